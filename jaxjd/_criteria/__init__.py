@@ -1,0 +1,1 @@
+"""The criteria: what is minimized, apart from how."""

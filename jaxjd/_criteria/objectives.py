@@ -1,0 +1,107 @@
+"""The four criteria, each as an objective in the diagonals `d_ik = (B C_k B*)_ii`.
+
+Each objective is `Σ_i φ(d_i·)`, less `log |det B|` where `B` is not orthogonal. For a
+relative step `B ← (I + E) B` its gradient is `G_ij = Σ_k s_ik (B C_k B*)_ij` off the
+diagonal, with the slopes `s = 2 ∂φ/∂d`. Under orthogonality the skew part of that counts.
+"""
+
+import abc
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjd._criteria.curvature import Curvature
+from jaxjd._criteria.sets import MatrixSet
+from jaxjd._linalg import adjoint, cholesky_orthonormalize, epsilon, magnitude, off_diagonal
+
+
+class Evaluation(NamedTuple):
+    """The objective at one point, its relative gradient (N, N) and the diagonals (N, K)."""
+
+    value: Array
+    gradient: Array
+    diagonals: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Criterion(abc.ABC):
+    """A stationarity condition that solvers and their derivative share."""
+
+    orthogonal: bool
+
+    @abc.abstractmethod
+    def terms(self, diagonals: Array, weights: Array) -> tuple[Array, Array]:
+        """Return `Σ_i φ(d_i·)` and the slopes."""
+
+    @abc.abstractmethod
+    def curvature(self, diagonals: Array, weights: Array) -> Curvature:
+        """Return the Hessian approximation."""
+
+    def tangent(self, matrix: Array) -> Array:
+        """Project onto the allowed steps, leaving out the free row scales and phases."""
+        return off_diagonal(0.5 * (matrix - adjoint(matrix)) if self.orthogonal else matrix)
+
+    def move(self, step: Array, rows: Array) -> Array:
+        """Return `T B`, where `T = I + E + O(E²)` is unitary, or else has determinant 1.
+
+        The latter is `(I + L)(I + U)` with triangular factors, chosen to match `exp(E)` to
+        second order up to row scales. Two similar components are then turned along their
+        flat valley rather than up its sides.
+        """
+        if self.orthogonal:
+            return cholesky_orthonormalize(rows + step @ rows)
+        step = step + 0.5 * step @ step - jnp.tril(step) @ jnp.triu(step)
+        rows = rows + jnp.triu(step, 1) @ rows
+        return rows + jnp.tril(step, -1) @ rows
+
+    def evaluate(self, rows: Array, matrices: MatrixSet) -> Evaluation:
+        """Return the objective and its gradient at `B = rows`.
+
+        The value leaves out `log |det B|`. Every step that a solver takes has determinant 1.
+        """
+        diagonals, contract = matrices.project(rows)
+        value, slopes = self.terms(diagonals, matrices.weights)
+        return Evaluation(value, self.tangent(contract(slopes)), diagonals)
+
+
+class LogDet(Criterion):
+    """`φ = ½ Σ_k w_k log d_ik`: Pham's criterion, and Flury's under orthogonality."""
+
+    def terms(self, diagonals: Array, weights: Array) -> tuple[Array, Array]:
+        return 0.5 * jnp.sum(weights * jnp.log(diagonals)), weights / diagonals
+
+    def curvature(self, diagonals: Array, weights: Array) -> Curvature:
+        ratios = (weights / diagonals) @ diagonals.T  # Σ_k w_k d_jk / d_ik
+        if self.orthogonal:
+            return Curvature(0.5 * (ratios + ratios.T) - 1)
+        coupling = jnp.sqrt(ratios * ratios.T)
+        return Curvature(coupling - 1, coupling + 1, jnp.sqrt(ratios / coupling))
+
+
+class LeastSquares(Criterion):
+    """The sum of squared off-diagonal entries.
+
+    Under orthogonality that is `φ = −¼ Σ_k w_k d_ik²` up to a constant. Without it,
+    FFDIAG and U-WEDGE stop where `Σ_k w_k d_ik (B C_k B*)_ij = 0` for all `i ≠ j`. That
+    is a saddle point of the objective with `φ = ¼ log Σ_k w_k d_ik²`.
+    """
+
+    def terms(self, diagonals: Array, weights: Array) -> tuple[Array, Array]:
+        power = jnp.sum(weights * diagonals**2, 1, keepdims=True)
+        if self.orthogonal:
+            return -0.25 * jnp.sum(power), -weights * diagonals
+        return 0.25 * jnp.sum(jnp.log(power)), weights * diagonals / power
+
+    def curvature(self, diagonals: Array, weights: Array) -> Curvature:
+        gram = (weights * diagonals) @ diagonals.T
+        power = jnp.diagonal(gram)
+        if self.orthogonal:
+            # The floor keeps components that are mere rounding noise from counting.
+            floor = epsilon(power.dtype) * magnitude(power)
+            unit = 0.5 * (power[:, None] + power) + floor
+            return Curvature((0.5 * (power[:, None] + power) - gram) / unit, unit=unit)
+        norms = jnp.sqrt(power)
+        cosines = gram / (norms[:, None] * norms)
+        return Curvature(1 - cosines, 1 + cosines, jnp.sqrt(norms / norms[:, None]))

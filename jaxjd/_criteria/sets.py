@@ -1,0 +1,91 @@
+"""Weighted sets of Hermitian matrices, stored flat so that a step is a few large matmuls."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjd._linalg import adjoint, congruence, identity_like, logdet, squared, weighted_sum
+
+#: Maps slopes `s` of shape (N, K) to the matrix `Σ_k s_ik (B C_k B*)_ij`.
+Contraction = Callable[[Array], Array]
+
+
+class DenseSet(NamedTuple):
+    """Hermitian matrices (K, N, N), used as one (K·N, N) matrix, and weights that sum to 1."""
+
+    matrices: Array
+    weights: Array
+
+    def identity(self) -> Array:
+        """Return the N×N identity in the dtype of the set."""
+        return identity_like(self.matrices)
+
+    def mean(self) -> Array:
+        """Return `Σ w_k C_k`."""
+        return weighted_sum(self.weights, self.matrices)
+
+    def transform(self, rows: Array) -> "DenseSet":
+        """Return the set of `B C_k B*`."""
+        return self._replace(matrices=congruence(rows, self.matrices))
+
+    def project(self, rows: Array) -> tuple[Array, Contraction]:
+        """Return the (N, K) diagonals of `B C_k B*` and their contraction, from `B C_k` alone."""
+        conjugates = jnp.tensordot(rows.conj(), self.matrices, (1, 2))  # of (B C_k)[i, n]
+        diagonals = jnp.einsum("ikn,in->ik", conjugates, rows).real
+
+        def contract(slopes: Array) -> Array:
+            return (jnp.einsum("ik,ikn->in", slopes.astype(rows.dtype), conjugates) @ rows.T).conj()
+
+        return diagonals, contract
+
+
+class FactoredSet(NamedTuple):
+    """The matrices `L_k R_k* + λ I`, with the rank-S factors stored as (N, K, S).
+
+    `right=None` means `R = L`, which is what the solver iterates on. Derivatives use
+    `L = C U` and `R = U`, since a square root of a singular matrix has no derivative.
+    Only unitary transforms apply: they leave the ridge `λ I` as it is.
+    """
+
+    left: Array
+    right: Array | None
+    ridge: Array
+    weights: Array
+
+    def identity(self) -> Array:
+        """Return the N×N identity in the dtype of the set."""
+        return jnp.eye(len(self.left), dtype=self.left.dtype)
+
+    def transform(self, rows: Array) -> "FactoredSet":
+        """Return the set of `B C_k B*` for unitary `B`."""
+        right = None if self.right is None else jnp.tensordot(rows, self.right, 1)
+        return self._replace(left=jnp.tensordot(rows, self.left, 1), right=right)
+
+    def project(self, rows: Array) -> tuple[Array, Contraction]:
+        """Return the (N, K) diagonals of `B C_k B*`, and their contraction without the ridge."""
+        return self.transform(rows).read()
+
+    def mean_logdet(self) -> Array:
+        """Return `Σ w_k log det (L_k R_k* + λ I)`, from S×S determinants."""
+        size, _, rank = self.left.shape
+        right = self.left if self.right is None else self.right
+        kept = jnp.einsum("nks,nkt->kst", right.conj(), self.left)
+        total = jnp.sum(self.weights * logdet(kept + self.ridge * identity_like(kept)))
+        return total + (size - rank) * jnp.log(self.ridge) if rank < size else total
+
+    def read(self) -> tuple[Array, Contraction]:
+        """Return `project` of the identity."""
+        left = self.left
+        right = left if self.right is None else self.right
+        energy = squared(left) if self.right is None else (left * right.conj()).real
+
+        def contract(slopes: Array) -> Array:
+            weighted = (slopes[:, :, None] * left).reshape(len(left), -1)
+            return weighted @ adjoint(right.reshape(len(left), -1))
+
+        return self.ridge + jnp.sum(energy, -1), contract
+
+
+MatrixSet = DenseSet | FactoredSet

@@ -1,0 +1,78 @@
+"""Leading eigenspaces whose derivative needs only the gap at the cut.
+
+The derivative of `eigh` divides by the gap between every two eigenvalues, so any
+repeated eigenvalue makes it NaN. A subspace does not care about gaps on either side of
+the cut. Callers must use the basis only through its span.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._linalg import adjoint, epsilon, falling_eigh, full_precision
+
+
+class Spectrum(NamedTuple):
+    """Eigenvalues from the largest down and eigenvectors in columns, as constants.
+
+    `resolution` is the gap below which two of the eigenvalues count as equal.
+    """
+
+    values: Array
+    vectors: Array
+    resolution: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Spectrum":
+        """Decompose Hermitian matrices of shape (..., N, N)."""
+        values, vectors = falling_eigh(lax.stop_gradient(matrix))
+        return cls(values, vectors, 8 * epsilon(values.dtype) * jnp.max(jnp.abs(values), -1))
+
+    @classmethod
+    def of_gram(cls, factor: Array) -> "Spectrum":
+        """Decompose `F* F` through the SVD of a tall `F`, which keeps its small eigenvalues."""
+        _, singular, right = jnp.linalg.svd(lax.stop_gradient(factor), full_matrices=False)
+        resolution = (8 * epsilon(singular.dtype) * singular[..., 0]) ** 2
+        return cls(singular**2, adjoint(right), resolution)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def leading_basis(rank: int, matrix: Array, spectrum: Spectrum) -> Array:
+    """Return the first `rank` vectors of `spectrum`, differentiable in its `matrix` (N, N)."""
+    return spectrum.vectors[:, :rank]
+
+
+@leading_basis.defjvp
+@full_precision
+def _leading_basis_jvp(
+    rank: int, primals: tuple[Array, Spectrum], tangents: tuple[Array, Spectrum]
+) -> tuple[Array, Array]:
+    """Solve `X (U* A U) − P A X = P dA U` for the change `X ⊥ U`, with `P = I − U U*`."""
+    matrix, spectrum = primals
+    basis = leading_basis(rank, matrix, spectrum)
+    values, vectors, resolution = lax.stop_gradient(spectrum)
+    gaps = values[:rank] - values[:, None]
+    # Across a cut without a gap the subspace is not defined; those terms are dropped.
+    gains = jnp.where(gaps > resolution, 1 / jnp.where(gaps > resolution, gaps, 1), 0)
+    gains = gains.at[:rank].set(1)
+
+    def outside(columns: Array) -> Array:
+        return columns - basis @ (adjoint(basis) @ columns)
+
+    def sylvester(change: Array) -> Array:
+        across = outside(change)
+        return (
+            across @ (adjoint(basis) @ matrix @ basis) - outside(matrix @ across) + change - across
+        )
+
+    def solve(_: object, target: Array) -> Array:
+        return vectors @ (gains * (adjoint(vectors) @ target))
+
+    def solve_transposed(_: object, target: Array) -> Array:
+        return solve(None, target.conj()).conj()
+
+    target = outside(tangents[0] @ basis)
+    return basis, lax.custom_linear_solve(sylvester, target, solve, solve_transposed)

@@ -1,0 +1,107 @@
+"""Turning what users pass into arrays, and checking values wherever they are known."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+#: An array that may still be on the host. `jit` takes NumPy arrays faster than `jnp.asarray`.
+AnyArray = Any
+
+ENABLE_X64 = (
+    "turn on double precision with jax.config.update('jax_enable_x64', True) "
+    "or the environment variable JAX_ENABLE_X64=1"
+)
+
+
+def is_traced(*values: object) -> bool:
+    """Return whether any of the values is being traced, so that its content is unknown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_array(name: str, value: Any) -> AnyArray:
+    """Return a numeric array, without moving or rounding it."""
+    if isinstance(value, Array):
+        return value
+    if isinstance(value, list | tuple) and is_traced(value):
+        return jnp.asarray(value)
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or remove them")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"the entries of {name} must all have the same shape") from error
+    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"{name} must be numeric, but has dtype {array.dtype}")
+    return array
+
+
+def working_dtype(*arrays: AnyArray) -> np.dtype:
+    """Return the floating dtype, of at least single precision, that the input calls for."""
+    inexact = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)]
+    single = all(jnp.finfo(dtype).bits <= 32 for dtype in inexact) and len(inexact) > 0
+    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in inexact):
+        return np.dtype(jax.dtypes.canonicalize_dtype(np.complex64 if single else np.complex128))
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
+
+
+def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
+    """Return `array` in `dtype`. Overflow gives infinity, which later checks report."""
+    if array.dtype == dtype:
+        return array
+    with np.errstate(over="ignore"):
+        return array.astype(dtype)
+
+
+def float_array(name: str, value: Any) -> AnyArray:
+    """Return a real or complex array in the precision that it calls for."""
+    array = as_array(name, value)
+    return cast(array, working_dtype(array))
+
+
+def real_array(name: str, value: Any, dtype: np.dtype | None = None) -> AnyArray:
+    """Return a real array in `dtype`, or else in the precision that it calls for."""
+    array = as_array(name, value)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} must be real, but has dtype {array.dtype}")
+    return cast(array, working_dtype(array) if dtype is None else dtype)
+
+
+def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """Return a Python integer within its limits."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be an integer (static under jit), not {value!r}") from None
+    if count < least or (most is not None and count > most):
+        limits = f"at least {least}" if most is None else f"between {least} and {most}"
+        raise ValueError(f"{name} must be {limits}, not {count}")
+    return count
+
+
+def require_stack(matrices: AnyArray) -> None:
+    """Check that `matrices` has the shape (..., K, N, N)."""
+    shape = matrices.shape
+    expected = f"matrices must have shape (..., K, N, N), not {shape}"
+    if len(shape) == 2 and shape[0] == shape[1]:
+        raise ValueError(f"{expected}; for a single matrix pass matrices[None]")
+    if len(shape) >= 3 and shape[-3] == shape[-2] != shape[-1]:
+        raise ValueError(f"{expected}; for a stack (N, N, K) pass np.moveaxis(matrices, -1, -3)")
+    if len(shape) < 3 or shape[-2] != shape[-1]:
+        raise ValueError(expected)
+    if 0 in shape[-3:]:
+        raise ValueError(f"matrices is empty, with shape {shape}; K and N must be at least 1")
+
+
+def subscript(name: str, index: tuple[int, ...]) -> str:
+    """Return `name[i, j]`, or `name` for an empty index."""
+    return f"{name}[{', '.join(str(position) for position in index)}]" if index else name
+
+
+def first_index(mask: NDArray[np.bool_]) -> tuple[int, ...]:
+    """Return the index of the first true entry."""
+    return tuple(int(position) for position in np.unravel_index(np.argmax(mask), mask.shape))

@@ -1,0 +1,213 @@
+"""Small dense linear algebra shared by the solvers and the samplers."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
+
+_Params = ParamSpec("_Params")
+_Result = TypeVar("_Result")
+
+#: How far the inner products of a basis that a user calls orthonormal may be off.
+ORTHONORMAL_TOLERANCE = 1e-3
+
+
+def full_precision(function: Callable[_Params, _Result]) -> Callable[_Params, _Result]:
+    """Trace `function` with matmuls that a GPU may not round to TF32."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _Params.args, **kwargs: _Params.kwargs) -> _Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """Return the machine epsilon of a real or complex dtype."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def asymmetry_level(dtype: DTypeLike) -> float:
+    """Return the relative asymmetry put down to rounding, which may have been in float32."""
+    return float(max(epsilon(dtype) ** 0.5, 1e-5))
+
+
+def to_precision(tree: _Result, real: DTypeLike) -> _Result:
+    """Cast the real and complex arrays of a pytree to the precision of the dtype `real`."""
+
+    def convert(array: Array) -> Array:
+        if jnp.iscomplexobj(array):
+            return array.astype(jnp.promote_types(real, jnp.complex64))
+        return array.astype(real) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(convert, tree)  # type: ignore[no-any-return]
+
+
+def adjoint(matrix: Array) -> Array:
+    """Return the conjugate transpose over the last two axes."""
+    return jnp.swapaxes(matrix, -1, -2).conj()
+
+
+def hermitian_part(matrix: Array) -> Array:
+    """Return `(A + A*) / 2`."""
+    return 0.5 * (matrix + adjoint(matrix))
+
+
+def diagonal(matrix: Array) -> Array:
+    """Return the diagonal over the last two axes."""
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def off_diagonal(matrix: Array) -> Array:
+    """Return `matrix` with zeros on its diagonal."""
+    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), 0, matrix)
+
+
+def identity_like(matrix: Array) -> Array:
+    """Return the identity with as many rows as `matrix` and its dtype."""
+    return jnp.eye(matrix.shape[-2], dtype=matrix.dtype)
+
+
+def squared(values: Array) -> Array:
+    """Return `|x|²`, with a derivative that is finite at zero."""
+    if jnp.iscomplexobj(values):
+        return values.real**2 + values.imag**2
+    return values**2
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Return the real inner product of two real or complex arrays."""
+    return jnp.sum((left.conj() * right).real)
+
+
+def magnitude(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """Return the largest absolute value, or 1 where all are zero, as a constant.
+
+    Dividing by it brings data in any unit into a range where squares are safe.
+    """
+    largest = jnp.max(jnp.abs(lax.stop_gradient(values)), axis, keepdims=axis is not None)
+    return jnp.where(largest > 0, largest, 1)
+
+
+def unit_rows(matrix: Array) -> Array:
+    """Scale the last axis to unit norm without overflow or underflow."""
+    matrix = matrix * (1 / magnitude(matrix, -1))
+    return matrix * lax.rsqrt(jnp.sum(squared(matrix), -1, keepdims=True))
+
+
+def fix_phases(rows: Array) -> Array:
+    """Make the largest entry of each row real and positive."""
+    largest = jnp.argmax(squared(lax.stop_gradient(rows)), -1, keepdims=True)
+    pivot = jnp.take_along_axis(rows, largest, -1)
+    return rows * (pivot.conj() * lax.rsqrt(squared(pivot)))
+
+
+def weighted_sum(weights: Array, matrices: Array) -> Array:
+    """Return `Σ w_k C_k`."""
+    return jnp.tensordot(weights.astype(matrices.dtype), matrices, 1)
+
+
+def congruence(rows: Array, matrices: Array) -> Array:
+    """Return `B C_k B*` for a stack (K, N, N)."""
+    return jnp.broadcast_to(rows, (len(matrices), *rows.shape)) @ (matrices @ adjoint(rows))
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor, NaN where `matrix` is not positive definite."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """Return the lower triangular `W` with `W A W* = I`."""
+    return solve_triangular(cholesky(matrix), identity_like(matrix), lower=True)
+
+
+def cholesky_diagonal(matrix: Array) -> Array:
+    """Return the diagonal of `cholesky`. The transpose is the layout that LAPACK reads."""
+    return diagonal(cholesky(jnp.swapaxes(matrix, -1, -2))).real
+
+
+@jax.custom_jvp
+def logdet(matrix: Array) -> Array:
+    """Return the log determinant of positive definite matrices."""
+    return 2 * jnp.sum(jnp.log(cholesky_diagonal(matrix)), -1)
+
+
+@logdet.defjvp
+def _logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = jnp.linalg.inv(primals[0])
+    return logdet(primals[0]), jnp.sum((inverse.conj() * tangents[0]).real, (-2, -1))
+
+
+def falling_eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return eigenvalues from the largest down, and their eigenvectors in columns."""
+    # Negating sorts without a copy, and the adjoint is the layout that LAPACK reads.
+    values, vectors = jnp.linalg.eigh(-adjoint(matrix), symmetrize_input=False)
+    return -values, vectors
+
+
+def polar_factor(matrix: Array) -> Array:
+    """Return the matrix with orthonormal rows or columns that is nearest to `matrix`."""
+    left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
+def reorthonormalize(rows: Array) -> Array:
+    """Square the orthonormality error of nearly orthonormal rows (one Newton-Schulz step)."""
+    return 1.5 * rows - 0.5 * (rows @ adjoint(rows)) @ rows
+
+
+def orthonormality_error(rows: Array) -> Array:
+    """Return the largest entry of `|B B* − I|`."""
+    return jnp.max(jnp.abs(rows @ adjoint(rows) - identity_like(rows)), (-2, -1))
+
+
+def cholesky_orthonormalize(rows: Array) -> Array:
+    """Return the Gram-Schmidt basis of well-conditioned rows, by a Cholesky factor."""
+    # Solving from the right on the transpose is the layout that LAPACK reads.
+    factor = cholesky((rows @ adjoint(rows)).T)
+    return lax.linalg.triangular_solve(
+        factor, rows.T, lower=True, transpose_a=True, conjugate_a=True
+    ).T
+
+
+_MAX_SQUARINGS = 40
+
+
+def expm_skew(generator: Array) -> Array:
+    """Return `exp(E)` of one skew-Hermitian matrix."""
+    return identity_like(generator) + expm1_skew(generator)
+
+
+def expm1_skew(generator: Array) -> Array:
+    """Return `exp(E) − I` of one skew-Hermitian matrix, by matmuls alone.
+
+    `E` is halved until its spectral norm is below 1/4, where the Taylor polynomial of
+    degree 12 is exact in double precision, and the result is squared back.
+    """
+    square = generator @ generator
+    # For skew E, ‖E‖₂² = ‖E²‖₂ ≤ ‖E²‖₁.
+    norm = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(lax.stop_gradient(square)), 0)))
+    halvings = jnp.clip(jnp.ceil(jnp.log2(4 * norm)), 0, None)
+    shrink = jnp.where(halvings <= _MAX_SQUARINGS, jnp.exp2(-halvings), jnp.nan)
+    first, second = generator * shrink, square * shrink**2
+    third = second @ first
+    identity = identity_like(generator)
+
+    # Horner's rule in E³.
+    excess = third / (10 * 11 * 12)
+    for degree in (9, 6, 3):
+        terms = identity + first / (degree + 1) + second / ((degree + 1) * (degree + 2))
+        excess = third @ (terms + excess) / (degree * (degree - 1) * (degree - 2))
+    excess = excess + first + second / 2
+
+    def square_back(index: Array, excess: Array) -> Array:
+        return lax.cond(index < halvings, lambda x: 2 * x + x @ x, lambda x: x, excess)
+
+    return lax.fori_loop(0, _MAX_SQUARINGS, square_back, excess)

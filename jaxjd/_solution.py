@@ -1,0 +1,93 @@
+"""What every solver returns."""
+
+import dataclasses
+import enum
+
+import jax
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a solve ended.
+
+    `MAX_STEPS` and `STALLED` come with the best point found. Every later status means
+    bad input: a plain call raises `ValueError`, and a traced call returns NaN.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    BAD_WEIGHTS = 4
+    NOT_SYMMETRIC = 5
+    NOT_DEFINITE = 6
+    BAD_INIT = 7
+    BAD_OPTION = 8
+    BREAKDOWN = 9
+
+    @property
+    def advice(self) -> str:
+        """A sentence that says what the status means and what to do about it."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The solver met its tolerance.",
+    Status.MAX_STEPS: "The solver ran out of steps; raise max_steps or tol.",
+    Status.STALLED: (
+        "Rounding errors stopped the solver short of tol; use double precision or raise tol."
+    ),
+    Status.NOT_FINITE: "The matrices hold NaN or infinity; remove or repair those entries.",
+    Status.BAD_WEIGHTS: "Weights must be finite and non-negative, and not all zero.",
+    Status.NOT_SYMMETRIC: (
+        "A matrix is not symmetric; symmetrize it or use criterion='least_squares'."
+    ),
+    Status.NOT_DEFINITE: (
+        "A matrix is singular or indefinite; pass n_components if the matrices share a "
+        "null space, or use jacobi."
+    ),
+    Status.BAD_INIT: (
+        "init must be finite with independent rows, orthonormal for an orthogonal solver."
+    ),
+    Status.BAD_OPTION: "tol, max_steps and regularization must be finite and non-negative.",
+    Status.BREAKDOWN: "The iteration overflowed; use double precision or fewer n_components.",
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration stopped before it met its tolerance, or Markov chains disagree."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """A joint diagonalizer and what follows from it. A frozen pytree.
+
+    Attributes
+    ----------
+    diagonalizer : (..., M, N)
+        `B`, with filters in rows. Rows have unit norm, are sorted by falling weighted
+        mean diagonal, and have their largest entry real and positive.
+    diagonals : (..., K, M)
+        The diagonals of `B C_k B*`. Complex only for least squares on complex input.
+    mixing : (..., N, M)
+        The patterns: the inverse of `B`, or its pseudo-inverse where M < N.
+    loss : (...)
+        The solver's criterion at `B`, zero when every `B C_k B*` is diagonal.
+    num_steps : (...)
+        Steps taken: sweeps for the pair solvers, trial points for the others.
+    status : (...)
+        Values of `Status`.
+    """
+
+    diagonalizer: Array
+    diagonals: Array
+    mixing: Array
+    loss: Array
+    num_steps: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        """(...) True where `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value

@@ -1,0 +1,1 @@
+"""The solvers, and the one pipeline that runs around all of them."""

@@ -1,0 +1,297 @@
+"""The public solvers."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxjd import _checks, _inputs
+from jaxjd._criteria.objectives import LeastSquares, LogDet
+from jaxjd._inputs import AnyArray
+from jaxjd._solution import Solution
+from jaxjd._solvers import diagnosis, lbfgs, pipeline, sweeps, wedge
+from jaxjd._solvers import jadoc as jadoc_paper
+from jaxjd._solvers.jacobi import pair_rotation
+from jaxjd._solvers.pham import pair_transform
+from jaxjd._solvers.pipeline import Inputs, Method, Shortcuts
+from jaxjd._solvers.problems import Family, Semidefinite, family_of
+from jaxjd._solvers.stopping import Limits, default_tol
+
+Matrices = ArrayLike | Sequence[ArrayLike]
+Weights = ArrayLike | Sequence[float]
+
+_PHAM_SWEEPS = functools.partial(sweeps.iterate, pair_transform)
+_JACOBI_SWEEPS = functools.partial(sweeps.iterate, pair_rotation)
+
+_MAX_STEPS = 10_000
+_JADOC_SLACK = 0.005
+#: Up to this size JADOC's cheap steps may reach `tol`, so it keeps the input's precision.
+_LARGEST_CHEAP_SIZE = 64
+_PAPER_TOL, _PAPER_MAX_STEPS = 1e-4, 100
+
+
+def _read_matrices(matrices: Matrices, n_components: int | None) -> tuple[AnyArray, int]:
+    """Return the stack and the number of components to find."""
+    stack = _inputs.as_array("matrices", matrices)
+    _inputs.require_stack(stack)
+    size = stack.shape[-1]
+    if n_components is None:
+        return stack, size
+    return stack, _inputs.as_count("n_components", n_components, most=size)
+
+
+def _check_batch(
+    name: str, array: AnyArray, member: tuple[int, ...], batch: tuple[int, ...]
+) -> None:
+    """Check that `array` has the trailing axes `member`, after axes that fit `batch`."""
+    own = array.shape[: -len(member)]
+    sizes = zip(own[::-1], batch[::-1], strict=False)
+    if array.shape[-len(member) :] != member or any(
+        1 != ours != theirs != 1 for ours, theirs in sizes
+    ):
+        raise ValueError(
+            f"{name} must have shape {member}, after any batch axes that broadcast with {batch}, "
+            f"but has shape {array.shape}"
+        )
+
+
+def _run(
+    method: Method,
+    matrices: AnyArray,
+    weights: Weights | None,
+    init: ArrayLike | None,
+    tol: ArrayLike | None,
+    max_steps: int | None,
+    regularization: ArrayLike = 0.0,
+) -> Solution:
+    """Check shapes, solve, and turn a failing status into a message where it is known."""
+    *batch, count, size, _ = matrices.shape
+    dtype = _inputs.working_dtype(matrices)
+    real = np.finfo(dtype).dtype
+    given = Inputs(
+        matrices,
+        _inputs.real_array("weights", np.ones(count) if weights is None else weights, real),
+        None if init is None else _inputs.as_array("init", init),
+    )
+    _check_batch("weights", given.weights, (count,), tuple(batch))
+    if given.init is not None:
+        shared = np.broadcast_shapes(tuple(batch), given.weights.shape[:-1])
+        _check_batch("init", given.init, (method.n_components, size), shared)
+        if jnp.iscomplexobj(given.init) and dtype.kind != "c":
+            raise ValueError("init is complex but the matrices are real; pass a real init")
+
+    if tol is None:
+        tol = default_tol(real)
+    if _inputs.is_traced(max_steps):
+        steps = jnp.asarray(max_steps, jnp.int32)
+    else:
+        most = _inputs.as_count("max_steps", _MAX_STEPS if max_steps is None else max_steps, 0)
+        steps = np.int32(min(most, np.iinfo(np.int32).max))  # type: ignore[assignment]
+    solution = pipeline.solve(
+        method,
+        Inputs(
+            _inputs.cast(matrices, dtype),
+            given.weights,
+            None if given.init is None else _inputs.cast(given.init, dtype),
+        ),
+        Limits(_checks.read_scalar("tol", tol, real, zero=True), steps),
+        _checks.read_scalar("regularization", regularization, real, zero=True),
+    )
+    if not _inputs.is_traced(solution.status):
+        diagnosis.report(method, given, solution)
+    return solution
+
+
+def _method(
+    family: Family, iterate: pipeline.Iteration, stack: AnyArray, n_components: int
+) -> Method:
+    """Return the method, except that one matrix alone is given its eigenvectors.
+
+    Every criterion is zero there, and the non-orthogonal ones have no other way to choose.
+    """
+    hermitian = family.hermitian or not jnp.iscomplexobj(stack)
+    if stack.shape[-3] == 1 and not family.criterion.orthogonal and hermitian:
+        family, iterate = dataclasses.replace(family, criterion=LeastSquares(True)), _JACOBI_SWEEPS
+    return Method(family, iterate, n_components)
+
+
+def diagonalize(
+    matrices: Matrices,
+    *,
+    criterion: Literal["logdet", "least_squares"] = "logdet",
+    orthogonal: bool = False,
+    weights: Weights | None = None,
+    init: ArrayLike | None = None,
+    n_components: int | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Find one `B` that makes every `D_k = B C_k B*` nearly diagonal.
+
+    Parameters
+    ----------
+    matrices : (..., K, N, N)
+        Real or complex. Leading axes are a batch of independent problems.
+    criterion : {"logdet", "least_squares"}
+        `"logdet"` minimizes `½ Σ w_k (log det diag D_k − log det D_k)` over positive
+        definite matrices. `"least_squares"` takes any square matrices and reports the loss
+        `Σ w_k ‖off D_k‖²`. It minimizes that if `orthogonal`, and otherwise finds the fixed
+        point that FFDIAG and U-WEDGE share.
+    orthogonal : bool
+        Whether the rows of `B` must be orthonormal.
+    weights : (..., K), optional
+        Non-negative, and normalized to sum to 1.
+    init : (..., M, N), optional
+        The start, such as an earlier `diagonalizer`. Orthonormal rows if `orthogonal`.
+    n_components : int, optional
+        Work in the leading M-dimensional subspace of the set. Needed when the matrices
+        share a null space, unless the criterion is orthogonal least squares.
+    tol : float, optional
+        Stop when the relative off-diagonal entries that further steps could remove have
+        about this RMS. The default is 1e-7 in double and 2e-5 in single precision.
+    max_steps : int, optional
+        The default is 10,000.
+
+    Returns
+    -------
+    Solution
+        Differentiable with respect to `matrices` and `weights`.
+
+    Raises
+    ------
+    ValueError
+        For bad input. Under `jit`, `vmap` or `grad`, bad values give a failing `status`
+        and NaN in that member of the batch instead.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solver stops short of `tol`. The best point so far is returned.
+
+    Examples
+    --------
+    >>> import jaxjd
+    >>> solution = jaxjd.diagonalize([[[2, 1], [1, 2]], [[7, -3], [-3, 7]]])
+    >>> [[round(value, 4) for value in row] for row in solution.diagonals.tolist()]
+    [[1.0, 3.0], [10.0, 4.0]]
+    """
+    stack, size = _read_matrices(matrices, n_components)
+    family = family_of(criterion, bool(orthogonal))
+    iterate = wedge.iterate if criterion == "least_squares" and not orthogonal else lbfgs.iterate
+    return _run(_method(family, iterate, stack, size), stack, weights, init, tol, max_steps)
+
+
+def pham(
+    matrices: Matrices,
+    *,
+    weights: Weights | None = None,
+    init: ArrayLike | None = None,
+    n_components: int | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Minimize the log-det criterion of positive definite matrices by Pham's pair transforms.
+
+    A step is one sweep over all pairs of rows, and the criterion never rises. The
+    arguments and the result are those of `diagonalize`.
+
+    References
+    ----------
+    D. T. Pham (2001). Joint approximate diagonalization of positive definite Hermitian matrices.
+    """
+    stack, size = _read_matrices(matrices, n_components)
+    method = _method(family_of("logdet", False), _PHAM_SWEEPS, stack, size)
+    return _run(method, stack, weights, init, tol, max_steps)
+
+
+def jacobi(
+    matrices: Matrices,
+    *,
+    weights: Weights | None = None,
+    init: ArrayLike | None = None,
+    n_components: int | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Minimize `Σ w_k ‖off B C_k B*‖²` over orthogonal `B` by Cardoso and Souloumiac's rotations.
+
+    The matrices may be singular, indefinite or not symmetric. A step is one sweep over all
+    pairs of rows. The arguments and the result are those of `diagonalize`.
+    """
+    stack, size = _read_matrices(matrices, n_components)
+    method = Method(family_of("least_squares", True), _JACOBI_SWEEPS, size)
+    return _run(method, stack, weights, init, tol, max_steps)
+
+
+def jadoc(
+    matrices: Matrices,
+    *,
+    rank: int | None = None,
+    regularization: ArrayLike = 1.0,
+    accelerate: bool = True,
+    weights: Weights | None = None,
+    init: ArrayLike | None = None,
+    n_components: int | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Find an orthogonal diagonalizer of positive semidefinite matrices at O(N³) a step.
+
+    Each `C_k` is cut to its S leading eigenvalues and given the ridge `λ I`. The loss is
+    the log-det loss of those matrices. Other arguments are those of `diagonalize`.
+
+    Parameters
+    ----------
+    rank : int, optional
+        S, by default `ceil(N / K)`. The cut discards information: even an exactly
+        diagonalizable set is recovered only with `rank=N`.
+    regularization : float
+        `λ0`, in units of the mean eigenvalue. `λ` is `λ0` plus the mean of what was cut.
+    accelerate : bool
+        True runs preconditioned L-BFGS. False runs the paper's Algorithm 1: it starts at
+        the identity, and stops after 100 steps, or after 10 once the RMS of the gradient is
+        below `tol=1e-4`.
+    tol : float, optional
+        As in `diagonalize`, except for the default. With `accelerate`, a problem that needs
+        more than `1e7 / N³` steps stops once a further step promises less than 0.5% of the
+        loss, and one with N > 64 and S ≤ N / 4 is searched in single precision. A call that
+        is being differentiated takes neither shortcut.
+
+    References
+    ----------
+    R. de Vlaming and E. Slob (2021). Joint approximate diagonalization under orthogonality
+    constraints.
+    """
+    stack, size = _read_matrices(matrices, n_components)
+    if rank is None:
+        rank = math.ceil(size / stack.shape[-3])
+    family = Semidefinite(LogDet(orthogonal=True), _inputs.as_count("rank", rank, most=size))
+    if not accelerate:
+        method = Method(family, jadoc_paper.iterate, size, identity_start=True)
+        tol = _PAPER_TOL if tol is None else tol
+        max_steps = _PAPER_MAX_STEPS if max_steps is None else max_steps
+    elif tol is None:
+        method = Method(
+            family, lbfgs.iterate, size, shortcuts=_shortcuts(size, family.rank, regularization)
+        )
+    else:
+        method = Method(family, lbfgs.iterate, size)
+    return _run(method, stack, weights, init, tol, max_steps, regularization)
+
+
+def _shortcuts(size: int, rank: int, regularization: ArrayLike) -> Shortcuts:
+    """Return what JADOC's default may leave undone.
+
+    Rounding to float32 is lost in the error of a deep cut and an early stop, as long as
+    the ridge is far above it.
+    """
+    ridge = _checks.read_scalar("regularization", regularization, np.dtype(np.float32), zero=True)
+    safe_ridge = not _inputs.is_traced(ridge) and ridge >= 0.01
+    return Shortcuts(
+        _JADOC_SLACK, bool(size > _LARGEST_CHEAP_SIZE and 4 * rank <= size and safe_ridge)
+    )

@@ -1,0 +1,226 @@
+"""Everything that surrounds an iteration: status, scale, rank, batches and the order of rows.
+
+A solve has two halves. `_search` finds the solution and is never differentiated.
+`_finish` rebuilds the result around that solution from the input, and is the one place
+where derivatives enter.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._criteria.objectives import Criterion
+from jaxjd._eigenspace import Spectrum, leading_basis
+from jaxjd._linalg import (
+    ORTHONORMAL_TOLERANCE,
+    adjoint,
+    asymmetry_level,
+    cholesky_orthonormalize,
+    diagonal,
+    epsilon,
+    fix_phases,
+    full_precision,
+    hermitian_part,
+    magnitude,
+    orthonormality_error,
+    polar_factor,
+    to_precision,
+    unit_rows,
+)
+from jaxjd._solution import Solution, Status
+from jaxjd._solvers.implicit import track_solution
+from jaxjd._solvers.problems import Data, Family, Survey
+from jaxjd._solvers.stopping import Limits, Outcome, default_tol
+
+Iteration = Callable[[Criterion, Any, Limits], Outcome]
+
+
+class Shortcuts(NamedTuple):
+    """What a solve may leave undone, unless it is being differentiated.
+
+    `slack` is that of `Limits`. With `single_precision` the whole search runs in float32.
+    """
+
+    slack: float
+    single_precision: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The choices that are fixed at compile time."""
+
+    family: Family
+    iterate: Iteration
+    n_components: int
+    identity_start: bool = False
+    shortcuts: Shortcuts | None = None
+
+
+class Inputs(NamedTuple):
+    """The arrays of a call, with one leading batch axis or none."""
+
+    matrices: Array
+    weights: Array
+    init: Array | None
+
+
+class _Found(NamedTuple):
+    outcome: Outcome
+    subspace: Spectrum | None
+    survey: Survey
+
+
+def asymmetry_excess(matrices: Array, symmetrized: Array) -> Array:
+    """Return, for each entry, how far `|C − C*| / 2` is above the level of rounding."""
+    eps = epsilon(matrices.dtype)
+    deviations = jnp.sqrt(jnp.abs(diagonal(matrices)))
+    allowed = asymmetry_level(matrices.dtype) * deviations[..., None] * deviations[..., None, :]
+    return jnp.abs(matrices - symmetrized) - allowed - 64 * eps * magnitude(matrices, (-2, -1))
+
+
+def _normalize(family: Family, inputs: Inputs, regularization: Array) -> tuple[Data, Array]:
+    """Return the problem in a unit in which its entries are at most 1, and that unit."""
+    weights = inputs.weights / magnitude(inputs.weights)
+    largest = jnp.max(jnp.abs(lax.stop_gradient(inputs.matrices)), (1, 2))
+    scale = magnitude(jnp.where(weights > 0, largest, 0))
+    matrices = inputs.matrices * (1 / scale)
+    if family.hermitian:
+        # Without the barrier XLA repeats the transposition for each reader.
+        matrices = lax.optimization_barrier(hermitian_part(matrices))
+    return Data(matrices, weights / jnp.sum(weights), regularization), scale
+
+
+def _start_from(init: Array, basis: Array | None, orthogonal: bool) -> tuple[Array, Array]:
+    """Return the user's start within `basis`, and whether it is a valid one."""
+    finite = jnp.all(jnp.isfinite(init))
+    init = jnp.where(finite, init, 0)
+    rows = unit_rows(init) if basis is None else unit_rows(init) @ basis
+    # Columns may differ in scale as much as the channels do.
+    balanced = unit_rows(rows / magnitude(rows, 0)) if basis is None else rows
+    singular = jnp.linalg.svd(jnp.nan_to_num(balanced), compute_uv=False)
+    valid = finite & (singular[-1] > len(rows) * epsilon(rows.dtype))
+    if orthogonal:
+        valid &= orthonormality_error(init) <= ORTHONORMAL_TOLERANCE
+        rows = polar_factor(jnp.nan_to_num(rows))
+    return rows, valid
+
+
+def _search(method: Method, limits: Limits, regularization: Array, inputs: Inputs) -> _Found:
+    family, criterion = method.family, method.family.criterion
+    data, scale = _normalize(family, inputs, regularization)
+    options = jnp.stack([limits.tol, limits.max_steps.astype(limits.tol.dtype), regularization])
+    passed = {
+        Status.BAD_OPTION: jnp.all(jnp.isfinite(options) & (options >= 0)),
+        Status.NOT_FINITE: jnp.all(jnp.isfinite(inputs.matrices)),
+        Status.BAD_WEIGHTS: jnp.all(inputs.weights >= 0) & jnp.all(jnp.isfinite(data.weights)),
+    }
+    if family.hermitian:
+        excess = jnp.max(asymmetry_excess(inputs.matrices * (1 / scale), data.matrices), (1, 2))
+        passed[Status.NOT_SYMMETRIC] = jnp.all((excess <= 0) | (data.weights == 0))
+
+    subspace, basis = None, None
+    if method.n_components < data.matrices.shape[-1]:
+        subspace = family.subspace_spectrum(data)
+        basis = subspace.vectors[:, : method.n_components]
+    if method.shortcuts is not None:
+        limits = limits._replace(slack=jnp.full_like(limits.tol, method.shortcuts.slack))
+        if method.shortcuts.single_precision:
+            limits = limits._replace(tol=jnp.full_like(limits.tol, default_tol(jnp.float32)))
+            data, basis, limits, inputs = to_precision((data, basis, limits, inputs), jnp.float32)
+    survey = family.survey(data, basis)
+    passed[Status.NOT_DEFINITE] = jnp.all(survey.usable | (data.weights == 0))
+    matrices = family.search_set(data.restrict(basis), survey)
+
+    if inputs.init is not None:
+        start, passed[Status.BAD_INIT] = _start_from(inputs.init, basis, criterion.orthogonal)
+        if not criterion.orthogonal:
+            start = start * lax.rsqrt(magnitude(matrices.project(start)[0], 1))
+    else:
+        start = matrices.identity() if method.identity_start else family.start(matrices, survey)
+
+    valid = jnp.all(jnp.stack(list(passed.values())))
+    limits = limits._replace(max_steps=jnp.where(valid, limits.max_steps, 0))
+    rows, num_steps, status = method.iterate(criterion, matrices.transform(start), limits)
+    rows, survey = to_precision((rows @ start, survey), scale.dtype)
+    rows = cholesky_orthonormalize(rows) if criterion.orthogonal else rows
+    passed[Status.BREAKDOWN] = jnp.all(jnp.isfinite(rows))
+    for failure, success in reversed(passed.items()):
+        status = jnp.where(success, status, failure.value)
+    return _Found(Outcome(rows, num_steps, status), subspace, survey)
+
+
+def _finish(
+    method: Method, tol: Array, regularization: Array, inputs: Inputs, found: _Found
+) -> Solution:
+    family, (rows, num_steps, status) = method.family, found.outcome
+    solved = status <= Status.STALLED.value
+    # The derivatives of a failed problem are NaN. They stop here, short of shared parameters.
+    inputs, regularization = jax.tree.map(
+        lambda array: jnp.where(solved, array, lax.stop_gradient(array)), (inputs, regularization)
+    )
+    data, scale = _normalize(family, inputs, regularization)
+    basis = None
+    if found.subspace is not None:
+        basis = leading_basis(method.n_components, family.subspace_matrix(data), found.subspace)
+        data = data.restrict(basis)
+
+    matrices = family.matrix_set(data, found.survey).transform(rows)
+    identity = jnp.where(solved, matrices.identity(), jnp.nan)
+    rows = unit_rows(track_solution(family.criterion, identity, matrices, tol) @ rows)
+    diagonals, loss = family.measure(rows, data, found.survey)
+    for _ in range(family.loss_degree):
+        loss = loss * scale
+    order = jnp.argsort(-lax.stop_gradient(data.weights @ diagonals.real))
+
+    filters = fix_phases(rows[order] if basis is None else rows[order] @ adjoint(basis))
+    if family.criterion.orthogonal:
+        mixing = adjoint(filters)
+    else:
+        mixing = (
+            jnp.linalg.inv(filters) if basis is None else basis @ jnp.linalg.inv(filters @ basis)
+        )
+    results = filters, diagonals[:, order] * scale, mixing, loss
+    filters, diagonals, mixing, loss = (jnp.where(solved, part, jnp.nan) for part in results)
+    return Solution(filters, diagonals, mixing, loss, num_steps, status)
+
+
+@full_precision
+def _solve(method: Method, inputs: Inputs, limits: Limits, regularization: Array) -> Solution:
+    def solve_one(inputs: Inputs) -> Solution:
+        found = _search(method, *lax.stop_gradient((limits, regularization, inputs)))
+        return _finish(method, limits.tol, regularization, inputs, found)
+
+    own_axes = Inputs(3, 1, None if inputs.init is None else 2)  # type: ignore[arg-type]
+    shapes = jax.tree.map(lambda array, axes: array.shape[:-axes], inputs, own_axes)
+    batch = jnp.broadcast_shapes(*(shape for shape in shapes if shape is not None))
+    if not batch:
+        return solve_one(inputs)
+
+    def flatten(array: Array, axes: int) -> Array:
+        member = array.shape[-axes:]
+        return jnp.broadcast_to(array, batch + member).reshape(-1, *member)
+
+    solution = jax.vmap(solve_one)(jax.tree.map(flatten, inputs, own_axes))
+    return jax.tree.map(lambda array: array.reshape(batch + array.shape[1:]), solution)
+
+
+_solve_with_shortcuts = jax.custom_jvp(_solve, nondiff_argnums=(0,))
+
+
+@_solve_with_shortcuts.defjvp
+def _solve_in_full(method: Method, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    """Drop the shortcuts: the implicit derivative holds only at a stationary point."""
+    in_full = functools.partial(_solve, dataclasses.replace(method, shortcuts=None))
+    return jax.jvp(in_full, primals, tangents)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solve(method: Method, inputs: Inputs, limits: Limits, regularization: Array) -> Solution:
+    """Solve problems whose arrays have the right dtypes and broadcastable batch axes."""
+    run = _solve if method.shortcuts is None else _solve_with_shortcuts
+    return run(method, inputs, limits, regularization)

@@ -1,0 +1,201 @@
+"""The pure pieces of the solvers, for people who write their own loops.
+
+They take leading batch axes and check shapes. They do not check values, rescale their
+input or report a status: that is what the solvers add.
+
+Examples
+--------
+Twenty steps of JADOC:
+
+>>> import jax, jax.numpy as jnp, jaxjd
+>>> matrices = jaxjd.simulate.rotated(jax.random.key(0), 4, 8, 0.9).matrices
+>>> factors = jadoc_factors(matrices)
+>>> rows = jax.lax.fori_loop(0, 20, lambda _, rows: jadoc_update(rows, factors), jnp.eye(8))
+>>> bool(jadoc_loss(rows, factors) < jadoc_loss(jnp.eye(8), factors))
+True
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxjd import _checks, _inputs, _linalg
+from jaxjd._criteria.objectives import LogDet
+from jaxjd._criteria.sets import FactoredSet
+from jaxjd._linalg import full_precision
+from jaxjd._solvers import jadoc, pham, sweeps
+from jaxjd._solvers.problems import Data, Semidefinite
+
+__all__ = [
+    "JadocFactors",
+    "expm_skew",
+    "jadoc_factors",
+    "jadoc_gradient",
+    "jadoc_hessian_diagonal",
+    "jadoc_loss",
+    "jadoc_update",
+    "pham_pair_transform",
+    "pham_sweep",
+]
+
+
+class JadocFactors(NamedTuple):
+    """The matrices `L_k L_k* + λ I` that JADOC diagonalizes.
+
+    Attributes
+    ----------
+    factors : (..., N, K, S)
+        `L_k` is `factors[:, k]`, so that `B L` for all k is one matmul.
+    ridge : (...)
+        `λ`.
+    weights : (..., K)
+        They sum to 1.
+    """
+
+    factors: Array
+    ridge: Array
+    weights: Array
+
+
+def _batched(signature: str) -> Callable[[Callable], Callable]:
+    """Compile a function of single problems, for any batch axes."""
+    return lambda function: jax.jit(full_precision(jnp.vectorize(function, signature=signature)))
+
+
+def _read_set(matrices: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array]:
+    stack = _inputs.float_array("matrices", matrices)
+    _inputs.require_stack(stack)
+    shares = _checks.read_weights(weights, stack)
+    return stack, shares / shares.sum(-1, keepdims=True)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def _factors(rank: int, *arrays: Array) -> JadocFactors:
+    family = Semidefinite(LogDet(orthogonal=True), rank)
+
+    @functools.partial(jnp.vectorize, signature="(k,n,n),(k),()->(n,k,s),(),(k)")
+    def factorize(matrices: Array, weights: Array, regularization: Array) -> tuple[Array, ...]:
+        data = Data(_linalg.hermitian_part(matrices), weights, regularization)
+        survey = family.survey(data, None)
+        factors = family.search_set(data, survey)
+        usable = survey.usable | (weights == 0)
+        return jnp.where(usable[:, None], factors.left, jnp.nan), factors.ridge, weights
+
+    return JadocFactors(*factorize(*jax.lax.stop_gradient(arrays)))
+
+
+def jadoc_factors(
+    matrices: ArrayLike,
+    *,
+    rank: int | None = None,
+    regularization: ArrayLike = 1.0,
+    weights: ArrayLike | None = None,
+) -> JadocFactors:
+    """Return the rank-S factors and the ridge (equations 4 and 6), as in `jaxjd.jadoc`.
+
+    An indefinite matrix gets NaN factors. No derivative passes through the factors.
+    """
+    stack, shares = _read_set(matrices, weights)
+    count, size, _ = stack.shape[-3:]
+    rank = _inputs.as_count("rank", math.ceil(size / count) if rank is None else rank, most=size)
+    return _factors(
+        rank, stack, shares, _inputs.real_array("regularization", regularization, shares.dtype)
+    )
+
+
+def _at(function: Callable[[Array, FactoredSet], Array], result: str) -> Callable[..., Array]:
+    """Compile a function of `B` and the transformed factors `B L`."""
+
+    @_batched(f"(n,n),(n,k,s),(),(k)->{result}")
+    def evaluate(rows: Array, factors: Array, ridge: Array, weights: Array) -> Array:
+        return function(rows, FactoredSet(factors, None, ridge, weights).transform(rows))
+
+    return lambda rows, factors: evaluate(jnp.asarray(rows), *factors)
+
+
+_loss = _at(lambda _, factors: jadoc.loss(factors), "()")
+_gradient = _at(lambda _, factors: jnp.tril(jadoc.gradient(factors), -1), "(n,n)")
+_hessian_diagonal = _at(lambda _, factors: jadoc.hessian_diagonal(factors), "(n,n)")
+_update = _at(
+    lambda rows, factors: jadoc.rotation(factors, jadoc.gradient(factors)) @ rows, "(n,n)"
+)
+
+
+def jadoc_loss(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
+    """Return `½ Σ_k w_k Σ_i log d_ik`, with `d_ik = λ + Σ_j |B L_k|²_ij` (equation 7).
+
+    It differs from `Solution.loss` by a constant.
+    """
+    return _loss(diagonalizer, factors)
+
+
+def jadoc_gradient(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
+    """Return the gradient at `E = 0` of the loss of `exp(E − E*) B` (equation 18).
+
+    `E` and the result are strictly lower triangular, (..., N, N). On complex input it is
+    the direction of steepest ascent, which is the conjugate of what `jax.grad` returns.
+    """
+    return _gradient(diagonalizer, factors)
+
+
+def jadoc_hessian_diagonal(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
+    """Return `H_lm = Σ_k w_k (d_mk / d_lk + d_lk / d_mk − 2)`, before its floor (equation 29)."""
+    return _hessian_diagonal(diagonalizer, factors)
+
+
+def jadoc_update(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
+    """Return `R B` after one step of Algorithm 1, line search included (equations 30 to 35)."""
+    return _update(diagonalizer, factors)
+
+
+@_batched("(k,2,2),(k)->(2,2)")
+def _pair_transform(blocks: Array, weights: Array) -> Array:
+    pair = pham.pair_transform(blocks[:, 0, 0].real, blocks[:, 1, 1].real, blocks[:, 0, 1], weights)
+    return jnp.stack(pair).reshape(2, 2)
+
+
+def pham_pair_transform(blocks: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
+    """Return Pham's 2×2 transform, of determinant 1, for positive definite blocks (..., K, 2, 2).
+
+    It diagonalizes `P = Σ w_k U_k / U_k[0, 0]` and `Q = Σ w_k U_k / U_k[1, 1]`, and its
+    first row has the smaller ratio of `P` to `Q`.
+    """
+    stack, shares = _read_set(blocks, weights)
+    _checks.require_shape("blocks", stack, (*stack.shape[:-2], 2, 2))
+    return _pair_transform(stack, shares)  # type: ignore[no-any-return]
+
+
+@_batched("(m,n),(k,m,m),(k)->(m,n),(k,m,m)")
+def _sweep(rows: Array, transformed: Array, weights: Array) -> tuple[Array, Array]:
+    dtype = jnp.result_type(rows, transformed)
+    stack = jnp.moveaxis(transformed, 0, -1).astype(dtype)
+    stack, rows = sweeps.sweep(pham.pair_transform, stack, rows.astype(dtype), weights)
+    return rows, jnp.moveaxis(stack, -1, 0)
+
+
+def pham_sweep(
+    diagonalizer: ArrayLike, transformed: ArrayLike, *, weights: ArrayLike | None = None
+) -> tuple[Array, Array]:
+    """Apply Pham's transform once to every pair of rows, in round-robin order.
+
+    Takes and returns `B` (..., M, N) and the matrices `B C_k B*` (..., K, M, M).
+    """
+    rows = _inputs.float_array("diagonalizer", diagonalizer)
+    return _sweep(rows, *_read_set(transformed, weights))  # type: ignore[no-any-return]
+
+
+_expm_skew = _batched("(n,n)->(n,n)")(_linalg.expm_skew)
+
+
+def expm_skew(generator: ArrayLike) -> Array:
+    """Return the unitary `exp(E)` of skew-Hermitian matrices (..., N, N), by matmuls alone."""
+    array = _inputs.float_array("generator", generator)
+    _checks.require_axes("generator", array, "N", "N", batch=True)
+    return _expm_skew(array)  # type: ignore[no-any-return]

@@ -1,0 +1,176 @@
+"""Measures of how well matrices are diagonalized and subspaces agree.
+
+All take leading batch axes and are differentiable.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxjd import _checks, _inputs, _linalg
+from jaxjd._inputs import AnyArray
+from jaxjd._linalg import adjoint, full_precision, magnitude
+from jaxjd._solvers.problems import nondiagonality
+
+__all__ = [
+    "amari_index",
+    "fraction_of_energy",
+    "logdet_loss",
+    "off_diagonal_rms",
+    "subspace_distance",
+]
+
+
+def _read(name: str, value: ArrayLike, *axes: str) -> AnyArray:
+    array = _inputs.float_array(name, value)
+    _checks.require_axes(name, array, *axes, batch=True)
+    _checks.require_finite(name, array)
+    return array
+
+
+def _read_set(
+    matrices: ArrayLike, diagonalizer: ArrayLike | None, weights: ArrayLike | None
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    stack = _inputs.float_array("matrices", matrices)
+    _inputs.require_stack(stack)
+    _checks.require_finite("matrices", stack)
+    rows = None if diagonalizer is None else _read("diagonalizer", diagonalizer, "M", "N")
+    if rows is not None:
+        _checks.require_shape("diagonalizer", rows, rows.shape[:-1] + stack.shape[-1:])
+    return stack, rows, _checks.read_weights(weights, stack)
+
+
+def _transform(matrices: Array, rows: Array | None) -> Array:
+    if rows is None:
+        return matrices
+    return rows[..., None, :, :] @ matrices @ adjoint(rows)[..., None, :, :]
+
+
+def _safe_sqrt(values: Array) -> Array:
+    """Return the square root, with derivative zero rather than NaN at zero."""
+    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
+
+
+@jax.jit
+def _amari_index(matrix: Array) -> Array:
+    sizes = jnp.abs(matrix)
+    return sum(jnp.sum(jnp.sum(sizes, axis) / jnp.max(sizes, axis) - 1, -1) for axis in (-1, -2))  # type: ignore[return-value]
+
+
+def amari_index(matrix: ArrayLike) -> Array:
+    """Return how far `P`, such as `diagonalizer @ true_mixing`, is from a scaled permutation.
+
+    It is `Σ_i (Σ_j |P_ij| / max_l |P_il| − 1)` plus the same over columns, not normalized:
+    0 for a perfect separation and at most `2 M (M − 1)`.
+
+    Parameters
+    ----------
+    matrix : (..., M, M)
+
+    Examples
+    --------
+    >>> float(amari_index([[0, 2], [-3, 0]])), float(amari_index([[1, 1], [1, 1]]))
+    (0.0, 4.0)
+    """
+    return _amari_index(_read("matrix", matrix, "M", "M"))
+
+
+@jax.jit
+@full_precision
+def _off_diagonal_rms(matrices: Array, rows: Array | None, weights: Array) -> Array:
+    residuals = _linalg.off_diagonal(_transform(matrices, rows))
+    scale, size = magnitude(residuals, (-3, -2, -1)), residuals.shape[-1]
+    energies = jnp.sum(_linalg.squared(residuals * (1 / scale)), (-2, -1))
+    mean = jnp.sum(weights * energies, -1) / jnp.sum(weights, -1) / max(size * (size - 1), 1)
+    return _safe_sqrt(mean) * scale[..., 0, 0, 0]
+
+
+def off_diagonal_rms(
+    matrices: ArrayLike, diagonalizer: ArrayLike | None = None, *, weights: ArrayLike | None = None
+) -> Array:
+    """Return the root mean square of the off-diagonal entries of all `B C_k B*`.
+
+    Parameters
+    ----------
+    matrices : (..., K, N, N)
+    diagonalizer : (..., M, N), optional
+        By default the identity.
+    weights : (..., K), optional
+    """
+    return _off_diagonal_rms(*_read_set(matrices, diagonalizer, weights))
+
+
+@jax.jit
+@full_precision
+def _logdet_loss(matrices: Array, rows: Array | None, weights: Array) -> Array:
+    matrices = _linalg.hermitian_part(matrices * (1 / magnitude(matrices, (-2, -1))))
+    transformed = _transform(matrices, None if rows is None else _linalg.unit_rows(rows))
+    ignored = (weights == 0) & ~jnp.isfinite(nondiagonality(jax.lax.stop_gradient(transformed)))
+    transformed = jnp.where(
+        ignored[..., None, None], _linalg.identity_like(transformed), transformed
+    )
+    return jnp.sum(weights * nondiagonality(transformed), -1) / jnp.sum(weights, -1)
+
+
+def logdet_loss(
+    matrices: ArrayLike, diagonalizer: ArrayLike | None = None, *, weights: ArrayLike | None = None
+) -> Array:
+    """Return `½ Σ w_k (log det diag D_k − log det D_k)`, for `D_k = B C_k B*`.
+
+    The weights are normalized to sum to 1, and every `D_k` must be positive definite. The
+    arguments are those of `off_diagonal_rms`.
+    """
+    stack, rows, shares = _read_set(matrices, diagonalizer, weights)
+    _checks.require_symmetric("matrices", stack)
+    loss = _logdet_loss(stack, rows, shares)
+    if not _inputs.is_traced(loss) and not jnp.all(jnp.isfinite(loss)):
+        raise ValueError("the log-det loss needs every B C_k B* to be positive definite")
+    return loss
+
+
+def _read_bases(basis: ArrayLike, other: ArrayLike) -> tuple[AnyArray, AnyArray]:
+    bases = _read("basis", basis, "N", "p"), _read("other", other, "N", "q")
+    _checks.require_shape(
+        "other", bases[1], (*bases[1].shape[:-2], bases[0].shape[-2], bases[1].shape[-1])
+    )
+    _checks.require_orthonormal("basis", bases[0])
+    _checks.require_orthonormal("other", bases[1])
+    return bases
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@full_precision
+def _subspace_distance(basis: Array, other: Array, squared: bool) -> Array:
+    # Residuals keep small angles, which `p − ‖U* V‖²` would lose to cancellation.
+    overlap = adjoint(basis) @ other
+    residuals = other - basis @ overlap, basis - other @ adjoint(overlap)
+    first, second = (jnp.sum(_linalg.squared(residual), (-2, -1)) for residual in residuals)
+    return first + second if squared else _safe_sqrt(first + second)
+
+
+def subspace_distance(basis: ArrayLike, other: ArrayLike, *, squared: bool = False) -> Array:
+    """Return `‖U U* − V V*‖_F`. Its square is twice the sum of the squared principal sines.
+
+    Parameters
+    ----------
+    basis, other : (..., N, p)
+        `U` and `V`, with orthonormal columns.
+    """
+    return _subspace_distance(*_read_bases(basis, other), squared)
+
+
+@jax.jit
+@full_precision
+def _fraction_of_energy(basis: Array, other: Array) -> Array:
+    return jnp.sum(_linalg.squared(adjoint(basis) @ other), (-2, -1)) / basis.shape[-1]
+
+
+def fraction_of_energy(basis: ArrayLike, other: ArrayLike) -> Array:
+    """Return `tr(U* V V* U) / p`, the fraction of the energy of `U` in the span of `V`.
+
+    The arguments are those of `subspace_distance`.
+    """
+    return _fraction_of_energy(*_read_bases(basis, other))

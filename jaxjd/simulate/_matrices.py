@@ -1,0 +1,123 @@
+"""Sets of matrices to diagonalize."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxjd import _checks, _inputs
+from jaxjd._linalg import adjoint, expm_skew, full_precision, hermitian_part, polar_factor
+
+
+class SimulatedSet(NamedTuple):
+    """`matrices` (K, N, N), and the `mixing` (N, M) whose inverse nearly diagonalizes them."""
+
+    matrices: Array
+    mixing: Array
+
+
+def _sizes(n_matrices: int, n_channels: int) -> tuple[int, int]:
+    return _inputs.as_count("n_matrices", n_matrices), _inputs.as_count("n_channels", n_channels)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@full_precision
+def _rotated(key: Array, count: int, size: int, dtype: DTypeLike, alpha: Array) -> SimulatedSet:
+    shared_key, own_key, value_key = jax.random.split(key, 3)
+    shared = alpha * jax.random.normal(shared_key, (size, size), dtype)
+    blends = shared + (1 - alpha) * jax.random.normal(own_key, (count, size, size), dtype)
+    blends = jnp.concatenate([shared[None], blends])
+    rotations = jax.lax.map(expm_skew, blends - adjoint(blends))
+    values = jax.random.normal(value_key, (count, 1, size), jnp.finfo(dtype).dtype) ** 2
+    return SimulatedSet(
+        hermitian_part((rotations[1:] * values) @ adjoint(rotations[1:])), rotations[0]
+    )
+
+
+def rotated(
+    key: Array, n_matrices: int, n_channels: int, alpha: ArrayLike, *, dtype: DTypeLike = float
+) -> SimulatedSet:
+    """Draw positive semidefinite matrices by Algorithm 2 of the JADOC paper.
+
+    `C_k = R_k D_k R_k*`, with χ²(1) eigenvalues and `R_k = exp(X_k − X_k*)`, where
+    `X_k = α X + (1 − α) Z_k` for standard normal `X` and `Z_k`. With `alpha=1` the set is
+    exactly diagonalizable, and with 0 the eigenvectors are independent. `mixing` is the
+    rotation of the shared part `α X` alone. `dtype` may be complex.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    share = _checks.read_scalar("alpha", alpha, jnp.finfo(dtype).dtype, zero=True)
+    if not _inputs.is_traced(share) and share > 1:
+        raise ValueError(f"alpha must be between 0 and 1, not {alpha}")
+    return _rotated(key, *_sizes(n_matrices, n_channels), dtype, share)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@full_precision
+def _mixed(key: Array, count: int, size: int, dtype: DTypeLike, noise: Array) -> SimulatedSet:
+    mixing_key, power_key, noise_key = jax.random.split(key, 3)
+    mixing = jax.random.normal(mixing_key, (size, size), dtype)
+    powers = jax.random.uniform(power_key, (count, 1, size), jnp.finfo(dtype).dtype)
+    factors = jax.random.normal(noise_key, (count, size, size), dtype)
+    matrices = (mixing * powers) @ adjoint(mixing) + noise * factors @ adjoint(factors)
+    return SimulatedSet(hermitian_part(matrices), mixing)
+
+
+def mixed(
+    key: Array,
+    n_matrices: int,
+    n_channels: int,
+    *,
+    noise: ArrayLike = 0.01,
+    dtype: DTypeLike = float,
+) -> SimulatedSet:
+    """Draw `C_k = A diag(u_k) A* + noise · R_k R_k*`.
+
+    `A` and `R_k` are standard normal and `u_k` is uniform on (0, 1). `dtype` may be complex.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    level = _checks.read_scalar("noise", noise, jnp.finfo(dtype).dtype, zero=True)
+    return _mixed(key, *_sizes(n_matrices, n_channels), dtype, level)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@full_precision
+def _common_eigenvectors(
+    key: Array, count: int, size: int, rank: int, noise_variance: Array, scale: Array
+) -> SimulatedSet:
+    basis_key, value_key, noise_key = jax.random.split(key, 3)
+    basis = polar_factor(jax.random.normal(basis_key, (size, rank), scale.dtype))
+    values = scale * jax.random.normal(value_key, (count, 1, rank), scale.dtype)
+    noise = jnp.sqrt(noise_variance) * jax.random.normal(
+        noise_key, (count, size, size), scale.dtype
+    )
+    return SimulatedSet((basis * values) @ basis.T + noise, basis)
+
+
+def common_eigenvectors(
+    key: Array,
+    n_matrices: int,
+    n_channels: int,
+    n_components: int | None = None,
+    *,
+    noise_variance: ArrayLike = 0.1,
+    scale: ArrayLike = 3.0,
+    dtype: DTypeLike = float,
+) -> SimulatedSet:
+    """Draw `C_k = U diag(λ_k) Uᵀ + E_k`, the model of Zhong and Girolami.
+
+    `U` is uniform with `n_components` orthonormal columns, the eigenvalues are normal with
+    standard deviation `scale`, and `E_k` has N² independent normal entries. The matrices
+    are neither symmetric nor definite.
+    """
+    count, size = _sizes(n_matrices, n_channels)
+    rank = _inputs.as_count(
+        "n_components", size if n_components is None else n_components, most=size
+    )
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    variance = _checks.read_scalar("noise_variance", noise_variance, dtype, zero=True)
+    return _common_eigenvectors(
+        key, count, size, rank, variance, _checks.read_scalar("scale", scale, dtype)
+    )
