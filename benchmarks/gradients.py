@@ -1,0 +1,58 @@
+"""The cost of a gradient, in forward solves. Run `python -m benchmarks.gradients`."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxjd
+from benchmarks.timing import describe_machine, header, row, timed
+
+SOLVERS = {
+    "`diagonalize`": jaxjd.diagonalize,
+    "orthogonal": functools.partial(jaxjd.diagonalize, orthogonal=True),
+    "least squares": functools.partial(jaxjd.diagonalize, criterion="least_squares"),
+    "`pham`": jaxjd.pham,
+    "`jacobi`": jaxjd.jacobi,
+    "`jadoc`": jaxjd.jadoc,
+}
+
+
+def score(solver: Callable, matrices: jax.Array, max_steps: int | None = None) -> jax.Array:
+    solution = solver(matrices, max_steps=max_steps)
+    return jnp.sum(solution.diagonalizer**4) + jnp.sum(jnp.log(solution.diagonals))
+
+
+def compiled_bytes(matrices: jax.Array, max_steps: int) -> int:
+    gradient = jax.jit(jax.grad(functools.partial(score, jaxjd.diagonalize, max_steps=max_steps)))
+    return gradient.lower(matrices).compile().memory_analysis().temp_size_in_bytes
+
+
+def main() -> None:
+    describe_machine()
+    header("solver", "workload", "forward, ms", "value and gradient / forward", "compile, s")
+    for shape in [(20, 32), (50, 64)]:
+        sets = [jaxjd.simulate.mixed(jax.random.key(seed), *shape).matrices for seed in range(5)]
+        for name, solver in SOLVERS.items():
+            both = jax.jit(jax.value_and_grad(functools.partial(score, solver)))
+            runs = [(timed(solver, one, budget=2), timed(both, one, budget=2)) for one in sets]
+            forward = np.median([1e3 * plain.seconds for plain, _ in runs])
+            ratio = np.median([full.seconds / plain.seconds for plain, full in runs])
+            row(
+                [
+                    name,
+                    f"mixed{shape}",
+                    f"{forward:.1f}",
+                    f"{ratio:.2f}",
+                    f"{runs[0][1].first_seconds:.1f}",
+                ]
+            )
+    header("`max_steps`", "working memory of the compiled gradient on mixed(50, 64), bytes")
+    for max_steps in (10, 1000, 100_000):
+        row([max_steps, compiled_bytes(sets[0], max_steps)])
+
+
+if __name__ == "__main__":
+    main()

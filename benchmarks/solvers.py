@@ -1,0 +1,192 @@
+"""The solvers beside qndiag, pyRiemann and the NumPy Algorithm 1.
+
+Run `python -m benchmarks.solvers [logdet] [pairs] [jadoc]`, with the `bench` extra installed.
+Each figure is the median over five seeds, through the public call on NumPy input.
+"""
+
+import functools
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from pyriemann.geometry.ajd import ajd_pham, rjd
+from qndiag import qndiag
+
+import jaxjd
+from benchmarks import numpy_jadoc
+from benchmarks.timing import describe_machine, header, recording, row, timed
+from jaxjd import metrics, simulate
+
+KEYS = [jax.random.key(seed) for seed in range(5)]
+Quality = Callable[[np.ndarray, np.ndarray], float]
+
+#: The JADOC authors' off-diagonal RMS, and their time as a multiple of `np.linalg.eigh`.
+AUTHORS = {
+    (10, 100): (0.692, 18),
+    (10, 200): (0.703, 19),
+    (32, 256): (0.844, 7.4),
+    (10, 500): (0.698, 12),
+}
+
+FIRST_CALL = """
+import time, jax, numpy as np, jaxjd
+jax.config.update("jax_enable_x64", True)
+rng = np.random.default_rng(0)
+mixing, noise = rng.normal(size=(32, 32)), rng.normal(size=(20, 32, 32))
+matrices = (mixing * rng.uniform(size=(20, 1, 32))) @ mixing.T + 0.01 * noise @ noise.mT
+start = time.perf_counter()
+jax.block_until_ready(jaxjd.diagonalize(matrices))
+print(time.perf_counter() - start)
+"""
+
+
+def mixed(count: int, size: int) -> list[np.ndarray]:
+    return [np.array(simulate.mixed(key, count, size).matrices) for key in KEYS]
+
+
+def rotated(count: int, size: int, alpha: float) -> list[np.ndarray]:
+    return [np.array(simulate.rotated(key, count, size, alpha).matrices) for key in KEYS]
+
+
+def logdet(matrices: np.ndarray, rows: np.ndarray) -> float:
+    return float(metrics.logdet_loss(matrices, rows).mean())
+
+
+def off_diagonal(matrices: np.ndarray, rows: np.ndarray) -> float:
+    return float(metrics.off_diagonal_rms(matrices, rows) / metrics.off_diagonal_rms(matrices))
+
+
+def comparison_header(other: str, quality: str) -> None:
+    header(
+        "workload",
+        "ours, ms",
+        f"{other}, ms",
+        "speed-up",
+        "target",
+        f"our {quality}",
+        "theirs",
+        "better, equal, worse",
+        "compile, s",
+    )
+
+
+def compare(
+    name: str,
+    sets: Sequence[np.ndarray],
+    ours: Callable,
+    theirs: Callable,
+    quality: Quality,
+    target: int,
+) -> None:
+    runs, compile_seconds = [], None
+    for matrices in sets:
+        mine, other = timed(ours, matrices), timed(lambda given: theirs(given.copy()), matrices)
+        compile_seconds = compile_seconds or mine.first_seconds - mine.seconds
+        qualities = quality(matrices, mine.result.diagonalizer), quality(matrices, other.result)
+        runs.append(
+            [1e3 * mine.seconds, 1e3 * other.seconds, other.seconds / mine.seconds, *qualities]
+        )
+    gaps = np.array([run[3] / run[4] - 1 for run in runs])
+    tally = f"{np.sum(gaps < -1e-6)}, {np.sum(np.abs(gaps) <= 1e-6)}, {np.sum(gaps > 1e-6)}"
+    my_time, other_time, ratio, my_quality, other_quality = np.median(runs, 0)
+    times = f"{my_time:.1f}", f"{other_time:.1f}", f"{ratio:.1f}×", f"{target}×"
+    row(
+        [name, *times, f"{my_quality:.5f}", f"{other_quality:.5f}", tally, f"{compile_seconds:.1f}"]
+    )
+
+
+def against_qndiag() -> None:
+    def theirs(matrices: np.ndarray) -> np.ndarray:
+        return (
+            qndiag(matrices)[0]
+            if matrices.ndim == 3
+            else np.array([theirs(one) for one in matrices])
+        )
+
+    comparison_header("qndiag", "loss")
+    for shape in [(10, 8), (20, 32), (100, 40), (50, 64), (20, 128)]:
+        compare(f"mixed{shape}", mixed(*shape), jaxjd.diagonalize, theirs, logdet, 3)
+    if (signal := recording("eeg")) is not None:
+        blocks = np.array([np.cov(block.T) for block in signal.reshape(60, 256, 32)])
+        compare("EEG blocks", [blocks], jaxjd.diagonalize, theirs, logdet, 15)
+    draw = jax.vmap(lambda key: simulate.mixed(key, 10, 8).matrices)
+    batches = [np.array(draw(jax.random.split(key, 1000))) for key in KEYS]
+    compare("1000 × mixed(10, 8)", batches, jaxjd.diagonalize, theirs, logdet, 25)
+    first = subprocess.run([sys.executable, "-c", FIRST_CALL], capture_output=True, check=True)
+    print(f"\nFirst call in a new process, mixed(20, 32): {float(first.stdout):.1f} s (target 4 s)")
+
+
+def against_pyriemann() -> None:
+    comparison_header("pyRiemann", "quality")
+    for shape in [(10, 8), (20, 32), (100, 40), (50, 64)]:
+        compare(
+            f"`pham`, mixed{shape}",
+            mixed(*shape),
+            jaxjd.pham,
+            lambda given: ajd_pham(given)[0],
+            logdet,
+            15,
+        )
+    ours = functools.partial(jaxjd.diagonalize, criterion="least_squares", orthogonal=True)
+    name = "orthogonal least squares, rotated(10, 50, 0.9)"
+    compare(name, rotated(10, 50, 0.9), ours, lambda given: rjd(given)[0].T, off_diagonal, 100)
+
+
+def against_algorithm_one() -> None:
+    header(
+        "rotated(K, N, 0.5)",
+        "ours, ms",
+        "ours / `eigh`",
+        "target",
+        "NumPy / `eigh`",
+        "authors / `eigh`",
+        "our RMS left",
+        "NumPy's",
+        "authors'",
+        "compile, s",
+    )
+    for (shape, (their_quality, their_time)), target in zip(
+        AUTHORS.items(), (2.2, 3.5, 2.0, 4.5), strict=True
+    ):
+        runs = []
+        for matrices in rotated(*shape, 0.5):
+            unit, ours = (
+                timed(np.linalg.eigh, matrices, budget=2).seconds,
+                timed(jaxjd.jadoc, matrices, budget=3),
+            )
+            paper = timed(numpy_jadoc.jadoc, matrices, budget=0.2)
+            qualities = (
+                off_diagonal(matrices, rows) for rows in (ours.result.diagonalizer, paper.result)
+            )
+            runs.append(
+                [
+                    ours.first_seconds - ours.seconds,
+                    1e3 * ours.seconds,
+                    ours.seconds / unit,
+                    paper.seconds / unit,
+                    *qualities,
+                ]
+            )
+        _, my_time, my_ratio, paper_ratio, my_quality, paper_quality = np.median(runs, 0)
+        times = f"{my_time:.0f}", f"{my_ratio:.2f}", target, f"{paper_ratio:.0f}", their_time
+        row(
+            [
+                shape,
+                *times,
+                f"{my_quality:.3f}",
+                f"{paper_quality:.3f}",
+                their_quality,
+                f"{runs[0][0]:.1f}",
+            ]
+        )
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "Convergence not reached")
+    tables = {"logdet": against_qndiag, "pairs": against_pyriemann, "jadoc": against_algorithm_one}
+    describe_machine()
+    for table in sys.argv[1:] or tables:
+        tables[table]()

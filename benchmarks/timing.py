@@ -1,0 +1,61 @@
+"""Timing and printing that the benchmarks share. Importing this turns on double precision."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+#: BLAS threads spin for a while after a call, and would slow whatever is timed next.
+_SETTLE_SECONDS = 0.2
+
+
+class Timing(NamedTuple):
+    result: Any
+    seconds: float
+    first_seconds: float
+
+
+def timed(function: Callable[..., Any], *args: Any, budget: float = 1.0, **options: Any) -> Timing:
+    """Return the best of up to 25 calls, stopping once they have taken `budget` seconds.
+
+    At least two calls are made unless the first takes ten budgets, which compiling never does.
+    """
+    time.sleep(_SETTLE_SECONDS)
+    times: list[float] = []
+    while len(times) < 25 and sum(times[1:]) < budget and sum(times) < 10 * budget:
+        start = time.perf_counter()
+        result = jax.block_until_ready(function(*args, **options))
+        times.append(time.perf_counter() - start)
+    return Timing(result, min(times), times[0])
+
+
+def recording(name: str) -> np.ndarray | None:
+    """Return a real recording, or None after saying why it is missing."""
+    folder = os.environ.get("JAXJD_DATA_DIR")
+    if not folder:
+        print(f"(skipping {name}: JAXJD_DATA_DIR does not name the folder of real recordings)")
+        return None
+    return np.load(Path(folder) / f"{name}.npy")
+
+
+def describe_machine() -> None:
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}, NumPy {np.__version__}"
+    print(f"{versions}, {os.cpu_count()} {platform.machine()} cores, {jax.default_backend()}")
+
+
+def row(cells: Iterable[object]) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*titles: str) -> None:
+    """Start a Markdown table."""
+    print()
+    row(titles)
+    row("---" for _ in titles)

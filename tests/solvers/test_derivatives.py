@@ -1,0 +1,257 @@
+"""Implicit derivatives against finite differences and closed forms."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+
+import jaxjd
+from jaxjd._minres import minres
+from tests.sets import COUNT, SIZE, SOLVERS, adjoint, exact_set, noisy_set, normal
+
+LAYERS = {
+    **SOLVERS,
+    "jadoc_cut": functools.partial(jaxjd.jadoc, rank=2),
+    "jadoc_paper": functools.partial(jaxjd.jadoc, rank=2, accelerate=False, max_steps=20_000),
+}
+#: One solver for each stationarity condition.
+CRITERIA = ["logdet", "flury", "wedge", "jade", "jadoc_cut"]
+WEIGHTS = np.linspace(1, 2, COUNT)
+
+
+def fields(name, **options):
+    """Return a function from matrices and weights to the four differentiable fields."""
+
+    def layer(matrices, weights):
+        solution = LAYERS[name](matrices, weights=weights, tol=1e-13, **options)
+        return solution.diagonalizer, solution.diagonals, solution.mixing, solution.loss
+
+    return layer
+
+
+def far_from_diagonalizable(name, complex_):
+    """Return a point and a direction. Least squares gets asymmetric matrices."""
+    rng = np.random.default_rng(0)
+    matrices, direction = (
+        noisy_set(0, noise=2, complex_=complex_),
+        normal(rng, (COUNT, SIZE, SIZE), complex_),
+    )
+    if name in ("wedge", "jade", "jacobi"):
+        matrices = matrices + 0.3 * normal(rng, matrices.shape, complex_)
+    else:
+        direction = direction + adjoint(direction)
+    return (matrices, WEIGHTS), (direction, rng.normal(size=COUNT))
+
+
+def central_difference(function, point, direction, step=1e-4):
+    """The five-point rule, whose error is of fourth order."""
+
+    def at(offset):
+        return function(*jax.tree.map(lambda x, dx: x + offset * step * dx, point, direction))
+
+    return jax.tree.map(
+        lambda far_back, back, ahead, far: (far_back - 8 * back + 8 * ahead - far) / (12 * step),
+        *map(at, (-2, -1, 1, 2)),
+    )
+
+
+def relative_error(actual, expected):
+    return np.linalg.norm(np.ravel(actual - expected)) / np.linalg.norm(np.ravel(expected))
+
+
+def check_first_derivatives(function, point, direction):
+    expected = central_difference(function, point, direction)
+    for actual, wanted in zip(jax.jvp(function, point, direction)[1], expected, strict=True):
+        assert relative_error(actual, wanted) < 1e-5
+    outputs, pull_back = jax.vjp(function, *point)
+    rng = np.random.default_rng(1)
+    for field, wanted in enumerate(expected):
+        cotangents = [jnp.zeros_like(output) for output in outputs]
+        cotangents[field] += normal(rng, wanted.shape, np.iscomplexobj(wanted))
+        actual = ravel_pytree(jax.tree.map(jnp.multiply, pull_back(tuple(cotangents)), direction))[
+            0
+        ]
+        assert_allclose(actual.sum().real, np.sum(cotangents[field] * wanted).real, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("complex_", [False, True])
+def test_forward_and_reverse_match_central_differences(name, complex_):
+    check_first_derivatives(fields(name), *far_from_diagonalizable(name, complex_))
+
+
+@pytest.mark.parametrize(
+    ("name", "complex_"),
+    [("logdet", True), ("wedge", False), ("jacobi", True), ("jadoc_cut", False)],
+)
+def test_derivatives_with_n_components(name, complex_):
+    check_first_derivatives(fields(name, n_components=4), *far_from_diagonalizable(name, complex_))
+
+
+@pytest.mark.parametrize(
+    ("name", "complex_", "n_components"),
+    [
+        ("logdet", True, 4),
+        ("flury", False, None),
+        ("wedge", False, None),
+        ("jacobi", False, None),
+        ("jadoc_cut", True, None),
+    ],
+)
+def test_second_derivatives(name, complex_, n_components):
+    point, direction = far_from_diagonalizable(name, complex_)
+
+    def score(*arguments):
+        return jnp.sum(
+            jnp.sin(ravel_pytree(fields(name, n_components=n_components)(*arguments))[0])
+        ).real
+
+    gradient = jax.jit(jax.grad(score, (0, 1)))
+    expected = central_difference(gradient, point, direction)
+    for actual, wanted in zip(jax.jvp(gradient, point, direction)[1], expected, strict=True):
+        assert relative_error(actual, wanted) < 1e-5
+
+
+def test_reverse_over_reverse_through_jadocs_default():
+    (matrices, _), (direction, _) = far_from_diagonalizable("jadoc", False)
+    slope = jax.jit(
+        jax.grad(lambda x: jaxjd.jadoc(matrices + x * direction, rank=2).diagonalizer[0, 0])
+    )
+    assert_allclose(
+        jax.grad(slope)(0.0), central_difference(slope, (0.0,), (1.0,), 1e-3), rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_one_matrix_has_the_derivative_of_eigh(name):
+    (matrices, _), (direction, _) = far_from_diagonalizable("logdet", False)
+
+    def ours(matrix):
+        solution = SOLVERS[name](matrix[None], tol=1e-13)
+        return solution.diagonals[0], solution.diagonalizer**2
+
+    def reference(matrix):
+        values, vectors = jnp.linalg.eigh(matrix)
+        return values[::-1], vectors.T[::-1] ** 2
+
+    actual, expected = (
+        jax.jvp(function, (matrices[0],), (direction[0],))[1] for function in (ours, reference)
+    )
+    assert_allclose(ravel_pytree(actual)[0], ravel_pytree(expected)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "options", [{"rank": 2}, {"rank": 4}, {"rank": 7}, {"rank": 2, "n_components": 5}]
+)
+def test_singular_covariances_with_repeated_zero_eigenvalues(options):
+    """Each has rank 3 of 7, and all share a null space when `n_components` is given."""
+    samples, direction = np.random.default_rng(0).normal(size=(2, COUNT, 7, 3))
+    embedding = np.eye(7) * (np.arange(7) < options.get("n_components", 7))
+
+    def layer(samples):
+        solution = jaxjd.jadoc(embedding @ samples @ samples.mT @ embedding, tol=1e-13, **options)
+        return solution.diagonalizer, solution.diagonals, solution.loss
+
+    check_first_derivatives(layer, (samples,), (direction,))
+
+
+@pytest.mark.parametrize("name", ["logdet", "flury", "wedge", "jade", "jadoc"])
+def test_proportional_profiles_leave_the_other_components_their_gradient(name):
+    rng = np.random.default_rng(0)
+    mixing = exact_set(0)[1]
+    powers = rng.uniform(1, 2, (COUNT, 1, SIZE)) * [100, 1, 1, 3, 9]
+    powers[:, :, 2] = powers[:, :, 1]
+    matrices = (mixing * powers) @ mixing.T
+    direction = far_from_diagonalizable("logdet", False)[1][0]
+
+    def strongest(matrices):
+        return jnp.sum(jnp.sin(SOLVERS[name](matrices, tol=1e-13).diagonalizer[0]))
+
+    # Moving the mixing keeps the two profiles equal.
+    direction = direction[0] @ matrices + matrices @ direction[0]
+    if name not in ("logdet", "wedge"):
+        skew = np.triu(direction[0]) - np.triu(direction[0]).T
+        direction = 0.01 * (skew @ matrices - matrices @ skew)
+    actual = np.sum(jax.grad(strongest)(matrices) * direction)
+    assert_allclose(actual, central_difference(strongest, (matrices,), (direction,)), rtol=1e-4)
+    everything = jax.grad(lambda given: jnp.sum(jnp.sin(SOLVERS[name](given).diagonalizer)))(
+        matrices
+    )
+    assert np.abs(everything).max() < 1e3
+
+
+@pytest.mark.parametrize("name", ["logdet", "wedge", "jadoc_cut"])
+def test_a_masked_failure_leaves_the_shared_gradient_intact(name):
+    batch = np.array([noisy_set(seed) for seed in range(5)])
+    batch[1, 0, 0, 0], batch[2, 0], batch[3] = np.nan, -batch[2, 0], 0
+    keep = np.array([True, False, False, False, True])
+
+    def score(ridge, weights, batch, keep):
+        solution = LAYERS[name](batch + ridge * np.eye(SIZE), weights=weights, n_components=4)
+        scores = jnp.sum(jnp.sin(solution.diagonalizer), (1, 2)) + jnp.sin(solution.loss)
+        return jnp.sum(jnp.where(keep & solution.converged, scores, 0))
+
+    gradient = jax.jit(jax.grad(score, (0, 1)))
+    actual = gradient(0.0, WEIGHTS, batch, keep)
+    batch[1:4] = batch[0]
+    assert_allclose(
+        ravel_pytree(actual)[0], ravel_pytree(gradient(0.0, WEIGHTS, batch, keep))[0], rtol=1e-9
+    )
+
+
+def filter_score(name, **options):
+    return lambda matrices: jnp.sum(LAYERS[name](matrices, **options).diagonalizer ** 4)
+
+
+def test_vmap_of_grad():
+    batch, gradient = (
+        np.array([noisy_set(seed) for seed in range(4)]),
+        jax.grad(filter_score("logdet")),
+    )
+    expected = [gradient(member) for member in batch]
+    assert_allclose(jax.vmap(gradient)(batch), expected, atol=1e-7)
+    total = jax.grad(lambda batch: jax.vmap(filter_score("logdet"))(batch).sum())
+    assert_allclose(total(batch), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", CRITERIA)
+def test_default_single_precision_gradients_are_good_in_any_unit(name):
+    matrices = noisy_set(0, noise=1)
+    expected = jax.grad(filter_score(name, tol=1e-13))(matrices)
+    for unit in (1, 1e-26, 1e12):
+        actual = jax.grad(filter_score(name))((unit * matrices).astype("f4"))
+        assert relative_error(np.asarray(actual, float) * unit, expected) < 5e-3
+
+
+def test_the_papers_stopping_rule_gives_a_usable_gradient():
+    matrices = noisy_set(0, noise=1)
+    actual = jax.grad(filter_score("jadoc_paper", max_steps=None))(matrices)
+    assert relative_error(actual, jax.grad(filter_score("jadoc_cut", tol=1e-13))(matrices)) < 0.05
+
+
+def test_jadoc_does_not_stop_early_when_differentiated():
+    matrices = jaxjd.simulate.rotated(jax.random.key(0), 10, 80, 0.7).matrices
+    value, gradient = jax.value_and_grad(filter_score("jadoc_cut"))(matrices)
+    expected = jax.value_and_grad(filter_score("jadoc_cut", tol=1e-7))(matrices)
+    assert_allclose(value, expected[0], rtol=1e-6)
+    assert relative_error(gradient, expected[1]) < 1e-3
+
+
+def test_compiled_memory_does_not_grow_with_max_steps():
+    def memory(max_steps):
+        gradient = jax.jit(jax.grad(filter_score("logdet", max_steps=max_steps)))
+        return gradient.lower(noisy_set(0)).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10) == memory(100_000)
+
+
+def test_minres_solves_an_indefinite_system():
+    rng = np.random.default_rng(0)
+    matrix, target, scales = rng.normal(size=(9, 9)), rng.normal(size=9), rng.uniform(1, 5, 9)
+    matrix += matrix.T
+    solution = minres(lambda x: matrix @ x, jnp.asarray(target), lambda x: scales * x, 1e-13, 100)
+    assert_allclose(solution, np.linalg.solve(matrix, target), atol=1e-10)
