@@ -17,10 +17,9 @@ from qndiag import qndiag
 
 import jaxjd
 from benchmarks import numpy_jadoc
-from benchmarks.timing import describe_machine, header, recording, row, timed
+from benchmarks.timing import KEYS, header, main, recording, row, timed
 from jaxjd import metrics, simulate
 
-KEYS = [jax.random.key(seed) for seed in range(5)]
 Quality = Callable[[np.ndarray, np.ndarray], float]
 
 #: The JADOC authors' off-diagonal RMS, and their time as a multiple of `np.linalg.eigh`.
@@ -186,7 +185,4 @@ def against_algorithm_one() -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Convergence not reached")
-    tables = {"logdet": against_qndiag, "pairs": against_pyriemann, "jadoc": against_algorithm_one}
-    describe_machine()
-    for table in sys.argv[1:] or tables:
-        tables[table]()
+    main(logdet=against_qndiag, pairs=against_pyriemann, jadoc=against_algorithm_one)

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -12,6 +13,8 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 
+#: Step counts swing with the seed, so every figure is the median over these.
+KEYS = [jax.random.key(seed) for seed in range(5)]
 #: BLAS threads spin for a while after a call, and would slow whatever is timed next.
 _SETTLE_SECONDS = 0.2
 
@@ -47,7 +50,8 @@ def recording(name: str) -> np.ndarray | None:
 
 def describe_machine() -> None:
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}, NumPy {np.__version__}"
-    print(f"{versions}, {os.cpu_count()} {platform.machine()} cores, {jax.default_backend()}")
+    devices = f"{jax.device_count()} × {jax.devices()[0].device_kind} ({jax.default_backend()})"
+    print(f"{versions}; {os.cpu_count()} {platform.machine()} cores; device: {devices}")
 
 
 def row(cells: Iterable[object]) -> None:
@@ -59,3 +63,12 @@ def header(*titles: str) -> None:
     print()
     row(titles)
     row("---" for _ in titles)
+
+
+def main(**parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all of them."""
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"unknown parts {sorted(unknown)}; choose from {list(parts)}")
+    describe_machine()
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -11,7 +11,7 @@ from jaxjd._solution import ConvergenceWarning, Solution, Status
 from jaxjd._solvers.api import diagonalize, jacobi, jadoc, pham
 
 if TYPE_CHECKING:
-    from jaxjd import kernels, metrics, optim, simulate
+    from jaxjd import bayes, kernels, mcmc, metrics, optim, random, separation, simulate, subspace
 
 __version__ = "0.1.0"
 
@@ -19,14 +19,19 @@ __all__ = [
     "ConvergenceWarning",
     "Solution",
     "Status",
+    "bayes",
     "diagonalize",
     "jacobi",
     "jadoc",
     "kernels",
+    "mcmc",
     "metrics",
     "optim",
     "pham",
+    "random",
+    "separation",
     "simulate",
+    "subspace",
 ]
 
 

@@ -97,10 +97,40 @@ def require_orthonormal(name: str, bases: AnyArray, along: str = "columns") -> N
             )
 
 
+def require_unit_norm(name: str, vector: AnyArray) -> None:
+    """Check that a finite vector has norm 1."""
+    if not is_traced(vector) and abs((norm := np.linalg.norm(vector)) - 1) > ORTHONORMAL_TOLERANCE:
+        raise ValueError(f"{name} must have unit norm, but has norm {norm:.4g}; divide it by that")
+
+
+def require_proper_df(name: str, df: AnyArray, size: int) -> None:
+    """Check the degrees of freedom of an inverse Wishart law on `size` × `size` matrices."""
+    if not is_traced(df):
+        values = np.asarray(df)
+        demand = f"finite and above {size - 1}: fewer degrees of freedom make the law improper"
+        _refuse(name, values, ~(np.isfinite(values) & (values > size - 1)), demand)
+
+
 def require_choice(name: str, value: object, *choices: str) -> None:
     """Check that `value` is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def read_array(name: str, value: Any, dtype: np.dtype, *shapes: tuple[int, ...]) -> AnyArray:
+    """Return a finite real array in `dtype` that has one of the shapes."""
+    array = real_array(name, value, dtype)
+    require_shape(name, array, *shapes)
+    require_finite(name, array)
+    return array
+
+
+def read_signals(name: str, value: Any) -> AnyArray:
+    """Return finite real signals (..., n_samples, n_channels)."""
+    signals = real_array(name, value)
+    require_axes(name, signals, "n_samples", "n_channels", batch=True)
+    require_finite(name, signals)
+    return signals
 
 
 def read_scalar(name: str, value: Any, dtype: np.dtype, zero: bool = False) -> AnyArray:

@@ -12,7 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._linalg import adjoint, epsilon, falling_eigh, full_precision
+from jaxjd._linalg import (
+    adjoint,
+    diagonal,
+    epsilon,
+    falling_eigh,
+    full_precision,
+    gram_schmidt,
+    identity_like,
+    magnitude,
+)
 
 
 class Spectrum(NamedTuple):
@@ -76,3 +85,28 @@ def _leading_basis_jvp(
 
     target = outside(tangents[0] @ basis)
     return basis, lax.custom_linear_solve(sylvester, target, solve, solve_transposed)
+
+
+def facing(basis: Array, reference: Array) -> Array:
+    """Return the basis of the same span that Gram-Schmidt makes of the projected `reference`.
+
+    It is a function of the span alone, so its derivative holds entry by entry. Where the
+    span is at a right angle to the reference, `basis` is returned as it is.
+    """
+    overlap = adjoint(basis) @ reference
+    pivots = jnp.abs(diagonal(jnp.linalg.qr(lax.stop_gradient(overlap), "r")))
+    regular = jnp.min(pivots) > 100 * epsilon(pivots.dtype)
+    return basis @ gram_schmidt(jnp.where(regular, overlap, identity_like(overlap)))
+
+
+def principal_span(factor: Array, reference: Array) -> Array:
+    """Return the leading eigenspace of `Fᵀ F`, as a basis `facing` the (N, p) `reference`.
+
+    `F` is real, with at least p rows. With fewer than N rows, nothing N×N is formed.
+    """
+    rank = reference.shape[1]
+    factor = factor / magnitude(factor)
+    if len(factor) >= len(reference):
+        return facing(leading_basis(rank, factor.T @ factor, Spectrum.of_gram(factor)), reference)
+    combinations = leading_basis(rank, factor @ factor.T, Spectrum.of_gram(factor.T))
+    return facing(gram_schmidt(factor.T @ combinations), reference)

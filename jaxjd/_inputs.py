@@ -71,6 +71,19 @@ def real_array(name: str, value: Any, dtype: np.dtype | None = None) -> AnyArray
     return cast(array, working_dtype(array) if dtype is None else dtype)
 
 
+def real_arrays(**named: Any) -> list[AnyArray]:
+    """Return real arrays in one precision, on which lists and Python numbers have no say.
+
+    None stays None.
+    """
+    typed = [as_array(name, value) for name, value in named.items() if hasattr(value, "dtype")]
+    strong = [array for array in typed if not getattr(array, "weak_type", False)]
+    dtype = np.finfo(working_dtype(*strong)).dtype
+    return [
+        None if value is None else real_array(name, value, dtype) for name, value in named.items()
+    ]
+
+
 def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     """Return a Python integer within its limits."""
     try:

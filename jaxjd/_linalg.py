@@ -6,6 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
@@ -36,6 +37,22 @@ def epsilon(dtype: DTypeLike) -> float:
 def asymmetry_level(dtype: DTypeLike) -> float:
     """Return the relative asymmetry put down to rounding, which may have been in float32."""
     return float(max(epsilon(dtype) ** 0.5, 1e-5))
+
+
+def singular_level(size: int, eps: float) -> float:
+    """Return the eigenvalue below which a matrix with unit diagonal counts as singular.
+
+    The lower limit catches null spaces that were blurred in single precision, as by an
+    average reference, before the covariances were computed in double precision.
+    """
+    return max((size + 4) * eps, 1e-12)
+
+
+def generic_matrix(rows: int, columns: int, dtype: DTypeLike) -> Array:
+    """Return a fixed matrix that lines up with no structure that data are likely to have."""
+    return jnp.asarray(
+        np.sin(np.arange(1, rows * columns + 1) ** 1.5).reshape(rows, columns), dtype
+    )
 
 
 def to_precision(tree: _Result, real: DTypeLike) -> _Result:
@@ -156,6 +173,12 @@ def polar_factor(matrix: Array) -> Array:
     """Return the matrix with orthonormal rows or columns that is nearest to `matrix`."""
     left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
     return left @ right
+
+
+def gram_schmidt(columns: Array) -> Array:
+    """Return the `Q` of `A = Q R` in which `R` has a positive diagonal."""
+    basis, triangle = jnp.linalg.qr(columns)
+    return jnp.where(diagonal(triangle).real[..., None, :] < 0, -basis, basis)
 
 
 def reorthonormalize(rows: Array) -> Array:

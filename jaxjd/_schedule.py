@@ -26,6 +26,14 @@ def next_seats(size: int) -> NDArray[np.int32]:
     return seats
 
 
+def occupants(size: int) -> NDArray[np.int32]:
+    """Return the row that sits in each seat in each round, as (rounds, size)."""
+    seats, rounds = next_seats(size), [np.arange(size, dtype=np.int32)]
+    while len(rounds) < num_rounds(size):
+        rounds.append(rounds[-1][seats])
+    return np.stack(rounds)
+
+
 def partners(size: int) -> NDArray[np.int32]:
     """Return the seat that each seat meets. A resting seat meets itself."""
     half = size // 2

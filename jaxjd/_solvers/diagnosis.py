@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._inputs import ENABLE_X64, first_index, subscript
-from jaxjd._linalg import epsilon, hermitian_part
+from jaxjd._linalg import epsilon, hermitian_part, singular_level
 from jaxjd._solution import ConvergenceWarning, Solution, Status
 from jaxjd._solvers.pipeline import Inputs, Method, asymmetry_excess
-from jaxjd._solvers.problems import Definite, Semidefinite, negative_level, singular_level
+from jaxjd._solvers.problems import Definite, Semidefinite, negative_level
 
 
 class _Member:

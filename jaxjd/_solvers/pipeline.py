@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._batch import over_batch
 from jaxjd._criteria.objectives import Criterion
 from jaxjd._eigenspace import Spectrum, leading_basis
 from jaxjd._linalg import (
@@ -196,17 +197,7 @@ def _solve(method: Method, inputs: Inputs, limits: Limits, regularization: Array
         return _finish(method, limits.tol, regularization, inputs, found)
 
     own_axes = Inputs(3, 1, None if inputs.init is None else 2)  # type: ignore[arg-type]
-    shapes = jax.tree.map(lambda array, axes: array.shape[:-axes], inputs, own_axes)
-    batch = jnp.broadcast_shapes(*(shape for shape in shapes if shape is not None))
-    if not batch:
-        return solve_one(inputs)
-
-    def flatten(array: Array, axes: int) -> Array:
-        member = array.shape[-axes:]
-        return jnp.broadcast_to(array, batch + member).reshape(-1, *member)
-
-    solution = jax.vmap(solve_one)(jax.tree.map(flatten, inputs, own_axes))
-    return jax.tree.map(lambda array: array.reshape(batch + array.shape[1:]), solution)
+    return over_batch(solve_one, inputs, own_axes)
 
 
 _solve_with_shortcuts = jax.custom_jvp(_solve, nondiff_argnums=(0,))

@@ -21,19 +21,11 @@ from jaxjd._linalg import (
     identity_like,
     logdet,
     off_diagonal,
+    singular_level,
     squared,
     weighted_sum,
 )
 from jaxjd._solvers import starts
-
-
-def singular_level(size: int, eps: float) -> float:
-    """Return the eigenvalue below which a matrix with unit diagonal counts as singular.
-
-    The lower limit catches null spaces that were blurred in single precision, as by an
-    average reference, before the covariances were computed in double precision.
-    """
-    return max((size + 4) * eps, 1e-12)
 
 
 def negative_level(size: int, eps: float) -> float:

@@ -166,18 +166,18 @@ def test_proportional_profiles_leave_the_other_components_their_gradient(name):
     powers = rng.uniform(1, 2, (COUNT, 1, SIZE)) * [100, 1, 1, 3, 9]
     powers[:, :, 2] = powers[:, :, 1]
     matrices = (mixing * powers) @ mixing.T
-    direction = far_from_diagonalizable("logdet", False)[1][0]
-
-    def strongest(matrices):
-        return jnp.sum(jnp.sin(SOLVERS[name](matrices, tol=1e-13).diagonalizer[0]))
-
-    # Moving the mixing keeps the two profiles equal.
-    direction = direction[0] @ matrices + matrices @ direction[0]
+    generator = rng.normal(size=(SIZE, SIZE))
     if name not in ("logdet", "wedge"):
-        skew = np.triu(direction[0]) - np.triu(direction[0]).T
-        direction = 0.01 * (skew @ matrices - matrices @ skew)
-    actual = np.sum(jax.grad(strongest)(matrices) * direction)
-    assert_allclose(actual, central_difference(strongest, (matrices,), (direction,)), rtol=1e-4)
+        generator = generator - generator.T
+
+    def strongest(time):
+        # Moving the mixing keeps the two profiles equal.
+        move = jax.scipy.linalg.expm(time * generator)
+        return jnp.sum(jnp.sin(SOLVERS[name](move @ matrices @ move.T, tol=1e-13).diagonalizer[0]))
+
+    assert_allclose(
+        jax.grad(strongest)(0.0), central_difference(strongest, (0.0,), (1.0,)), rtol=1e-4
+    )
     everything = jax.grad(lambda given: jnp.sum(jnp.sin(SOLVERS[name](given).diagonalizer)))(
         matrices
     )

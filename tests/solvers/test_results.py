@@ -151,9 +151,9 @@ def test_channels_may_differ_in_scale_by_a_million(name, dtype, tolerance):
 def test_a_weight_of_two_is_a_repeated_matrix(name, seed, repeated):
     matrices, weights = noisy_set(seed), np.ones(COUNT)
     weights[[repeated, -1]] = 2, 0
-    weighted = SOLVERS[name](matrices, weights=weights)
+    weighted = SOLVERS[name](matrices, weights=weights, tol=1e-12)
     matrices[-1] = matrices[repeated]
-    plain = SOLVERS[name](matrices)
+    plain = SOLVERS[name](matrices, tol=1e-12)
     assert_allclose(weighted.diagonalizer, plain.diagonalizer, atol=1e-8)
     assert weighted.loss == pytest.approx(plain.loss)
 

@@ -1,0 +1,112 @@
+"""Running chains side by side."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd import _inputs
+from jaxjd._batch import over_batch
+from jaxjd.mcmc._algorithm import Scheme, Target, advance
+
+_Result = TypeVar("_Result")
+
+_DEFAULT_CHAINS = 4
+_BAR_WIDTH = 40
+
+
+class Schedule(NamedTuple):
+    """The lengths of a run, which are fixed at compile time."""
+
+    num_warmup: int
+    num_draws: int
+    thin: int
+    progress: bool
+
+    @classmethod
+    def read(cls, num_warmup: int, num_draws: int, thin: int, progress: bool) -> "Schedule":
+        """Check a user's choice. R-hat needs two draws in each half of a chain."""
+        return cls(
+            _inputs.as_count("num_warmup", num_warmup, 0),
+            _inputs.as_count("num_draws", num_draws, 4),
+            _inputs.as_count("thin", thin),
+            bool(progress),
+        )
+
+
+def chain_keys(key: Array, num_chains: int | None) -> Array:
+    """Return one key for each chain."""
+    if not jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
+        if getattr(key, "dtype", None) != jnp.uint32:
+            raise ValueError(f"key must come from jax.random.key, not be a {type(key).__name__}")
+        key = jax.random.wrap_key_data(key)
+    if key.ndim == 0:
+        count = _DEFAULT_CHAINS if num_chains is None else num_chains
+        return jax.random.split(key, _inputs.as_count("num_chains", count))
+    if key.ndim > 1 or num_chains not in (None, len(key)):
+        raise ValueError(f"key must be one key or one for each chain, but has shape {key.shape}")
+    return key
+
+
+def fold_in(keys: Array, number: Array | int) -> Array:
+    """Return a new key for each chain."""
+    return jax.vmap(jax.random.fold_in, (0, None))(keys, number)
+
+
+def over_problems(
+    function: Callable[[Array, Any], _Result], keys: Array, arguments: Any, own_axes: Any
+) -> _Result:
+    """Apply `function(keys, problem)` to each member of a batch, with its own keys."""
+    pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(own_axes), strict=True)
+    batch = jnp.broadcast_shapes(*(leaf.shape[: leaf.ndim - count] for leaf, count in pairs))
+    numbers = jnp.arange(math.prod(batch), dtype=jnp.uint32).reshape(batch)
+    return over_batch(
+        lambda given: function(fold_in(keys, given[0]), given[1]),
+        (numbers, arguments),
+        (0, own_axes),
+    )
+
+
+def _show_progress(total: int, done: Array) -> None:
+    bar = ("#" * (_BAR_WIDTH * int(done) // total)).ljust(_BAR_WIDTH)
+    print(f"\r[{bar}] {done}/{total} steps", end="\n" if done == total else "", file=sys.stderr)
+    sys.stderr.flush()
+
+
+def run_chains(
+    keys: Array,
+    target: Target,
+    start: Callable[[Array], Any],
+    scheme: Scheme,
+    schedule: Schedule,
+    record: Callable[[Any], _Result],
+) -> tuple[_Result, Array]:
+    """Return `record` of each kept position, as (chain, draw, ...), and each chain's caps."""
+    total = schedule.num_warmup + schedule.num_draws * schedule.thin
+    Carry = tuple[Any, Array]
+
+    def step(index: Array, carry: Carry) -> Carry:
+        move = functools.partial(advance, target, scheme)
+        positions, num_capped = jax.vmap(move)(fold_in(keys, index + 1), carry[0])
+        if schedule.progress:
+            show = functools.partial(_show_progress, total)
+            due = (total - index - 1) % max(total // 100, 1) == 0
+            lax.cond(due, lambda: jax.debug.callback(show, index + 1), lambda: None)
+        return positions, carry[1] + num_capped.astype(jnp.int32)
+
+    def draw(carry: Carry, number: Array) -> tuple[Carry, _Result]:
+        # The warm-up is part of the first draw, so the step is compiled only once.
+        last = schedule.num_warmup + (number + 1) * schedule.thin
+        carry = lax.fori_loop(jnp.where(number == 0, 0, last - schedule.thin), last, step, carry)
+        return carry, jax.vmap(record)(carry[0])
+
+    carry = jax.vmap(start)(fold_in(keys, 0)), jnp.zeros(len(keys), jnp.int32)
+    (_, num_capped), records = lax.scan(
+        draw, carry, jnp.arange(schedule.num_draws, dtype=jnp.int32)
+    )
+    return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), records), num_capped

@@ -1,0 +1,139 @@
+"""The posterior of a subspace."""
+
+import dataclasses
+import functools
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxjd import _checks
+from jaxjd._eigenspace import principal_span
+from jaxjd._linalg import full_precision, polar_factor
+from jaxjd._subspace_model import OWN_AXES, SubspaceModel
+from jaxjd.bayes._chains import Schedule, chain_keys, over_problems, run_chains
+from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
+from jaxjd.bayes._posterior import Posterior, average, best_draw
+from jaxjd.mcmc._algorithm import Scheme
+from jaxjd.mcmc._subspace import CovarianceTarget, LinearTarget, PriorName, read_gamma_bounds
+from jaxjd.random import uniform_stiefel
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class SubspacePosterior(Posterior):
+    """A `Posterior` whose `mean["basis"]` is the MMSD estimate and `map["basis"]` the MAP one.
+
+    Attributes
+    ----------
+    mmse : (N, p)
+        An orthonormal basis of the plain mean of the draws. It means nothing under the
+        Bingham prior, where that mean is zero.
+    expected_squared_distance : ()
+        The posterior mean of `‖Û Ûᵀ − U Uᵀ‖²` for the MMSD estimate `Û`. No estimate does
+        better, and its mean over data sets is the Hilbert-Schmidt bound.
+    """
+
+    mmse: Array
+    expected_squared_distance: Array
+
+    @property
+    def mmsd(self) -> Array:
+        """(N, p) The estimate of least expected squared distance."""
+        return self.mean["basis"]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@full_precision
+def _subspace(
+    prior: str, schedule: Schedule, keys: Array, model: SubspaceModel, bounds: Array | None
+) -> SubspacePosterior:
+    def sample(keys: Array, model: SubspaceModel) -> SubspacePosterior:
+        target = (
+            LinearTarget.of(model, prior)
+            if bounds is None
+            else CovarianceTarget.of(model, prior, bounds)
+        )
+        (size, rank), dtype = model.prior_basis.shape, model.data.dtype
+
+        def record(position: dict[str, Array]) -> tuple[Any, Array]:
+            logdensity = target.logdensity(position)
+            if bounds is not None and prior == "bingham":
+                order = jnp.argsort(position["gamma"])
+                position = {name: array[..., order] for name, array in position.items()}
+            return jax.tree.map(
+                lambda x: jnp.where(jnp.isnan(logdensity), jnp.nan, x), position
+            ), logdensity
+
+        def start(key: Array) -> dict[str, Array]:
+            return target.position_at(uniform_stiefel(key, size, rank, dtype=dtype))  # type: ignore[no-any-return]
+
+        (draws, logdensity), num_capped = run_chains(
+            keys, target, start, Scheme(), schedule, record
+        )
+        bases = draws["basis"]
+        mmsd = principal_span(jnp.swapaxes(bases, 2, 3).reshape(-1, size), model.prior_basis)
+        overlaps = jnp.swapaxes(bases, 2, 3) @ mmsd
+        distance = 2 * rank * size * jnp.mean((mmsd - bases @ overlaps) ** 2)
+        aligned = {"basis": bases @ polar_factor(overlaps) if rank < size else 0 * bases + mmsd}
+        mean = average(draws)
+        return SubspacePosterior(
+            draws,
+            mean | {"basis": mmsd},
+            best_draw(draws, logdensity),
+            *diagnose(draws | aligned),
+            logdensity,
+            num_capped,
+            aligned,
+            polar_factor(mean["basis"]),
+            distance,
+        )
+
+    return over_problems(sample, keys, model, OWN_AXES)
+
+
+def subspace(
+    key: Array,
+    data: ArrayLike,
+    prior_basis: ArrayLike,
+    *,
+    concentration: ArrayLike,
+    noise_variance: ArrayLike,
+    model: Literal["linear", "covariance"] = "linear",
+    prior: PriorName = "bingham",
+    snr_bounds: tuple[float, float] | ArrayLike | None = None,
+    num_chains: int | None = None,
+    num_warmup: int = 100,
+    num_draws: int = 1000,
+    thin: int = 1,
+    progress: bool = False,
+) -> SubspacePosterior:
+    """Sample the subspace of snapshots (..., n_samples, N), given a prior guess of it.
+
+    The models and their arguments are those of `jaxjd.mcmc.subspace_linear` and
+    `jaxjd.mcmc.subspace_covariance`.
+
+    Returns
+    -------
+    SubspacePosterior
+        Of `"basis"` (N, p), and in the covariance model `"gamma"` (p,). Under the Bingham
+        prior, the columns of each draw are sorted by rising `gamma`. The basis is diagnosed
+        and summarized after turning each draw within its span toward the MMSD estimate.
+    """
+    _checks.require_choice("model", model, "linear", "covariance")
+    _checks.require_choice("prior", prior, "bingham", "vmf")
+    problem = SubspaceModel.read(data, prior_basis, concentration, noise_variance)
+    bounds = None
+    if model == "covariance":
+        bounds = read_gamma_bounds(
+            (0, np.inf) if snr_bounds is None else snr_bounds, problem.data.dtype
+        )
+    elif snr_bounds is not None:
+        raise ValueError("the linear model has no use for snr_bounds; pass model='covariance'")
+    schedule = Schedule.read(num_warmup, num_draws, thin, progress)
+    posterior = _subspace(prior, schedule, chain_keys(key, num_chains), problem, bounds)
+    warn_if_chains_disagree(posterior.rhat, "or check noise_variance")
+    return posterior  # type: ignore[no-any-return]

@@ -1,0 +1,26 @@
+"""Markov kernels. Each function returns a `blackjax.base.SamplingAlgorithm`.
+
+Its `init(position)` gives a `State`, and its `step(key, state)` a new `State` and an `Info`.
+Every kernel leaves its target exactly invariant, and has nothing to tune.
+"""
+
+from jaxjd.mcmc._algorithm import Info, State
+from jaxjd.mcmc._joint_diagonalization import DiagonalizationPrior, joint_diagonalization
+from jaxjd.mcmc._matrix_bmf import matrix_bmf
+from jaxjd.mcmc._separation_prior import SeparationPrior
+from jaxjd.mcmc._source_separation import source_separation
+from jaxjd.mcmc._subspace import subspace_covariance, subspace_linear
+from jaxjd.mcmc._vector_bmf import vector_bmf
+
+__all__ = [
+    "DiagonalizationPrior",
+    "Info",
+    "SeparationPrior",
+    "State",
+    "joint_diagonalization",
+    "matrix_bmf",
+    "source_separation",
+    "subspace_covariance",
+    "subspace_linear",
+    "vector_bmf",
+]

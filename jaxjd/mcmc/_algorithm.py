@@ -1,0 +1,121 @@
+"""What the kernels share: their state, their info, and the way into BlackJAX."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+
+from jaxjd import _checks, _inputs
+from jaxjd._linalg import full_precision
+from jaxjd.mcmc._stream import Stream, with_stream
+from jaxjd.random._rejection import first_number
+
+COORDINATE_SCHEMES = ("rejection", "slice", "grid")
+#: A rotation is drawn in five tries more than 99.5% of the time. A slice halves its interval
+#: about every other try.
+_DEFAULT_TRIES = {"rotation": 5, "rejection": 12, "slice": 100, "grid": 1}
+
+
+class State(NamedTuple):
+    """A point of the chain, and the log of its target density up to a constant."""
+
+    position: Any
+    logdensity: Array
+
+
+class Info(NamedTuple):
+    """What happened in a step.
+
+    Attributes
+    ----------
+    num_capped
+        The number of updates whose rejection loop reached its cap. Each left its variable
+        unchanged, which keeps the target distribution intact.
+    """
+
+    num_capped: Array
+
+
+class Scheme(NamedTuple):
+    """How orthonormal columns are updated, and the cap of each rejection loop."""
+
+    name: str = "rotation"
+    max_tries: int = _DEFAULT_TRIES["rotation"]
+
+    @classmethod
+    def read(cls, name: str, max_tries: int | None, rotation: bool = True) -> "Scheme":
+        """Check a user's choice."""
+        _checks.require_choice("scheme", name, *("rotation",) * rotation, *COORDINATE_SCHEMES)
+        tries = _DEFAULT_TRIES[name] if max_tries is None else max_tries
+        return cls(name, _inputs.as_count("max_tries", tries))
+
+
+class Target(Protocol):
+    """A distribution, as a pytree, with its Markov transition."""
+
+    def logdensity(self, position: Any) -> Array:
+        """Return the log density up to a constant."""
+
+    def move(self, stream: Stream, position: Any, scheme: Scheme) -> tuple[Any, Array]:
+        """Return the next position, and the number of updates that reached their cap."""
+
+
+def advance(target: Target, scheme: Scheme, key: Array, position: Any) -> tuple[Any, Array]:
+    """Return `target.move` with the randomness of `key`."""
+    dtype = jax.tree.leaves(position)[0].dtype
+    return with_stream(key, dtype, lambda stream: target.move(stream, position, scheme))
+
+
+@jax.jit
+@full_precision
+def _state_at(target: Target, position: Any) -> State:
+    logdensity = target.logdensity(position)
+    # Bad input that no check could see must not pass for a chain that stands still.
+    position = jax.tree.map(lambda x: jnp.where(jnp.isnan(logdensity), jnp.nan, x), position)
+    return State(position, logdensity)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@full_precision
+def _step(target: Target, scheme: Scheme, key: Array, state: State) -> tuple[State, Info]:
+    position, num_capped = advance(target, scheme, key, state.position)
+    return _state_at(target, position), Info(num_capped.astype(jnp.int32))
+
+
+def as_algorithm(
+    target: Target, scheme: Scheme, read_position: Callable[[Any], Any]
+) -> SamplingAlgorithm:
+    """Return the BlackJAX algorithm. `read_position` checks and completes a user's start."""
+
+    def init(position: Any, rng_key: Array | None = None) -> State:
+        return _state_at(target, read_position(position))
+
+    def step(rng_key: Array, state: State) -> tuple[State, Info]:
+        return _step(target, scheme, rng_key, state)
+
+    return SamplingAlgorithm(init, step)
+
+
+def read_entries(position: Any, *names: str) -> dict[str, Any]:
+    """Return a start as a dict. It needs only the first name, and an array stands for that."""
+    entries = dict(position) if isinstance(position, Mapping) else {names[0]: position}
+    if names[0] not in entries or not set(entries) <= set(names):
+        raise ValueError(
+            f"position must have the key {names[0]!r} and no keys but {names}, not {tuple(entries)}"
+        )
+    return entries
+
+
+def keep_unless_accepted(
+    proposals: Array, ratios: Array, uniforms: Array, current: Array
+) -> tuple[Array, Array]:
+    """Return the first accepted proposal along axis 0 or else `current`, and where none was.
+
+    That is a valid update as long as the chance of acceptance does not depend on `current`.
+    """
+    chosen = first_number(jnp.where(uniforms < jnp.exp(ratios), proposals, jnp.nan))
+    return jnp.where(jnp.isnan(chosen), current, chosen), jnp.isnan(chosen)

@@ -1,0 +1,138 @@
+"""The Bingham-von Mises-Fisher distribution on matrices with orthonormal columns."""
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxjd import _checks, _inputs
+from jaxjd._inputs import AnyArray
+from jaxjd._linalg import full_precision, hermitian_part
+from jaxjd.mcmc import _columnwise
+from jaxjd.mcmc._algorithm import Scheme, as_algorithm
+from jaxjd.mcmc._potential import Potential, flip_signs
+from jaxjd.mcmc._rotations import Axes, turn_coordinates, turn_vectors
+from jaxjd.mcmc._stream import Stream
+
+SchemeName = Literal["rotation", "rejection", "slice", "grid"]
+
+
+class StiefelTarget(NamedTuple):
+    """A potential on the columns of (N, p) matrices, and what its sweeps need prepared.
+
+    `axes` exist where all columns share a matrix. `mirror` is the unit combination of the
+    columns that the linear term holds least firmly.
+    """
+
+    potential: Potential
+    axes: Axes | None = None
+    mirror: Array | None = None
+
+    @staticmethod
+    @jax.jit
+    @full_precision
+    def of(potential: Potential) -> "StiefelTarget":
+        potential = potential._replace(matrices=hermitian_part(potential.matrices))
+        axes = Axes.of(potential) if len(potential.matrices) == 1 else None
+        linear = potential.linear
+        if linear is None or len(linear) < linear.shape[1]:
+            return StiefelTarget(potential, axes)
+        return StiefelTarget(potential, axes, jnp.linalg.svd(linear)[0][:, -1])
+
+    def _potential_for(self, position: Array) -> Potential:
+        """Return the potential with a weight for each column, where one stood for all."""
+        shape = position.shape[1], len(self.potential.matrices)
+        return self.potential._replace(weights=jnp.broadcast_to(self.potential.weights, shape))
+
+    def logdensity(self, position: Array) -> Array:
+        return self._potential_for(position)(position.T)
+
+    def move(self, stream: Stream, position: Array, scheme: Scheme) -> tuple[Array, Array]:
+        potential, rows = self._potential_for(position), position.T
+        if scheme.name != "rotation":
+            rows, num_capped = _columnwise.sweep(stream, potential, rows, scheme)
+        elif self.axes is None or len(rows) == len(position):
+            rows, num_capped = turn_vectors(stream, potential, rows, scheme.max_tries)
+        else:
+            rows, first = turn_coordinates(stream, potential, self.axes, rows, scheme.max_tries)
+            rows, second = turn_vectors(stream, potential, rows, scheme.max_tries, len(rows))
+            num_capped = first + second
+
+        uniforms = stream.uniform(len(rows) + 1)
+        rows = flip_signs(uniforms[1:], rows, potential.linear)
+        if self.mirror is not None:
+            # No rotation changes the sign of the determinant, and under a strong linear term
+            # no single column may want to.
+            mirrored = rows - 2 * jnp.outer(self.mirror, self.mirror @ rows)
+            chance = jax.nn.sigmoid(potential(mirrored) - potential(rows))
+            rows = jnp.where(uniforms[0] < chance, mirrored, rows)
+        return rows.T, num_capped
+
+
+def matrix_bmf(
+    A: ArrayLike,
+    b: ArrayLike | None = None,
+    C: ArrayLike | None = None,
+    *,
+    scheme: SchemeName = "rotation",
+    max_tries: int | None = None,
+) -> SamplingAlgorithm:
+    """Sample (N, p) matrices with orthonormal columns from `etr(Cᵀ X + diag(b) Xᵀ A X)`.
+
+    Parameters
+    ----------
+    A : (N, N) or (p, N, N)
+        Symmetric, of any rank and sign: one matrix for all columns, or one for each.
+    b : (p,), optional
+        By default ones. If no argument fixes p ≤ N, the starting position does.
+    C : (N, p), optional
+    scheme : {"rotation", "rejection", "slice", "grid"}
+        `"rotation"` draws plane rotations, at O(p N²) a step with one `A`. The others are the
+        column-wise sweeps of Hoff (2009) with that scheme of `vector_bmf`, at O(p N³).
+    max_tries : int, optional
+        The cap on the proposals for one angle.
+
+    Examples
+    --------
+    >>> kernel = matrix_bmf(np.diag([900.0, 500.0, 0.0]), b=[2.0, 1.0])
+    >>> state = kernel.init(np.eye(3)[:, 1:])
+    >>> for key in jax.random.split(jax.random.key(0), 10):
+    ...     state, info = kernel.step(key, state)
+    >>> np.abs(state.position).round().tolist()
+    [[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]
+    """
+    matrices, weights, linear = _inputs.real_arrays(A=A, b=b, C=C)
+    _checks.require_axes("A", matrices, *("p", "N", "N")[-max(matrices.ndim, 2) :])
+    _checks.require_symmetric("A", matrices)
+    size, dtype = matrices.shape[-1], matrices.dtype
+    counts = {"A": len(matrices)} if matrices.ndim == 3 else {}
+    if weights is not None:
+        _checks.require_axes("b", weights, "p")
+        _checks.require_finite("b", weights)
+        counts["b"] = len(weights)
+    if linear is not None:
+        _checks.require_axes("C", linear, "N", "p")
+        counts["C"] = _checks.read_array("C", linear, dtype, (size, linear.shape[1])).shape[1]
+    if len(set(counts.values())) > 1 or max(counts.values(), default=0) > size:
+        found = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ValueError(f"the number of columns must be one p ≤ N = {size}, but {found}")
+
+    def read_position(position: ArrayLike) -> AnyArray:
+        start = _inputs.real_array("position", position, dtype)
+        _checks.require_axes("position", start, "N", "p")
+        count = max(counts.values(), default=min(start.shape[1], size))
+        _checks.require_shape("position", start, (size, count))
+        _checks.require_orthonormal("position", start)
+        return start
+
+    weights = np.ones((1, 1), dtype) if weights is None else weights[:, None]
+    if matrices.ndim == 3:
+        weights = weights * np.eye(len(matrices), dtype=dtype)
+    potential = Potential(
+        matrices.reshape(-1, size, size), weights, None if C is None else linear.T
+    )
+    return as_algorithm(StiefelTarget.of(potential), Scheme.read(scheme, max_tries), read_position)

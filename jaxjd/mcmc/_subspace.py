@@ -1,0 +1,208 @@
+"""The two subspace models of Besson, Dobigeon and Tourneret (2011)."""
+
+import functools
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxjd import _checks, _inputs
+from jaxjd._inputs import AnyArray
+from jaxjd._linalg import full_precision
+from jaxjd._subspace_model import SubspaceModel
+from jaxjd.mcmc._algorithm import Scheme, as_algorithm, keep_unless_accepted, read_entries
+from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
+from jaxjd.mcmc._potential import Potential
+from jaxjd.mcmc._stream import Stream
+from jaxjd.random._gamma import propose_truncated_gamma
+
+Position = dict[str, Array]
+PriorName = Literal["bingham", "vmf"]
+
+_GAMMA_TRIES = 12
+
+
+def _terms(model: SubspaceModel, prior: str) -> tuple[list[Array], Array | None]:
+    """Return `YᵀY / 2σ²` and the matrix of the prior, or else its linear term."""
+    scaled = model.scaled_data()
+    pull = model.concentration * model.prior_basis.T
+    if prior == "vmf":
+        return [scaled.T @ scaled], pull
+    return [scaled.T @ scaled, model.prior_basis @ pull], None
+
+
+class LinearTarget(NamedTuple):
+    """The posterior of the basis, with the signals integrated out."""
+
+    basis: StiefelTarget
+
+    @staticmethod
+    @functools.partial(jax.jit, static_argnums=1)
+    @full_precision
+    def of(model: SubspaceModel, prior: str) -> "LinearTarget":
+        matrices, linear = _terms(model, prior)
+        matrix = jnp.sum(jnp.stack(matrices), 0, keepdims=True)
+        return LinearTarget(
+            StiefelTarget.of(Potential(matrix, jnp.ones((1, 1), matrix.dtype), linear))
+        )
+
+    def position_at(self, basis: Array) -> Position:
+        return {"basis": basis}
+
+    def logdensity(self, position: Position) -> Array:
+        return self.basis.logdensity(position["basis"])
+
+    def move(self, stream: Stream, position: Position, scheme: Scheme) -> tuple[Position, Array]:
+        basis, num_capped = self.basis.move(stream, position["basis"], scheme)
+        return {"basis": basis}, num_capped
+
+
+class CovarianceTarget(NamedTuple):
+    """The posterior of the basis and of `γ`, whose prior is uniform between the `bounds`."""
+
+    basis: StiefelTarget
+    num_samples: Array
+    bounds: Array
+
+    @staticmethod
+    @functools.partial(jax.jit, static_argnums=1)
+    @full_precision
+    def of(model: SubspaceModel, prior: str, bounds: Array) -> "CovarianceTarget":
+        matrices, linear = _terms(model, prior)
+        weights = jnp.ones((model.prior_basis.shape[1], len(matrices)), bounds.dtype)
+        basis = StiefelTarget.of(Potential(jnp.stack(matrices), weights, linear))
+        return CovarianceTarget(basis, jnp.asarray(len(model.data), bounds.dtype), bounds)
+
+    def _given(self, gamma: Array) -> StiefelTarget:
+        potential = self.basis.potential
+        weights = potential.weights.at[:, 0].set(1 - gamma)
+        return self.basis._replace(potential=potential._replace(weights=weights))
+
+    def position_at(self, basis: Array) -> Position:
+        return {"basis": basis, "gamma": jnp.full(basis.shape[1], jnp.mean(self.bounds))}
+
+    def logdensity(self, position: Position) -> Array:
+        gamma = position["gamma"]
+        volume = 0.5 * self.num_samples * jnp.sum(jnp.log(gamma))
+        return self._given(gamma).logdensity(position["basis"]) + volume
+
+    def move(self, stream: Stream, position: Position, scheme: Scheme) -> tuple[Position, Array]:
+        gamma = position["gamma"]
+        basis, num_capped = self._given(gamma).move(stream, position["basis"], scheme)
+        rates = jnp.abs(jnp.sum(basis * (self.basis.potential.matrices[0] @ basis), 0))
+        choice, place, test = stream.uniform(3, _GAMMA_TRIES, len(gamma))
+        proposals, ratios = propose_truncated_gamma(
+            0.5 * self.num_samples + 1, rates, self.bounds[0], self.bounds[1], choice, place
+        )
+        gamma, capped = keep_unless_accepted(proposals, ratios, test, gamma)
+        return {"basis": basis, "gamma": gamma}, num_capped + jnp.sum(capped)
+
+
+def read_gamma_bounds(snr_bounds: Any, dtype: np.dtype) -> AnyArray:
+    """Return the bounds on `γ = 1 / (1 + SNR)`."""
+    bounds = _inputs.real_array("snr_bounds", snr_bounds, dtype)
+    _checks.require_shape("snr_bounds", bounds, (2,))
+    if not _inputs.is_traced(bounds) and not (0 <= bounds[0] <= bounds[1] and bounds[0] < np.inf):
+        raise ValueError(
+            "snr_bounds must be power ratios (not decibels) with 0 ≤ lowest ≤ highest, "
+            f"not {tuple(bounds.tolist())}"
+        )
+    return 1 / (1 + bounds[::-1])
+
+
+def _read_model(*arguments: Any, prior: str) -> SubspaceModel:
+    _checks.require_choice("prior", prior, "bingham", "vmf")
+    model = SubspaceModel.read(*arguments)
+    if model.batch:
+        raise ValueError(f"a kernel takes one problem, not a batch {model.batch}; use jax.vmap")
+    return model
+
+
+def _read_basis(basis: Any, model: SubspaceModel) -> AnyArray:
+    start = _checks.read_array("basis", basis, model.data.dtype, model.prior_basis.shape)
+    _checks.require_orthonormal("basis", start)
+    return start
+
+
+def subspace_linear(
+    data: ArrayLike,
+    prior_basis: ArrayLike,
+    *,
+    concentration: ArrayLike,
+    noise_variance: ArrayLike,
+    prior: PriorName = "bingham",
+    scheme: SchemeName = "rotation",
+    max_tries: int | None = None,
+) -> SamplingAlgorithm:
+    """Sample the basis `U` of the model `y = U s + noise`, with a flat prior on `s`.
+
+    The position is a dict with the key `"basis"`. `init` also takes the bare (N, p) array.
+
+    Parameters
+    ----------
+    data : (n_samples, N)
+    prior_basis : (N, p)
+        `Ū`, with orthonormal columns.
+    concentration : float
+        `κ ≥ 0`.
+    noise_variance : float
+        The known variance `σ²` of the white noise.
+    prior : {"bingham", "vmf"}
+        `etr(κ Uᵀ Ū Ūᵀ U)`, which concerns the span of `U`, or `etr(κ Uᵀ Ū)`.
+    scheme, max_tries
+        As in `matrix_bmf`.
+
+    References
+    ----------
+    O. Besson, N. Dobigeon and J.-Y. Tourneret (2011). Minimum mean square distance
+    estimation of a subspace.
+    """
+    model = _read_model(data, prior_basis, concentration, noise_variance, prior=prior)
+
+    def read_position(position: Any) -> Position:
+        return {"basis": _read_basis(read_entries(position, "basis")["basis"], model)}
+
+    return as_algorithm(
+        LinearTarget.of(model, prior), Scheme.read(scheme, max_tries), read_position
+    )
+
+
+def subspace_covariance(
+    data: ArrayLike,
+    prior_basis: ArrayLike,
+    *,
+    concentration: ArrayLike,
+    noise_variance: ArrayLike,
+    prior: PriorName = "bingham",
+    snr_bounds: tuple[float, float] | ArrayLike = (0.0, np.inf),
+    scheme: SchemeName = "rotation",
+    max_tries: int | None = None,
+) -> SamplingAlgorithm:
+    """Sample the model in which `y` is normal with covariance `σ² (U diag(SNR) Uᵀ + I)`.
+
+    The position is a dict of `"basis"` (N, p) and `"gamma"` (p,), which is `1 / (1 + SNR)`.
+    `init` needs only the basis. Other arguments are those of `subspace_linear`.
+
+    Parameters
+    ----------
+    snr_bounds : (lowest, highest)
+        Power ratios, not decibels. The prior of `γ` is uniform on the interval they give.
+    """
+    model = _read_model(data, prior_basis, concentration, noise_variance, prior=prior)
+    target = CovarianceTarget.of(model, prior, read_gamma_bounds(snr_bounds, model.data.dtype))
+
+    def read_position(position: Any) -> Position:
+        entries = read_entries(position, "basis", "gamma")
+        start = target.position_at(_read_basis(entries["basis"], model))
+        if "gamma" in entries:
+            start["gamma"] = _checks.read_array(
+                "gamma", entries["gamma"], model.data.dtype, start["gamma"].shape
+            )
+            _checks.require_positive("gamma", start["gamma"])
+        return start
+
+    return as_algorithm(target, Scheme.read(scheme, max_tries), read_position)

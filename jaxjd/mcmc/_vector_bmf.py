@@ -1,0 +1,117 @@
+"""The Bingham-von Mises-Fisher distribution on the sphere, one coordinate at a time."""
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxjd import _checks, _inputs
+from jaxjd._inputs import AnyArray
+from jaxjd._linalg import falling_eigh, full_precision, hermitian_part, unit_rows
+from jaxjd.mcmc._algorithm import Scheme, as_algorithm
+from jaxjd.mcmc._meridian import Meridian, update_angle
+from jaxjd.mcmc._potential import flip_signs
+from jaxjd.mcmc._stream import Stream, to_normal
+
+
+def noise_shape(size: int, scheme: Scheme) -> tuple[int, int]:
+    """Return the shape of the uniforms of one sweep on a sphere in `size` dimensions."""
+    return size, 3 + 3 * scheme.max_tries
+
+
+class SphereTarget(NamedTuple):
+    """`exp(xᵀ A x + cᵀ x)`: the spectrum of `A`, and `c` in its eigenbasis."""
+
+    values: Array
+    vectors: Array
+    linear: Array
+
+    @staticmethod
+    @jax.jit
+    @full_precision
+    def of(matrix: Array, linear: Array) -> "SphereTarget":
+        values, vectors = falling_eigh(hermitian_part(matrix))
+        return SphereTarget(values, vectors, linear @ vectors)
+
+    def logdensity(self, position: Array) -> Array:
+        point = position @ self.vectors
+        return point @ (self.values * point + self.linear)
+
+    def move(self, stream: Stream, position: Array, scheme: Scheme) -> tuple[Array, Array]:
+        return self.sweep(stream.uniform(*noise_shape(len(position), scheme)), position, scheme)
+
+    def sweep(self, noise: Array, position: Array, scheme: Scheme) -> tuple[Array, Array]:
+        """Update each coordinate in the eigenbasis, given the direction of the others."""
+        size = len(position)
+        signs, spare = noise[:, :2], to_normal(noise[:, 2])
+        if size == 1:
+            linear = self.vectors @ self.linear
+            return flip_signs(signs[0, 0], jnp.sign(position), linear), jnp.int32(0)
+
+        def update(point: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            index, uniforms, signs = given
+            here = jnp.arange(size) == index
+            rest = jnp.where(here, 0, point)
+            length = jnp.linalg.norm(rest)
+            # On an axis the others have no direction, and any will do.
+            direction = unit_rows(jnp.where(here | (length > 0), rest, spare))
+            meridian = Meridian(
+                size - 2,
+                (self.values[index] - self.values) @ direction**2,
+                jnp.abs(self.linear[index]),
+                jnp.abs(self.linear @ direction),
+            )
+            angle = jnp.arctan2(length, jnp.abs(point[index]))
+            angle, capped = update_angle(meridian, angle, uniforms, scheme)
+            parts = jnp.stack([here * jnp.cos(angle), direction * jnp.sin(angle)])
+            return jnp.sum(flip_signs(signs, parts, self.linear), 0), capped
+
+        uniforms = noise[:, 3:].reshape(size, 3, -1)
+        point, capped = lax.scan(
+            update, position @ self.vectors, (jnp.arange(size), uniforms, signs)
+        )
+        return self.vectors @ point, jnp.sum(capped, dtype=jnp.int32)
+
+
+def vector_bmf(
+    A: ArrayLike,
+    c: ArrayLike | None = None,
+    *,
+    scheme: Literal["rejection", "slice", "grid"] = "rejection",
+    max_tries: int | None = None,
+) -> SamplingAlgorithm:
+    """Sample unit vectors (N,) with density proportional to `exp(xᵀ A x + cᵀ x)`.
+
+    A step updates each coordinate in the eigenbasis of `A`, and costs O(N²).
+
+    Parameters
+    ----------
+    A : (N, N)
+        Symmetric, of any rank and sign.
+    c : (N,), optional
+    scheme : {"rejection", "slice", "grid"}
+        How a coordinate is drawn. The grid is corrected by a Metropolis step, so all are exact.
+    max_tries : int, optional
+        The cap on the proposals for one coordinate.
+
+    References
+    ----------
+    P. D. Hoff (2009). Simulation of the matrix Bingham-von Mises-Fisher distribution.
+    M. Zhong and M. Girolami (2012), section 3.1.
+    """
+    matrix, linear = _inputs.real_arrays(A=A, c=c)
+    _checks.require_axes("A", matrix, "N", "N")
+    _checks.require_symmetric("A", matrix)
+    size, dtype = len(matrix), matrix.dtype
+    linear = _checks.read_array("c", jnp.zeros(size) if c is None else linear, dtype, (size,))
+
+    def read_position(position: ArrayLike) -> AnyArray:
+        point = _checks.read_array("position", position, dtype, (size,))
+        _checks.require_unit_norm("position", point)
+        return point
+
+    chosen = Scheme.read(scheme, max_tries, rotation=False)
+    return as_algorithm(SphereTarget.of(matrix, linear), chosen, read_position)

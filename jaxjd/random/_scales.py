@@ -1,0 +1,99 @@
+"""Random variances and covariance matrices."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from jaxjd import _checks, _inputs
+from jaxjd._linalg import adjoint, cholesky, full_precision, hermitian_part, identity_like
+from jaxjd.random._gamma import propose_truncated_gamma
+from jaxjd.random._rejection import Shape, first_accepted, read_shape
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _truncated_gamma(
+    key: Array, shape: tuple[int, ...], a: Array, rate: Array, lower: Array, upper: Array
+) -> Array:
+    valid = (a > 0) & (rate >= 0) & (lower >= 0) & (upper >= lower)
+
+    def propose(key: Array) -> tuple[Array, Array]:
+        choice, place = jax.random.uniform(key, (2, *shape), a.dtype)
+        value, ratio = propose_truncated_gamma(a, rate, lower, upper, choice, place)
+        return value, jnp.where(valid, ratio, jnp.nan)
+
+    return first_accepted(key, propose, 0.2)
+
+
+def truncated_gamma(
+    key: Array, a: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike, shape: Shape = ()
+) -> Array:
+    """Draw from the density proportional to `x^(a − 1) exp(−rate · x)` on `[lower, upper]`.
+
+    The draw is exact and takes the same time however far in a tail the interval lies.
+    `lower` may be 0. Either `rate` may be 0 or `upper` infinite.
+
+    Examples
+    --------
+    >>> round(float(truncated_gamma(jax.random.key(0), 3.0, 1e6, 0.5, 1.0)), 4)
+    0.5
+    """
+    given = {"a": a, "rate": rate, "lower": lower, "upper": upper}
+    arrays = _inputs.real_arrays(**given)
+    full_shape = read_shape(shape, *(array.shape for array in arrays))
+    for name, array in zip(("a", "rate", "lower"), arrays, strict=False):
+        _checks.require_positive(name, array, zero=name != "a")
+    if not _inputs.is_traced(arrays):
+        _, rates, lowers, uppers = (np.asarray(array) for array in arrays)
+        if not np.all((uppers >= lowers) & (uppers > 0)):
+            raise ValueError("upper must be positive, at least lower, and not NaN")
+        if np.any((rates == 0) & np.isinf(uppers)):
+            raise ValueError("with rate 0 the density is improper; pass a finite upper")
+    return _truncated_gamma(key, full_shape, *arrays)
+
+
+def bartlett_factor(gammas: Array, normals: Array) -> Array:
+    """Return `L` with `L Lᵀ` Wishart(df, I), from Gamma((df − i) / 2) draws and normals (N, N)."""
+    return jnp.tril(normals, -1) + jnp.sqrt(2 * gammas)[..., None] * identity_like(normals)
+
+
+def inverse_wishart_from(factor: Array, scale: Array) -> Array:
+    """Return the inverse Wishart draw that a `bartlett_factor` stands for."""
+    root = jnp.broadcast_to(adjoint(cholesky(hermitian_part(scale))), factor.shape)
+    half = solve_triangular(factor, root, lower=True)
+    return hermitian_part(adjoint(half) @ half)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@full_precision
+def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]) -> Array:
+    size, (gamma_key, normal_key) = scale.shape[-1], jax.random.split(key)
+    a = 0.5 * (df[..., None] - jnp.arange(size, dtype=df.dtype))
+    gammas = jax.random.gamma(gamma_key, jnp.where(a > 0, a, 1), (*shape, size), df.dtype)
+    normals = jax.random.normal(normal_key, (*shape, size, size), df.dtype)
+    return inverse_wishart_from(bartlett_factor(jnp.where(a > 0, gammas, jnp.nan), normals), scale)
+
+
+def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = ()) -> Array:
+    """Draw matrices (*shape, N, N) with density `|X|^(−(df + N + 1)/2) etr(−scale X⁻¹ / 2)`.
+
+    The convention is SciPy's: the mean is `scale / (df − N − 1)`.
+
+    Parameters
+    ----------
+    df : (...)
+        Degrees of freedom, above N − 1.
+    scale : (..., N, N)
+        Positive definite.
+    """
+    matrix = _inputs.real_array("scale", scale)
+    _checks.require_axes("scale", matrix, "N", "N", batch=True)
+    _checks.require_positive_definite("scale", matrix)
+    freedom = _inputs.real_array("df", df, matrix.dtype)
+    _checks.require_proper_df("df", freedom, matrix.shape[-1])
+    full_shape = read_shape(shape, freedom.shape, matrix.shape[:-2])
+    return _inverse_wishart(key, freedom, matrix, full_shape)

@@ -1,0 +1,160 @@
+"""Minimum mean square distance (MMSD) estimates of a subspace, in closed form.
+
+After Besson, Dobigeon and Tourneret (2011). The distance is `‖U Uᵀ − V Vᵀ‖_F`. For the
+models without a closed form, see `jaxjd.bayes.subspace`.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxjd import _checks, _inputs
+from jaxjd._batch import over_batch
+from jaxjd._eigenspace import Spectrum, leading_basis, principal_span
+from jaxjd._linalg import full_precision, gram_schmidt, magnitude
+from jaxjd._subspace_model import OWN_AXES, SubspaceModel
+
+__all__ = ["mean", "mmsd", "nonlinearity_map"]
+
+#: The pixels whose distances to all others are held at once.
+_PIXELS_AT_ONCE = 128
+
+
+@jax.jit
+@full_precision
+def _mmsd(model: SubspaceModel) -> Array:
+    def estimate(model: SubspaceModel) -> Array:
+        prior = jnp.sqrt(model.concentration) * model.prior_basis.T
+        return principal_span(jnp.concatenate([prior, model.scaled_data()]), model.prior_basis)
+
+    return over_batch(estimate, model, OWN_AXES)
+
+
+def mmsd(
+    data: ArrayLike, prior_basis: ArrayLike, *, concentration: ArrayLike, noise_variance: ArrayLike
+) -> Array:
+    """Estimate the subspace of `y = U s + noise` under the prior `etr(κ Uᵀ Ū Ūᵀ U)`.
+
+    The estimate is the leading eigenspace of `κ Ū Ūᵀ + Yᵀ Y / 2σ²`. It is differentiable in
+    all arguments, and needs no more snapshots than one.
+
+    Parameters
+    ----------
+    data : (..., n_samples, N)
+        `Y`, which is not centred.
+    prior_basis : (..., N, p)
+        `Ū`, with orthonormal columns.
+    concentration : (...)
+        `κ ≥ 0`. Zero gives the plain SVD.
+    noise_variance : (...)
+        `σ²`.
+
+    Returns
+    -------
+    (..., N, p)
+        Orthonormal columns: those of `Ū`, projected onto the subspace and orthonormalized.
+
+    Examples
+    --------
+    >>> basis = mmsd([[3.0, 3.0]], [[1.0], [0.0]], concentration=24, noise_variance=0.5)
+    >>> [round(entry, 4) for entry in (10 * basis[:, 0] ** 2).tolist()]
+    [9.0, 1.0]
+    """
+    return _mmsd(SubspaceModel.read(data, prior_basis, concentration, noise_variance))
+
+
+@jax.jit
+@full_precision
+def _mean(bases: Array, weights: Array) -> Array:
+    def average(arguments: tuple[Array, Array]) -> Array:
+        bases, weights = arguments
+        roots = jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1)), 0)
+        factor = jnp.swapaxes(bases, 1, 2) * roots[:, None, None]
+        return principal_span(factor.reshape(-1, bases.shape[1]), bases[0])
+
+    return over_batch(average, (bases, weights), (3, 1))
+
+
+def mean(bases: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
+    """Return the subspace (..., N, p) of least mean squared distance to the given ones.
+
+    It is the leading eigenspace of the mean projector, so the choice of each basis within
+    its span does not matter.
+
+    Parameters
+    ----------
+    bases : (..., n_bases, N, p)
+        With orthonormal columns.
+    weights : (..., n_bases), optional
+    """
+    stack = _inputs.real_array("bases", bases)
+    _checks.require_axes("bases", stack, "n_bases", "N", "p", batch=True)
+    _checks.require_orthonormal("bases", stack)
+    return _mean(stack, _checks.read_weights(weights, stack))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+@full_precision
+def _nonlinearity_map(pixels: Array, rank: int, n_neighbors: int, eta: Array) -> Array:
+    pixels = pixels - jnp.mean(pixels, 0)
+    unit = magnitude(pixels)
+    pixels = pixels / unit
+    scatter = pixels.T @ pixels
+    basis = leading_basis(rank, scatter, Spectrum.of(scatter))
+    norms, count = jnp.sum(pixels**2, 1), len(pixels)
+
+    def distance_at(index: Array) -> Array:
+        closeness = lax.stop_gradient(2 * pixels @ pixels[index] - norms - norms[index])
+        closeness = jnp.where(jnp.arange(count) == index, jnp.inf, closeness)
+        # Only float32 has a fast `top_k`, and rounding the finished distances keeps their order.
+        local = pixels[lax.top_k(closeness.astype(jnp.float32), n_neighbors + 1)[1]]
+        factor = jnp.concatenate([jnp.sqrt(eta) / unit * basis.T, local])
+        gram = factor @ factor.T
+        estimate = gram_schmidt(factor.T @ leading_basis(rank, gram, Spectrum.of(gram)))
+        return 2 * jnp.sum((estimate - basis @ (basis.T @ estimate)) ** 2)
+
+    width = min(count, _PIXELS_AT_ONCE)
+    blocks = np.resize(np.arange(count, dtype=np.int32), (-(-count // width), width))
+    return lax.map(jax.checkpoint(jax.vmap(distance_at)), blocks).ravel()[:count]
+
+
+def nonlinearity_map(
+    pixels: ArrayLike, n_components: int, *, n_neighbors: int, eta: ArrayLike
+) -> Array:
+    """Measure how far each pixel of a hyperspectral image is from the linear mixing model.
+
+    The centred pixels give the principal subspace `Ū`. Each pixel and its nearest spectra
+    then give an MMSD estimate with `Ū` as the prior, and the map is its squared distance
+    to `Ū`. Time is quadratic in the number of pixels, and memory is linear.
+
+    Parameters
+    ----------
+    pixels : (n_pixels, n_bands) or (height, width, n_bands)
+        One image. For a batch use `jax.vmap`.
+    n_components : int
+        The number of pure materials, less one.
+    n_neighbors : int
+        The number of other pixels that join each pixel.
+    eta : float
+        `2 σ² κ`, the weight of the prior in squared units of the pixels. Zero gives the
+        local SVD, which mostly shows noise.
+
+    Returns
+    -------
+    (n_pixels,) or (height, width)
+        Between 0 and `2 n_components`.
+    """
+    image = _inputs.real_array("pixels", pixels)
+    _checks.require_axes("pixels", image, *("height", "n_pixels", "n_bands")[image.ndim != 3 :])
+    _checks.require_finite("pixels", image)
+    flat = image.reshape(-1, image.shape[-1])
+    rank = _inputs.as_count("n_components", n_components, most=flat.shape[1])
+    neighbors = _inputs.as_count("n_neighbors", n_neighbors, 0, len(flat) - 1)
+    weight = _checks.read_scalar("eta", eta, flat.dtype, zero=True)
+    if not _inputs.is_traced(weight) and weight == 0 and neighbors + 1 < rank:
+        raise ValueError(f"with eta=0, n_neighbors must be at least n_components − 1 = {rank - 1}")
+    return _nonlinearity_map(flat, rank, neighbors, weight).reshape(image.shape[:-1])
