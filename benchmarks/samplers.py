@@ -85,7 +85,7 @@ def compare(
 ) -> None:
     runs = []
     for seed, problem in enumerate(problems):
-        mine = timed(ours, KEYS[seed], problem)
+        mine = timed(ours, KEYS[seed], problem, budget=3)
         other: Iterator[np.ndarray] = theirs(np.random.default_rng(seed), problem)
         start = time.perf_counter()
         draws = np.array(list(itertools.islice(other, lengths[1])))
@@ -153,9 +153,8 @@ def speed() -> None:
         simulate.common_eigenvectors(KEYS[0], 100, 10).matrices,
         budget=3,
     )
-    print(
-        f"\n`bayes.diagonalize`, M = 10: {whole.seconds:.1f} s, and {whole.first_seconds - whole.seconds:.1f} s to compile"
-    )
+    compiling = whole.first_seconds - whole.seconds
+    print(f"\n`bayes.diagonalize`, M = 10: {whole.seconds:.1f} s, and {compiling:.1f} s to compile")
 
 
 def ess_row(name: str, ess: np.ndarray, published: dict) -> None:
@@ -205,7 +204,12 @@ def tables() -> None:
             )
             ours = draws.min(), draws.mean(), draws.std(), draws.max(), best
             if count == 5:
-                ours += (amari(jaxjd.acdc(matrices, n_components=5).diagonalizer, mixing),)
+                ours += (
+                    amari(
+                        jaxjd.acdc((matrices + matrices.mT) / 2, n_components=5).diagonalizer,
+                        mixing,
+                    ),
+                )
             jacobi = amari(jaxjd.jacobi(matrices, n_components=count).diagonalizer, mixing)
             row([variance, listed(ours), listed(figures), f"{mean:.3f}", f"{jacobi:.3f}"])
 
@@ -213,7 +217,7 @@ def tables() -> None:
     for variance, figures in zip(NOISE_VARIANCES, TABLE_5, strict=True):
         matrices, mixing = simulate.common_eigenvectors(KEYS[0], 100, 10, noise_variance=variance)
         ours = [
-            amari(solver(matrices).diagonalizer, mixing)
+            amari(solver((matrices + matrices.mT) / 2).diagonalizer, mixing)
             for solver in (jaxjd.jacobi, jaxjd.acdc, jaxjd.ffdiag)
         ]
         row(

@@ -1,6 +1,6 @@
 """The solvers beside qndiag, pyRiemann and the NumPy Algorithm 1.
 
-Run `python -m benchmarks.solvers [logdet] [pairs] [jadoc]`, with the `bench` extra installed.
+Run `python -m benchmarks.solvers [logdet] [pairs] [uwedge] [jadoc]`, with the `bench` extra.
 Each figure is the median over five seeds, through the public call on NumPy input.
 """
 
@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from pyriemann.geometry.ajd import ajd_pham, rjd
+from pyriemann.geometry.ajd import ajd_pham, rjd, uwedge
 from qndiag import qndiag
 
 import jaxjd
@@ -48,6 +48,12 @@ def mixed(count: int, size: int) -> list[np.ndarray]:
 
 def rotated(count: int, size: int, alpha: float) -> list[np.ndarray]:
     return [np.array(simulate.rotated(key, count, size, alpha).matrices) for key in KEYS]
+
+
+def eeg_blocks() -> list[np.ndarray]:
+    if (signal := recording("eeg")) is None:
+        return []
+    return [np.array([np.cov(block.T) for block in signal.reshape(60, 256, 32)])]
 
 
 def logdet(matrices: np.ndarray, rows: np.ndarray) -> float:
@@ -108,9 +114,8 @@ def against_qndiag() -> None:
     comparison_header("qndiag", "loss")
     for shape in [(10, 8), (20, 32), (100, 40), (50, 64), (20, 128)]:
         compare(f"mixed{shape}", mixed(*shape), jaxjd.diagonalize, theirs, logdet, 3)
-    if (signal := recording("eeg")) is not None:
-        blocks = np.array([np.cov(block.T) for block in signal.reshape(60, 256, 32)])
-        compare("EEG blocks", [blocks], jaxjd.diagonalize, theirs, logdet, 15)
+    if blocks := eeg_blocks():
+        compare("EEG blocks", blocks, jaxjd.diagonalize, theirs, logdet, 15)
     draw = jax.vmap(lambda key: simulate.mixed(key, 10, 8).matrices)
     batches = [np.array(draw(jax.random.split(key, 1000))) for key in KEYS]
     compare("1000 × mixed(10, 8)", batches, jaxjd.diagonalize, theirs, logdet, 25)
@@ -132,6 +137,25 @@ def against_pyriemann() -> None:
     ours = functools.partial(jaxjd.diagonalize, criterion="least_squares", orthogonal=True)
     name = "orthogonal least squares, rotated(10, 50, 0.9)"
     compare(name, rotated(10, 50, 0.9), ours, lambda given: rjd(given)[0].T, off_diagonal, 100)
+
+
+def against_uwedge() -> None:
+    def whitened_off_diagonal(matrices: np.ndarray, rows: np.ndarray) -> float:
+        """The two scale their rows differently, so give each component unit mean power."""
+        rows = rows / np.sqrt(np.einsum("in,nm,im->i", rows, matrices.mean(0), rows))[:, None]
+        return float(metrics.off_diagonal_rms(matrices, rows))
+
+    comparison_header("pyRiemann", "off-diagonal RMS")
+    for name, sets in [("mixed(50, 64)", mixed(50, 64)), ("EEG blocks", eeg_blocks())]:
+        if sets:
+            compare(
+                f"`uwedge`, {name}",
+                sets,
+                jaxjd.uwedge,
+                lambda given: uwedge(given)[0],
+                whitened_off_diagonal,
+                5,
+            )
 
 
 def against_algorithm_one() -> None:
@@ -185,4 +209,9 @@ def against_algorithm_one() -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Convergence not reached")
-    main(logdet=against_qndiag, pairs=against_pyriemann, jadoc=against_algorithm_one)
+    main(
+        logdet=against_qndiag,
+        pairs=against_pyriemann,
+        uwedge=against_uwedge,
+        jadoc=against_algorithm_one,
+    )

@@ -8,10 +8,23 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxjd._solution import ConvergenceWarning, Solution, Status
-from jaxjd._solvers.api import diagonalize, jacobi, jadoc, pham
+from jaxjd._solvers.api import acdc, diagonalize, ffdiag, jacobi, jadoc, pham, uwedge
 
 if TYPE_CHECKING:
-    from jaxjd import bayes, kernels, mcmc, metrics, optim, random, separation, simulate, subspace
+    from jaxjd import (
+        bayes,
+        compat,
+        kernels,
+        mcmc,
+        metrics,
+        optim,
+        plot,
+        random,
+        separation,
+        simulate,
+        subspace,
+    )
+    from jaxjd import estimators as estimators
 
 __version__ = "0.1.0"
 
@@ -19,8 +32,11 @@ __all__ = [
     "ConvergenceWarning",
     "Solution",
     "Status",
+    "acdc",
     "bayes",
+    "compat",
     "diagonalize",
+    "ffdiag",
     "jacobi",
     "jadoc",
     "kernels",
@@ -28,16 +44,20 @@ __all__ = [
     "metrics",
     "optim",
     "pham",
+    "plot",
     "random",
     "separation",
     "simulate",
     "subspace",
+    "uwedge",
 ]
+#: Public too, but `from jaxjd import *` must work without scikit-learn.
+_NEEDS_AN_EXTRA = "estimators"
 
 
 def __getattr__(name: str) -> ModuleType:
     # Every public name that is not yet bound is a submodule.
-    if name in __all__:
+    if name in __all__ or name == _NEEDS_AN_EXTRA:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -169,6 +169,14 @@ def falling_eigh(matrix: Array) -> tuple[Array, Array]:
     return -values, vectors
 
 
+def right_inverse(rows: Array) -> Array:
+    """Return the inverse of a matrix with independent rows, or its pseudo-inverse if it is wide."""
+    if rows.shape[0] == rows.shape[1]:
+        return jnp.linalg.inv(rows)
+    basis, triangle = jnp.linalg.qr(adjoint(rows))
+    return adjoint(solve_triangular(triangle, adjoint(basis)))
+
+
 def polar_factor(matrix: Array) -> Array:
     """Return the matrix with orthonormal rows or columns that is nearest to `matrix`."""
     left, _, right = jnp.linalg.svd(matrix, full_matrices=False)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+# Compiling takes most of the time of these tests. This skips only the tuning of machine code.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

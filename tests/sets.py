@@ -24,6 +24,9 @@ SOLVERS = {
     "pham": jaxjd.pham,
     "jacobi": jaxjd.jacobi,
     "jadoc": _full_rank_jadoc,
+    "ffdiag": jaxjd.ffdiag,
+    "uwedge": jaxjd.uwedge,
+    "acdc": jaxjd.acdc,
 }
 ORTHOGONAL = {"flury", "jade", "jacobi", "jadoc"}
 every_solver = pytest.mark.parametrize("name", SOLVERS)

@@ -39,6 +39,14 @@ class Criterion(abc.ABC):
     def curvature(self, diagonals: Array, weights: Array) -> Curvature:
         """Return the Hessian approximation."""
 
+    def curvature_at(self, rows: Array, diagonals: Array, weights: Array) -> Curvature:
+        """Return `curvature`, which for a relative step does not depend on the rows."""
+        return self.curvature(diagonals, weights)
+
+    def velocity(self, step: Array, rows: Array) -> Array:
+        """Return the change of the rows along a step, to first order."""
+        return self.tangent(step) @ rows
+
     def tangent(self, matrix: Array) -> Array:
         """Project onto the allowed steps, leaving out the free row scales and phases."""
         return off_diagonal(0.5 * (matrix - adjoint(matrix)) if self.orthogonal else matrix)

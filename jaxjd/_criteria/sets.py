@@ -18,8 +18,8 @@ class DenseSet(NamedTuple):
     matrices: Array
     weights: Array
 
-    def identity(self) -> Array:
-        """Return the N×N identity in the dtype of the set."""
+    def origin(self) -> Array:
+        """Return the point that stands for no change: the identity."""
         return identity_like(self.matrices)
 
     def mean(self) -> Array:
@@ -54,8 +54,8 @@ class FactoredSet(NamedTuple):
     ridge: Array
     weights: Array
 
-    def identity(self) -> Array:
-        """Return the N×N identity in the dtype of the set."""
+    def origin(self) -> Array:
+        """Return the point that stands for no change: the identity."""
         return jnp.eye(len(self.left), dtype=self.left.dtype)
 
     def transform(self, rows: Array) -> "FactoredSet":

@@ -11,22 +11,27 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxjd import _checks, _inputs
+from jaxjd._criteria.fit import Fit
 from jaxjd._criteria.objectives import LeastSquares, LogDet
 from jaxjd._inputs import AnyArray
 from jaxjd._solution import Solution
+from jaxjd._solvers import acdc as alternation
 from jaxjd._solvers import diagnosis, lbfgs, pipeline, sweeps, wedge
 from jaxjd._solvers import jadoc as jadoc_paper
 from jaxjd._solvers.jacobi import pair_rotation
+from jaxjd._solvers.patterns import Fitted
 from jaxjd._solvers.pham import pair_transform
 from jaxjd._solvers.pipeline import Inputs, Method, Shortcuts
-from jaxjd._solvers.problems import Family, Semidefinite, family_of
-from jaxjd._solvers.stopping import Limits, default_tol
+from jaxjd._solvers.problems import Family, Semidefinite, Symmetric, family_of
+from jaxjd._solvers.stopping import Iteration, Limits, default_tol
 
 Matrices = ArrayLike | Sequence[ArrayLike]
 Weights = ArrayLike | Sequence[float]
 
 _PHAM_SWEEPS = functools.partial(sweeps.iterate, pair_transform)
 _JACOBI_SWEEPS = functools.partial(sweeps.iterate, pair_rotation)
+_FFDIAG_STEPS = functools.partial(wedge.iterate, move=wedge.multiply)
+_UWEDGE_STEPS = functools.partial(wedge.iterate, move=wedge.divide)
 
 _MAX_STEPS = 10_000
 _JADOC_SLACK = 0.005
@@ -107,9 +112,7 @@ def _run(
     return solution
 
 
-def _method(
-    family: Family, iterate: pipeline.Iteration, stack: AnyArray, n_components: int
-) -> Method:
+def _method(family: Family, iterate: Iteration, stack: AnyArray, n_components: int) -> Method:
     """Return the method, except that one matrix alone is given its eigenvectors.
 
     Every criterion is zero there, and the non-orthogonal ones have no other way to choose.
@@ -225,6 +228,89 @@ def jacobi(
     """
     stack, size = _read_matrices(matrices, n_components)
     method = Method(family_of("least_squares", True), _JACOBI_SWEEPS, size)
+    return _run(method, stack, weights, init, tol, max_steps)
+
+
+def ffdiag(
+    matrices: Matrices,
+    *,
+    weights: Weights | None = None,
+    init: ArrayLike | None = None,
+    n_components: int | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Diagonalize symmetric matrices of any sign by FFDIAG's updates `B ← (I + E) B`.
+
+    `E` solves a 2×2 least-squares problem for each pair of rows, and is damped where the
+    steps overshoot. The arguments, the fixed point and the loss are those of `diagonalize`
+    with `criterion="least_squares"`.
+
+    References
+    ----------
+    A. Ziehe, P. Laskov, G. Nolte and K.-R. Müller (2004). A fast algorithm for joint
+    diagonalization with non-orthogonal transformations.
+    """
+    stack, size = _read_matrices(matrices, n_components)
+    method = _method(Symmetric(LeastSquares(False)), _FFDIAG_STEPS, stack, size)
+    return _run(method, stack, weights, init, tol, max_steps)
+
+
+def uwedge(
+    matrices: Matrices,
+    *,
+    weights: Weights | None = None,
+    init: ArrayLike | None = None,
+    n_components: int | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Diagonalize symmetric matrices of any sign by U-WEDGE's updates `B ← (I − E)⁻¹ B`.
+
+    All else is as in `ffdiag`. No matrix of the set needs to be definite.
+
+    References
+    ----------
+    P. Tichavský and A. Yeredor (2009). Fast approximate joint diagonalization incorporating
+    weight matrices.
+    """
+    stack, size = _read_matrices(matrices, n_components)
+    method = _method(Symmetric(LeastSquares(False)), _UWEDGE_STEPS, stack, size)
+    return _run(method, stack, weights, init, tol, max_steps)
+
+
+def acdc(
+    matrices: Matrices,
+    *,
+    accelerate: bool = True,
+    weights: Weights | None = None,
+    init: ArrayLike | None = None,
+    n_components: int | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Fit symmetric matrices by `A Λ_k A*` with diagonal `Λ_k`, in the least-squares sense.
+
+    The loss is `Σ w_k ‖C_k − A Λ_k A*‖²`, `mixing` is `A`, and `diagonalizer` is its
+    pseudo-inverse. With `n_components=M`, `A` is any N×M matrix: the leading subspace only
+    provides the start. Unlike the other criteria, this one weighs strong components most,
+    and may have no minimum where weak ones are lost in noise.
+
+    Parameters
+    ----------
+    accelerate : bool
+        False runs Yeredor's alternating sweeps, which converge slowly. True runs
+        preconditioned L-BFGS on the same loss. Other arguments are those of `diagonalize`.
+
+    References
+    ----------
+    A. Yeredor (2002). Non-orthogonal joint diagonalization in the least-squares sense with
+    application in blind source separation.
+    """
+    stack, size = _read_matrices(matrices, n_components)
+    method = Method(Fitted(Fit()), lbfgs.iterate if accelerate else alternation.iterate, size)  # type: ignore[arg-type]
+    if stack.shape[-3] == 1 and size == stack.shape[-1]:
+        method = Method(Symmetric(LeastSquares(True)), _JACOBI_SWEEPS, size)
     return _run(method, stack, weights, init, tol, max_steps)
 
 

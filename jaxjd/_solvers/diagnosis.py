@@ -10,7 +10,7 @@ from jaxjd._inputs import ENABLE_X64, first_index, subscript
 from jaxjd._linalg import epsilon, hermitian_part, singular_level
 from jaxjd._solution import ConvergenceWarning, Solution, Status
 from jaxjd._solvers.pipeline import Inputs, Method, asymmetry_excess
-from jaxjd._solvers.problems import Definite, Semidefinite, negative_level
+from jaxjd._solvers.problems import Definite, Semidefinite, Square, negative_level
 
 
 class _Member:
@@ -81,7 +81,8 @@ def _not_definite(member: _Member, method: Method) -> str:
     family, size, eps = method.family, member.matrices.shape[-1], epsilon(member.dtype)
     used = np.flatnonzero(member.weights > 0)
     matrices = member.matrices[used] / (np.abs(member.matrices[used]).max() or 1)
-    if family.hermitian:
+    signed = isinstance(family, Square)
+    if not signed:
         values = np.linalg.eigvalsh(matrices)
         negative = values[:, 0] < -negative_level(size, eps) * np.abs(values).max(1)
         if negative.any():
@@ -102,7 +103,7 @@ def _not_definite(member: _Member, method: Method) -> str:
 
     mean = np.tensordot(member.weights[used] / member.weights.max(), matrices, 1)
     shared = int(_rank(mean, eps))
-    exact = _rank(matrices if family.hermitian else mean, epsilon(np.float64))
+    exact = _rank(mean if signed else matrices, epsilon(np.float64))
     if member.was_rounded and np.all(exact >= method.n_components):
         return f"{member.name('matrices', 3)} are too ill-conditioned for float32; {ENABLE_X64}"
     if shared == 0:
@@ -110,7 +111,7 @@ def _not_definite(member: _Member, method: Method) -> str:
     precision = ""
     if eps > epsilon(np.float64) and not member.was_rounded:
         precision = ". If float32 is too coarse for the data, compute in float64: " + ENABLE_X64
-    if shared < method.n_components or not family.hermitian:
+    if shared < method.n_components or signed:
         return (
             f"{member.name('matrices', 3)} share a null space (rank {shared} of {size}); "
             f"pass n_components={min(shared, method.n_components - 1)}{precision}"

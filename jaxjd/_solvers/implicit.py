@@ -17,13 +17,13 @@ _LOOSEST_LINEAR_TOL = 1e-4
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def track_solution(criterion: Criterion, identity: Array, matrices: MatrixSet, tol: Array) -> Array:
-    """Return `identity`, which solves `matrices`, with the derivative of that solution.
+def track_solution(criterion: Criterion, origin: Array, matrices: MatrixSet, tol: Array) -> Array:
+    """Return `origin`, which solves `matrices`, with the derivative of that solution.
 
-    Under `vmap`, `identity` must be batched whenever the other arguments are, because JAX
+    Under `vmap`, `origin` must be batched whenever the other arguments are, because JAX
     needs a custom derivative to be batched like its function.
     """
-    return identity
+    return origin
 
 
 def _as_real(matrix: Array) -> Array:
@@ -51,11 +51,13 @@ def _track_solution_jvp(
     rows = track_solution(criterion, *primals)
     point, drift = jax.jvp(lambda data: criterion.evaluate(rows, data), (matrices,), tangents[1:2])
     _, response = jax.linearize(lambda rows: criterion.evaluate(rows, matrices).gradient, rows)
-    curvature = criterion.curvature(*lax.stop_gradient((point.diagonals, matrices.weights)))
+    curvature = criterion.curvature_at(
+        *lax.stop_gradient((rows, point.diagonals, matrices.weights))
+    )
     linear_tol = jnp.clip(lax.stop_gradient(tol), 8 * epsilon(tol.dtype), _LOOSEST_LINEAR_TOL)
 
     def hessian(step: Array) -> Array:
-        return _as_real(response(criterion.tangent(_from_real(step)) @ rows))
+        return _as_real(response(criterion.velocity(_from_real(step), rows)))
 
     def precondition(gradient: Array) -> Array:
         return _as_real(curvature.pseudo_solve(_from_real(gradient)))
@@ -64,4 +66,4 @@ def _track_solution_jvp(
         minres, precondition=precondition, tol=linear_tol, max_steps=_MAX_LINEAR_STEPS
     )
     step = lax.custom_linear_solve(hessian, -_as_real(drift.gradient), solve, symmetric=True)
-    return rows, _from_real(step) @ rows
+    return rows, criterion.velocity(_from_real(step), rows)

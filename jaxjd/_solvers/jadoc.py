@@ -108,7 +108,7 @@ def iterate(_: Criterion, factors: FactoredSet, limits: Limits) -> Outcome:
     loop = Loop(
         _running, _advance, lambda state: (state.rows, _gradient_rms(state), state.num_steps)
     )
-    start = _State(factors.identity(), factors, gradient(factors), jnp.int32(0))
+    start = _State(factors.origin(), factors, gradient(factors), jnp.int32(0))
     rows, error, num_steps = loop.run(None, limits, start)
     status = jnp.where(error <= limits.tol, Status.CONVERGED.value, Status.MAX_STEPS.value)
     return Outcome(rows, num_steps, status.astype(jnp.int32))

@@ -140,7 +140,7 @@ def _descend(
             (trial_rows, trial),
             (state.rows, state.point),
         )
-        curvature = criterion.curvature(point.diagonals, matrices.weights)
+        curvature = criterion.curvature_at(rows, point.diagonals, matrices.weights)
         error = jnp.where(jnp.isfinite(point.value), curvature.error(point.gradient), jnp.nan)
         enough = _within_slack(
             limits, error, point.value - baseline, len(rows), state.progress.num_steps
@@ -182,7 +182,7 @@ def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcom
     A large problem in double precision takes its early steps in single precision, where a
     matmul is twice as fast. Whether it has converged is decided in double precision.
     """
-    rows = matrices.identity()
+    rows = matrices.origin()
     memory = _LONG_MEMORY if matrices[0].size >= _LONG_MEMORY_RANK * rows.size else _SHORT_MEMORY
     history, progress = _History.empty(rows, memory), Progress.start(rows)
     if starts_in_single_precision(matrices[0], len(rows)):

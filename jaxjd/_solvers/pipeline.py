@@ -7,7 +7,6 @@ where derivatives enter.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._batch import over_batch
-from jaxjd._criteria.objectives import Criterion
 from jaxjd._eigenspace import Spectrum, leading_basis
 from jaxjd._linalg import (
     ORTHONORMAL_TOLERANCE,
@@ -30,15 +28,13 @@ from jaxjd._linalg import (
     magnitude,
     orthonormality_error,
     polar_factor,
+    right_inverse,
     to_precision,
     unit_rows,
 )
 from jaxjd._solution import Solution, Status
-from jaxjd._solvers.implicit import track_solution
-from jaxjd._solvers.problems import Data, Family, Survey
-from jaxjd._solvers.stopping import Limits, Outcome, default_tol
-
-Iteration = Callable[[Criterion, Any, Limits], Outcome]
+from jaxjd._solvers.problems import Data, Family, Survey, Whole
+from jaxjd._solvers.stopping import Iteration, Limits, Outcome, default_tol
 
 
 class Shortcuts(NamedTuple):
@@ -142,17 +138,18 @@ def _search(method: Method, limits: Limits, regularization: Array, inputs: Input
         if not criterion.orthogonal:
             start = start * lax.rsqrt(magnitude(matrices.project(start)[0], 1))
     else:
-        start = matrices.identity() if method.identity_start else family.start(matrices, survey)
+        start = matrices.origin() if method.identity_start else family.start(matrices, survey)
 
     valid = jnp.all(jnp.stack(list(passed.values())))
     limits = limits._replace(max_steps=jnp.where(valid, limits.max_steps, 0))
-    rows, num_steps, status = method.iterate(criterion, matrices.transform(start), limits)
-    rows, survey = to_precision((rows @ start, survey), scale.dtype)
+    whole = Whole(data, basis, inputs.init is not None)
+    rows, num_steps, status = family.search(method.iterate, matrices, start, limits, whole)
+    rows, survey = to_precision((rows, survey), scale.dtype)
     rows = cholesky_orthonormalize(rows) if criterion.orthogonal else rows
     passed[Status.BREAKDOWN] = jnp.all(jnp.isfinite(rows))
     for failure, success in reversed(passed.items()):
         status = jnp.where(success, status, failure.value)
-    return _Found(Outcome(rows, num_steps, status), subspace, survey)
+    return _Found(Outcome(rows, num_steps, status), subspace if family.confined else None, survey)
 
 
 def _finish(
@@ -170,9 +167,7 @@ def _finish(
         basis = leading_basis(method.n_components, family.subspace_matrix(data), found.subspace)
         data = data.restrict(basis)
 
-    matrices = family.matrix_set(data, found.survey).transform(rows)
-    identity = jnp.where(solved, matrices.identity(), jnp.nan)
-    rows = unit_rows(track_solution(family.criterion, identity, matrices, tol) @ rows)
+    rows = unit_rows(family.track(rows, data, found.survey, solved, tol))
     diagonals, loss = family.measure(rows, data, found.survey)
     for _ in range(family.loss_degree):
         loss = loss * scale
@@ -182,9 +177,7 @@ def _finish(
     if family.criterion.orthogonal:
         mixing = adjoint(filters)
     else:
-        mixing = (
-            jnp.linalg.inv(filters) if basis is None else basis @ jnp.linalg.inv(filters @ basis)
-        )
+        mixing = right_inverse(filters) if basis is None else basis @ right_inverse(filters @ basis)
     results = filters, diagonals[:, order] * scale, mixing, loss
     filters, diagonals, mixing, loss = (jnp.where(solved, part, jnp.nan) for part in results)
     return Solution(filters, diagonals, mixing, loss, num_steps, status)

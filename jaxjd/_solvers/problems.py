@@ -1,4 +1,4 @@
-"""The three families of input, and what each means for checks, starts and the loss."""
+"""The families of input, and what each means for checks, starts and the loss."""
 
 import abc
 import dataclasses
@@ -26,6 +26,8 @@ from jaxjd._linalg import (
     weighted_sum,
 )
 from jaxjd._solvers import starts
+from jaxjd._solvers.implicit import track_solution
+from jaxjd._solvers.stopping import Iteration, Limits, Outcome
 
 
 def negative_level(size: int, eps: float) -> float:
@@ -58,6 +60,14 @@ class Survey(NamedTuple):
     reference: Array | None = None
 
 
+class Whole(NamedTuple):
+    """The problem before it was confined to `basis`, and whether the user gave the start."""
+
+    data: Data
+    basis: Array | None
+    has_init: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Family(abc.ABC):
     """A kind of input, with the criterion that is solved on it."""
@@ -68,6 +78,8 @@ class Family(abc.ABC):
     hermitian = True
     #: The power of the unit of the input that the loss carries.
     loss_degree = 0
+    #: Whether the solution stays in the leading subspace, or only starts there.
+    confined = True
 
     def subspace_matrix(self, data: Data) -> Array:
         """Return the matrix whose leading eigenvectors span the set's leading subspace."""
@@ -97,6 +109,19 @@ class Family(abc.ABC):
             return starts.orthogonal_start(matrices)
         reference = matrices.mean() if survey.reference is None else survey.reference
         return starts.whitened_start(matrices, reference)
+
+    def search(
+        self, iterate: Iteration, matrices: MatrixSet, start: Array, limits: Limits, whole: Whole
+    ) -> Outcome:
+        """Iterate from `start`, on `matrices` within the leading subspace."""
+        outcome = iterate(self.criterion, matrices.transform(start), limits)
+        return outcome._replace(rows=outcome.rows @ start)
+
+    def track(self, rows: Array, data: Data, survey: Survey, solved: Array, tol: Array) -> Array:
+        """Return the filters for the `rows` that `search` found, differentiable in `data`."""
+        matrices = self.matrix_set(data, survey).transform(rows)
+        origin = jnp.where(solved, matrices.origin(), jnp.nan)
+        return track_solution(self.criterion, origin, matrices, tol) @ rows
 
     @abc.abstractmethod
     def measure(self, rows: Array, data: Data, survey: Survey) -> tuple[Array, Array]:
@@ -230,7 +255,7 @@ class Square(Family):
         norm is the sum of theirs. The skew part of a real `C` has no diagonal to fit.
         """
         parts, weights = hermitian_part(data.matrices), data.weights
-        if jnp.iscomplexobj(parts):
+        if jnp.iscomplexobj(parts) and not self.hermitian:
             parts = jnp.concatenate([parts, hermitian_part(-1j * data.matrices)])
             weights = 0.5 * jnp.concatenate([weights, weights])
         return DenseSet(parts, weights)
@@ -239,6 +264,16 @@ class Square(Family):
         transformed = congruence(rows, data.matrices)
         energies = jnp.sum(squared(off_diagonal(transformed)), (1, 2))
         return diagonal(transformed), jnp.sum(data.weights * energies)
+
+
+class Symmetric(Square):
+    """Hermitian matrices of any sign, with the least-squares loss."""
+
+    hermitian = True
+
+    def measure(self, rows: Array, data: Data, survey: Survey) -> tuple[Array, Array]:
+        diagonals, loss = super().measure(rows, data, survey)
+        return diagonals.real, loss
 
 
 def family_of(criterion: str, orthogonal: bool) -> Family:

@@ -1,5 +1,6 @@
 """The stopping rule that the iterations share."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -54,6 +55,10 @@ class Outcome(NamedTuple):
     rows: Array
     num_steps: Array
     status: Array
+
+
+#: Solves a criterion on a set, from the set's origin.
+Iteration = Callable[[Any, Any, Limits], Outcome]
 
 
 class Progress(NamedTuple):

@@ -92,7 +92,7 @@ def _sweep_on(
         return _State(stack, rows, progress.update(error, value, limits.tol, rough))
 
     progress = Progress.start(matrices.matrices)._replace(num_steps=num_steps)
-    start = _State(jnp.moveaxis(matrices.matrices, 0, -1), matrices.identity(), progress)
+    start = _State(jnp.moveaxis(matrices.matrices, 0, -1), matrices.origin(), progress)
     loop = Loop(has_work_left, advance, lambda state: (state.rows, state.progress))
     return loop.run(matrices.weights, limits, start)
 
@@ -102,7 +102,7 @@ def iterate(rule: PairRule, criterion: Criterion, matrices: DenseSet, limits: Li
 
     A sweep is bound by memory, so a large problem takes its early sweeps in single precision.
     """
-    start, num_steps = matrices.identity(), jnp.int32(0)
+    start, num_steps = matrices.origin(), jnp.int32(0)
     if starts_in_single_precision(matrices.matrices, len(start)):
         loose = limits._replace(tol=jnp.maximum(limits.tol, _SINGLE_PRECISION_TOL))
         single = to_precision((matrices, loose), jnp.float32)

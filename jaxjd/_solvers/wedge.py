@@ -1,5 +1,6 @@
 """The fixed point of FFDIAG and U-WEDGE, by damped Gauss-Newton steps."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import Array
 
 from jaxjd._criteria.objectives import Criterion
 from jaxjd._criteria.sets import MatrixSet
-from jaxjd._linalg import adjoint, inner
+from jaxjd._linalg import adjoint, identity_like, inner
 from jaxjd._solvers.batching import Loop
 from jaxjd._solvers.stopping import Limits, Outcome, Progress, has_work_left, resolution
 
@@ -26,14 +27,29 @@ class _State(NamedTuple):
     progress: Progress
 
 
-def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcome:
+def multiply(step: Array, rows: Array) -> Array:
+    """Return FFDIAG's update `(I + E) B` (Ziehe, Laskov, Nolte and Müller, 2004)."""
+    return rows + step @ rows
+
+
+def divide(step: Array, rows: Array) -> Array:
+    """Return U-WEDGE's update `(I − E)⁻¹ B` (Tichavský and Yeredor, 2009)."""
+    return jnp.linalg.solve(identity_like(step) - step, rows)
+
+
+def iterate(
+    criterion: Criterion,
+    matrices: MatrixSet,
+    limits: Limits,
+    move: Callable[[Array, Array], Array] | None = None,
+) -> Outcome:
     """Solve `Σ_k w_k d_ik (B C_k B*)_ij = 0` from the identity.
 
     No objective falls along the way, so the point of least error is the one returned.
     """
 
     def advance(matrices: MatrixSet, limits: Limits, state: _State) -> _State:
-        rows = criterion.move(state.step, state.rows)
+        rows = (move or criterion.move)(state.step, state.rows)
         _, gradient, diagonals = criterion.evaluate(rows, matrices)
         curvature = criterion.curvature(diagonals, matrices.weights)
         error = curvature.error(gradient)
@@ -53,7 +69,7 @@ def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcom
         step = step * (_MAX_STEP / jnp.maximum(curvature.length(step), _MAX_STEP))
         return _State(rows, best_rows, gradient, step, damping, progress)
 
-    identity = matrices.identity()
+    identity = matrices.origin()
     progress = Progress.start(identity)._replace(num_steps=jnp.int32(-1))
     blank = jnp.zeros_like(identity)
     state = _State(identity, identity, blank, blank, jnp.ones_like(progress.error), progress)

@@ -19,7 +19,7 @@ LAYERS = {
     "jadoc_paper": functools.partial(jaxjd.jadoc, rank=2, accelerate=False, max_steps=20_000),
 }
 #: One solver for each stationarity condition.
-CRITERIA = ["logdet", "flury", "wedge", "jade", "jadoc_cut"]
+CRITERIA = ["logdet", "flury", "wedge", "jade", "jadoc_cut", "acdc"]
 WEIGHTS = np.linspace(1, 2, COUNT)
 
 

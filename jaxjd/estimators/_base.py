@@ -1,0 +1,55 @@
+"""What the estimators share: their base class, and finding the rank of the data."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+
+from jaxjd._inputs import as_count
+
+#: float32 is kept at first, because its rounding tells which directions are only noise.
+FLOATS = [np.float64, np.float32]
+_LEAST_EIGENVALUE = 1e-11
+
+
+class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """A transformer with `n_components_` outputs."""
+
+    n_components_: int
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+
+def null_space(samples: NDArray) -> NDArray:
+    """Return the combinations (N, N − rank) of the channels that vary only by rounding.
+
+    Channels are standardized first, so their units do not matter.
+    """
+    centred = samples.astype(float)
+    largest = np.maximum(centred.max(0), -centred.min(0))
+    largest = np.where(largest > 0, largest, 1)
+    centred -= centred[0].copy()
+    centred /= largest
+    centred -= centred.mean(0)
+    covariance = centred.T @ centred / len(centred)
+    deviations = np.sqrt(np.diagonal(covariance))
+    scales = np.where(deviations > 0, deviations, 1)
+    values, vectors = np.linalg.eigh(covariance / scales / scales[:, None])
+    rounding = (np.finfo(samples.dtype).eps / scales) ** 2 @ vectors**2
+    return vectors[:, values <= _LEAST_EIGENVALUE + rounding] / (scales * largest)[:, None]
+
+
+def number_to_keep(wanted: Any, rank: int, n_channels: int, warn: bool = True) -> int:
+    """Return `n_components`, which the rank limits."""
+    if rank == 0:
+        raise ValueError("X does not vary, so it has no components")
+    if wanted is None:
+        return rank
+    count = as_count(f"with n_features={n_channels}, n_components", wanted, most=n_channels)
+    if count > rank and warn:
+        warnings.warn(f"X has rank {rank}, so n_components={count} is lowered to it", stacklevel=3)
+    return min(count, rank)

@@ -1,0 +1,165 @@
+"""Matplotlib pictures. They need the extra `plot`.
+
+Each draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxjd import _checks, _inputs
+from jaxjd._extras import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxjd.bayes import Posterior, Selection
+
+__all__ = ["bic", "intervals", "matrices", "sources", "traces"]
+
+
+def _axes(ax: "Axes | None", width: float, height: float) -> "Axes":
+    if ax is not None:
+        return ax
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def matrices(
+    matrices: ArrayLike,
+    diagonalizer: Any = None,
+    *,
+    max_matrices: int = 6,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Show the first matrices of a set (K, N, N), and under them `B C_k B*`.
+
+    `diagonalizer` is `B` or a `Solution`. Each tile is scaled to its largest entry, and
+    complex entries are shown by their modulus.
+    """
+    stack = np.asarray(_inputs.as_array("matrices", matrices))
+    _checks.require_axes("matrices", stack, "K", "N", "N")
+    stages = {"before": stack[: _inputs.as_count("max_matrices", max_matrices)]}
+    if diagonalizer is not None:
+        rows = np.asarray(getattr(diagonalizer, "diagonalizer", diagonalizer))
+        _checks.require_shape("diagonalizer", rows, (len(rows), stack.shape[1]))
+        stages["after"] = rows @ stages["before"] @ rows.conj().T
+    count = len(stages["before"])
+    ax = _axes(ax, 1.6 * count + 1.8, 1.6 * len(stages) + 0.6)
+    for line, tiles in enumerate(stages.values()):
+        for place, tile in enumerate(np.abs(tiles) if np.iscomplexobj(tiles) else tiles):
+            extent = place - 0.45, place + 0.45, line + 0.45, line - 0.45
+            scaled = tile / (np.abs(tile).max() or 1)
+            image = ax.imshow(
+                scaled, cmap="RdBu_r", vmin=-1, vmax=1, extent=extent, interpolation="nearest"
+            )
+    ax.set(xlim=(-0.5, count - 0.5), ylim=(len(stages) - 0.5, -0.5), xlabel="matrix")
+    ax.set(xticks=range(count), yticks=range(len(stages)), yticklabels=list(stages), frame_on=False)
+    ax.figure.colorbar(image, ax=ax, label="entry / largest entry", shrink=0.9)
+    return ax
+
+
+def sources(
+    sources: Any,
+    *,
+    sample_rate: float | None = None,
+    labels: Sequence[str] | None = None,
+    scale: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """Stack the columns of signals (n_samples, n_channels), or of a result that has `sources`.
+
+    `scale` is the amplitude that fills half a lane, by default the largest of each signal.
+    Pass the same one to overlay two recordings. `style` goes to `Axes.plot`.
+    """
+    signals = np.asarray(_inputs.real_array("sources", getattr(sources, "sources", sources)))
+    _checks.require_axes("sources", signals, "n_samples", "n_channels")
+    count, size = signals.shape
+    centred = signals - np.nanmedian(signals, 0)
+    height = np.nanmax(np.abs(centred), 0) if scale is None else np.asarray(scale)
+    ax = _axes(ax, 9, min(0.6 * size + 1, 12))
+    time = np.arange(count) / (sample_rate or 1)
+    lanes = 0.48 * centred / np.where(height > 0, height, 1) - np.arange(size)
+    style = {"color": "C0", "linewidth": 0.6} | style
+    ax.plot(time, lanes, **style)
+    ax.set_yticks(
+        -np.arange(size), [str(name) for name in (range(size) if labels is None else labels)]
+    )
+    ax.set_xlabel("sample" if sample_rate is None else "time (s)")
+    ax.margins(x=0, y=0.02)
+    return ax
+
+
+def _entries(posterior: "Posterior", name: str, most: int) -> tuple[NDArray, list[str]]:
+    """Return the draws (chain, draw, entry) of the first entries, and their subscripts."""
+    _checks.require_choice("name", name, *posterior.rhat)
+    if posterior.logdensity.ndim > 2:
+        raise ValueError("the posterior has batch axes; pick one member with jax.tree.map")
+    draws = np.asarray(posterior.aligned.get(name, posterior.draws[name]))
+    count = min(_inputs.as_count("max_entries", most), draws[0, 0].size)
+    indices = np.transpose(np.unravel_index(range(count), draws.shape[2:]))
+    return draws.reshape(*draws.shape[:2], -1)[..., :count], [
+        ",".join(map(str, one)) for one in indices
+    ]
+
+
+def intervals(
+    posterior: "Posterior",
+    name: str,
+    *,
+    truth: ArrayLike | None = None,
+    probability: float = 0.95,
+    max_entries: int = 30,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Show the mean and the credible interval of the first entries of one quantity."""
+    labels = _entries(posterior, name, max_entries)[1]
+    columns = posterior.summary(probability)[name]
+    lower, mean, upper = (
+        columns[part].ravel()[: len(labels)] for part in ("lower", "mean", "upper")
+    )
+    ax, places = _axes(ax, 9, 3.5), np.arange(len(labels))
+    ax.vlines(
+        places, lower, upper, linewidth=3, alpha=0.5, label=f"{100 * probability:g}% interval"
+    )
+    ax.plot(places, mean, "o", markersize=3, label="mean")
+    if truth is not None:
+        _checks.require_shape("truth", np.asarray(truth), columns["mean"].shape)
+        ax.plot(places, np.ravel(truth)[: len(labels)], "x", color="C3", label="truth")
+    ax.set_xticks(places, labels, rotation=90 if len(labels) > 12 else 0)
+    ax.set(xlabel="entry", ylabel=name)
+    ax.legend()
+    return ax
+
+
+def traces(
+    posterior: "Posterior", name: str, *, max_entries: int = 3, ax: "Axes | None" = None
+) -> "Axes":
+    """Show the draws of the first entries of one quantity, with a colour for each entry."""
+    draws, labels = _entries(posterior, name, max_entries)
+    ax = _axes(ax, 9, 3.5)
+    for entry, label in enumerate(labels):
+        lines = ax.plot(draws[..., entry].T, color=f"C{entry}", linewidth=0.5, alpha=0.6)
+        lines[0].set_label(f"[{label}]")
+    ax.set(xlabel="draw", ylabel=name)
+    ax.margins(x=0)
+    for handle in ax.legend(loc="upper left", bbox_to_anchor=(1, 1)).get_lines():
+        handle.set_linewidth(2)
+    return ax
+
+
+def bic(selection: "Selection", *, ax: "Axes | None" = None) -> "Axes":
+    """Show the BIC of each candidate of `select_n_components`, and mark the chosen one."""
+    _checks.require_shape("selection.bic", selection.bic, selection.candidates.shape)
+    order = np.argsort(selection.candidates)
+    candidates, values = np.asarray(selection.candidates)[order], np.asarray(selection.bic)[order]
+    ax, chosen = _axes(ax, 5, 3.5), int(selection.n_components)
+    ax.plot(candidates, values - values.min(), "o-")
+    ax.axvline(chosen, color="C3", linestyle=":", label=f"chosen: {chosen}")
+    ax.set(xlabel="number of components", ylabel="BIC above the least")
+    ax.locator_params("x", integer=True)
+    ax.legend()
+    return ax

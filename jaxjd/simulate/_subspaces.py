@@ -1,0 +1,126 @@
+"""Data that lie near a subspace, as in Besson, Dobigeon and Tourneret (2011)."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxjd import _checks, _inputs
+from jaxjd._linalg import full_precision
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@full_precision
+def _snapshots(key: Array, basis: Array, count: int, snr: Array, noise_variance: Array) -> Array:
+    size, rank = basis.shape
+    normal = jax.random.normal(key, (count, size + rank), basis.dtype)
+    return jnp.sqrt(noise_variance) * (
+        normal[:, size:] * jnp.sqrt(snr) @ basis.T + normal[:, :size]
+    )
+
+
+def snapshots(
+    key: Array, basis: ArrayLike, n_samples: int, *, snr: ArrayLike, noise_variance: ArrayLike = 1.0
+) -> Array:
+    """Draw normal rows (n_samples, N) with covariance `σ² (U diag(snr) Uᵀ + I)`.
+
+    `basis` (N, p) is `U`, and `snr` is one power ratio, or one for each of its columns.
+    """
+    columns = _inputs.real_array("basis", basis)
+    _checks.require_axes("basis", columns, "N", "p")
+    _checks.require_orthonormal("basis", columns)
+    ratios = _checks.read_array("snr", snr, columns.dtype, (), columns.shape[1:])
+    _checks.require_positive("snr", ratios, zero=True)
+    variance = _checks.read_scalar("noise_variance", noise_variance, columns.dtype)
+    return _snapshots(key, columns, _inputs.as_count("n_samples", n_samples), ratios, variance)
+
+
+class SimulatedImage(NamedTuple):
+    """A hyperspectral image, and what it was made of.
+
+    Attributes
+    ----------
+    pixels : (..., n_bands)
+    abundances : (..., R)
+    endmembers : (R, n_bands)
+    interactions : (..., R (R − 1) / 2)
+    """
+
+    pixels: Array
+    abundances: Array
+    endmembers: Array
+    interactions: Array
+
+
+@jax.jit
+@full_precision
+def _generalized_bilinear(
+    key: Array, endmembers: Array, interactions: Array, noise_variance: Array
+) -> SimulatedImage:
+    share_key, noise_key = jax.random.split(key)
+    shares = jax.random.exponential(
+        share_key, (*interactions.shape[:-1], len(endmembers)), endmembers.dtype
+    )
+    shares = shares / jnp.sum(shares, -1, keepdims=True)
+    first, second = np.triu_indices(len(endmembers), 1)
+    products = interactions * shares[..., first] * shares[..., second]
+    pixels = shares @ endmembers + products @ (endmembers[first] * endmembers[second])
+    noise = jnp.sqrt(noise_variance) * jax.random.normal(noise_key, pixels.shape, pixels.dtype)
+    return SimulatedImage(pixels + noise, shares, endmembers, interactions)
+
+
+def generalized_bilinear(
+    key: Array, endmembers: ArrayLike, interactions: ArrayLike, *, noise_variance: ArrayLike = 0.0
+) -> SimulatedImage:
+    """Draw pixels `Σ_r a_r m_r + Σ_{i<j} γ_ij a_i a_j m_i ⊙ m_j`, with `a` uniform on the simplex.
+
+    Parameters
+    ----------
+    endmembers : (R, n_bands)
+        The spectra `m_r` of the pure materials.
+    interactions : (..., R (R − 1) / 2)
+        The `γ_ij ≥ 0` of each pixel, in the order (0, 1), (0, 2), ..., (1, 2), ...
+    noise_variance : float
+        Of white noise that is added.
+    """
+    spectra, gammas = _inputs.real_arrays(endmembers=endmembers, interactions=interactions)
+    _checks.require_axes("endmembers", spectra, "R", "n_bands")
+    _checks.require_finite("endmembers", spectra)
+    n_pairs = len(spectra) * (len(spectra) - 1) // 2
+    _checks.require_shape("interactions", gammas, (*gammas.shape[:-1], n_pairs))
+    _checks.require_positive("interactions", gammas, zero=True)
+    variance = _checks.read_scalar("noise_variance", noise_variance, spectra.dtype, zero=True)
+    return _generalized_bilinear(key, spectra, gammas, variance)  # type: ignore[no-any-return]
+
+
+def bilinear_image(
+    key: Array,
+    size: int = 50,
+    n_bands: int = 100,
+    *,
+    noise_variance: ArrayLike = 0.0,
+    dtype: DTypeLike = float,
+) -> SimulatedImage:
+    """Draw the synthetic image of the MMSD paper, (size, size, n_bands), from three materials.
+
+    Only the first two interact, and only in the upper left quarter, where
+    `interactions[..., 0]` rises from 0 at the centre of the image to 1 in the corner. Smooth
+    random reflectances stand in for the paper's spectral library.
+    """
+    size, dtype = _inputs.as_count("size", size, 2), jax.dtypes.canonicalize_dtype(dtype)
+    spectra_key, pixel_key = jax.random.split(key)
+    orders = np.arange(1, 9)[:, None]
+    waves = (
+        np.cos(np.pi * orders * np.linspace(0, 1, _inputs.as_count("n_bands", n_bands))) / orders
+    )
+    endmembers = jax.nn.sigmoid(jax.random.normal(spectra_key, (3, 8), dtype) @ waves.astype(dtype))
+    reach = np.maximum(1 - np.arange(size) / (size // 2), 0)
+    interactions = np.zeros((size, size, 3), dtype)
+    interactions[..., 0] = (
+        np.hypot(reach[:, None], reach) / np.sqrt(2) * (reach[:, None] * reach > 0)
+    )
+    return generalized_bilinear(pixel_key, endmembers, interactions, noise_variance=noise_variance)

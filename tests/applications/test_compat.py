@@ -1,0 +1,84 @@
+"""The stand-ins against the packages that they stand in for."""
+
+import inspect
+
+import jax
+import numpy as np
+import pytest
+import qndiag
+from numpy.testing import assert_allclose
+from pyriemann.geometry.ajd import ajd_pham, rjd, uwedge
+from pyriemann.spatialfilters import CSP
+
+import jaxjd
+from jaxjd import compat, metrics
+from tests.sets import adjoint, noisy_set
+from tests.signals import labelled_epochs
+
+WEIGHTS = np.arange(1.0, 7)
+
+
+@pytest.mark.parametrize("theirs", [ajd_pham, rjd, uwedge, qndiag.qndiag])
+def test_signatures_are_the_same(theirs):
+    def parameters(function):
+        return [
+            (one.name, one.kind, one.default)
+            for one in inspect.signature(function).parameters.values()
+        ]
+
+    assert parameters(getattr(compat, theirs.__name__)) == parameters(theirs)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "options", "complex_"),
+    [
+        (ajd_pham, {}, False),
+        (ajd_pham, {"sample_weight": WEIGHTS}, True),
+        (rjd, {}, False),
+        (uwedge, {}, False),
+    ],
+)
+def test_pyriemanns_results_and_conventions(theirs, options, complex_):
+    matrices, ours = noisy_set(0, complex_=complex_), getattr(compat, theirs.__name__)
+    with jax.enable_x64(False):
+        basis, transformed = ours(matrices, **options)
+        again, _ = ours(matrices, init=basis, n_iter_max=3, **options)
+    expected = theirs(matrices.copy(), eps=1e-12, n_iter_max=500, **options)[0]
+    rows, again, expected = (part.T if theirs is rjd else part for part in (basis, again, expected))
+    assert type(basis) is np.ndarray and basis.dtype == matrices.dtype
+    assert_allclose(transformed, rows @ matrices @ adjoint(rows), atol=1e-12)
+    assert metrics.amari_index(rows @ np.linalg.inv(expected)) < 1e-2
+    assert_allclose(again, rows, atol=1e-3)
+    if theirs is uwedge:
+        assert_allclose(np.diag(transformed[0]), 1)
+
+
+def test_qndiags_results_and_records():
+    matrices = noisy_set(0)
+    rows, infos = compat.qndiag(matrices, None, WEIGHTS, return_B_list=True)
+    expected, records = qndiag.qndiag(matrices, None, WEIGHTS, return_B_list=True)
+    assert metrics.amari_index(rows @ np.linalg.inv(expected)) < 1e-3
+    assert infos.keys() == records.keys()
+    assert infos["loss_list"][-1] == pytest.approx(records["loss_list"][-1])
+    assert infos["gradient_list"][-1] < 1e-5
+
+
+def test_pyriemanns_csp_takes_our_solver():
+    epochs, labels, _ = labelled_epochs(3)
+    covariances = epochs @ epochs.mT / 100
+    ours, theirs = (
+        CSP(3, ajd_method=method).fit(covariances, labels)
+        for method in (compat.ajd_pham, "ajd_pham")
+    )
+    assert_allclose(ours.transform(covariances), theirs.transform(covariances), atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Convergence not reached")
+def test_uwedge_matches_pyriemann_on_the_eeg_blocks(recording):
+    blocks = np.array([np.cov(block.T) for block in recording("eeg").reshape(60, 256, 32)])
+
+    def left(rows):
+        powers = np.einsum("in,nm,im->i", rows, blocks.mean(0), rows)
+        return metrics.off_diagonal_rms(blocks, rows / np.sqrt(powers)[:, None])
+
+    assert left(jaxjd.uwedge(blocks).diagonalizer) <= 1.01 * left(uwedge(blocks)[0])

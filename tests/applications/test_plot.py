@@ -1,0 +1,47 @@
+"""The pictures show the numbers that they are given."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxjd
+from jaxjd import bayes, plot
+from tests.sets import exact_set
+
+plt.switch_backend("agg")
+
+
+@pytest.fixture
+def ax():
+    yield plt.subplots()[1]
+    plt.close("all")
+
+
+def test_matrices_shows_both_stages(ax):
+    matrices = exact_set(0)[0]
+    assert plot.matrices(matrices, jaxjd.diagonalize(matrices), max_matrices=2, ax=ax) is ax
+    before, _, after, _ = (image.get_array() for image in ax.images)
+    assert_allclose(before, matrices[0] / np.abs(matrices[0]).max())
+    assert_allclose(after, np.diag(np.diag(after)), atol=1e-9)
+
+
+def test_sources_have_a_lane_each_and_a_time_axis(ax):
+    plot.sources([[0, 5], [1, 5], [-1, 5]], sample_rate=2, labels=["a", "b"], ax=ax)
+    assert_allclose(ax.lines[0].get_xydata(), [[0, 0], [0.5, 0.48], [1, -0.48]])
+    assert_allclose(ax.lines[1].get_ydata(), -1)
+
+
+def test_intervals_and_traces_show_the_draws(ax):
+    draws = np.linspace(0, 1, 202).reshape(2, 101, 1) * [1, 2]
+    mean, ones = {"x": draws.mean((0, 1))}, {"x": np.ones(2)}
+    posterior = bayes.Posterior({"x": draws}, mean, mean, ones, ones, np.zeros((2, 101)), 0, {})
+    plot.intervals(posterior, "x", probability=0.5, truth=[0, 1], ax=ax)
+    assert_allclose(ax.collections[0].get_segments()[1], [[1, 0.5], [1, 1.5]])
+    assert_allclose(plot.traces(posterior, "x").lines[3].get_ydata(), draws[1, :, 1])
+
+
+def test_bic_is_sorted_and_marked(ax):
+    plot.bic(bayes.Selection(2, np.array([9.0, 5, 4]), np.array([3, 1, 2]), None), ax=ax)
+    assert_allclose(ax.lines[0].get_xydata(), [[1, 1], [2, 0], [3, 5]])
+    assert ax.lines[1].get_xdata()[0] == 2
