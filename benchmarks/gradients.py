@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxjd
-from benchmarks.timing import describe_machine, header, row, timed
+from benchmarks.timing import describe_machine, header, row, timed, working_bytes
 
 SOLVERS = {
     "`diagonalize`": jaxjd.diagonalize,
@@ -26,8 +26,9 @@ def score(solver: Callable, matrices: jax.Array, max_steps: int | None = None) -
 
 
 def compiled_bytes(matrices: jax.Array, max_steps: int) -> int:
-    gradient = jax.jit(jax.grad(functools.partial(score, jaxjd.diagonalize, max_steps=max_steps)))
-    return gradient.lower(matrices).compile().memory_analysis().temp_size_in_bytes
+    return working_bytes(
+        jax.grad(functools.partial(score, jaxjd.diagonalize, max_steps=max_steps)), matrices
+    )
 
 
 def main() -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 
+FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 #: Step counts swing with the seed, so every figure is the median over these.
 KEYS = [jax.random.key(seed) for seed in range(5)]
 #: BLAS threads spin for a while after a call, and would slow whatever is timed next.
@@ -37,6 +38,11 @@ def timed(function: Callable[..., Any], *args: Any, budget: float = 1.0, **optio
         result = jax.block_until_ready(function(*args, **options))
         times.append(time.perf_counter() - start)
     return Timing(result, min(times), times[0])
+
+
+def working_bytes(function: Callable[..., Any], *args: Any) -> int:
+    """Return the memory that the compiled function needs beside its input and output."""
+    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
 
 
 def recording(name: str) -> np.ndarray | None:

@@ -83,7 +83,8 @@ def sources(
     ax = _axes(ax, 9, min(0.6 * size + 1, 12))
     time = np.arange(count) / (sample_rate or 1)
     lanes = 0.48 * centred / np.where(height > 0, height, 1) - np.arange(size)
-    style = {"color": "C0", "linewidth": 0.6} | style
+    style.setdefault("color", "C0")
+    style.setdefault("linewidth", 0.6)
     ax.plot(time, lanes, **style)
     ax.set_yticks(
         -np.arange(size), [str(name) for name in (range(size) if labels is None else labels)]

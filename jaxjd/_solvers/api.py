@@ -14,6 +14,7 @@ from jaxjd import _checks, _inputs
 from jaxjd._criteria.fit import Fit
 from jaxjd._criteria.objectives import LeastSquares, LogDet
 from jaxjd._inputs import AnyArray
+from jaxjd._sharding import sharding_of
 from jaxjd._solution import Solution
 from jaxjd._solvers import acdc as alternation
 from jaxjd._solvers import diagnosis, lbfgs, pipeline, sweeps, wedge
@@ -99,6 +100,7 @@ def _run(
         steps = np.int32(min(most, np.iinfo(np.int32).max))  # type: ignore[assignment]
     solution = pipeline.solve(
         method,
+        sharding_of(matrices),
         Inputs(
             _inputs.cast(matrices, dtype),
             given.weights,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxjd._sharding import sharding_of
 from jaxjd._solvers.stopping import Limits
 
 #: The number of matrix entries that the lanes may hold together, which keeps them in the cache.
@@ -33,7 +34,8 @@ class Loop(NamedTuple, Generic[_State, _Result]):
         by that. A CPU does better with one member after the other, or, if they are so small
         that a step costs mostly its dispatch, with a few lanes that are refilled.
         """
-        if jax.default_backend() != "cpu":
+        # Handing out members one by one would gather a batch that the compiler has split.
+        if any(sharding_of(leaf) for leaf in jax.tree.leaves((constants, state))):
             return self._run_one((constants, limits, state))
         entries = max(leaf.size for leaf in jax.tree.leaves((constants, state)))
         run = custom_vmap(self._run_one)
@@ -48,13 +50,16 @@ class Loop(NamedTuple, Generic[_State, _Result]):
 
                 return jax.tree.map(pick, arguments, batched[0])
 
-            width = min(_POOL_ENTRIES // entries, size)
-            if size == 0:
-                result = jax.vmap(self.collect)(take(jnp.arange(0))[2])
-            elif width < _FEWEST_LANES:
-                result = lax.map(lambda index: self._run_one(take(index)), jnp.arange(size))
-            else:
-                result = self._run_lanes(take, size, width)
+            def on_cpu() -> _Result:
+                width = min(_POOL_ENTRIES // entries, size)
+                if width < _FEWEST_LANES:
+                    return lax.map(lambda index: self._run_one(take(index)), jnp.arange(size))
+                return self._run_lanes(take, size, width)
+
+            def at_once() -> _Result:
+                return jax.vmap(self._run_one)(take(jnp.arange(size)))
+
+            result = lax.platform_dependent(cpu=on_cpu, default=at_once) if size else at_once()
             return result, jax.tree.map(lambda _: True, result)
 
         return run((constants, limits, state))  # type: ignore[no-any-return]

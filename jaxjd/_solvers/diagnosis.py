@@ -138,8 +138,21 @@ def _bad_init(member: _Member, method: Method) -> str:
     return f"{name} is singular within the subspace of the set; pass independent rows or omit it"
 
 
+def _report_across_hosts(solution: Solution) -> None:
+    """Give every host the same verdict, without the details that only one of them could see."""
+    worst = Status(int(solution.status.max()))
+    message = f"a problem ended as {worst.name}. {worst.advice}"
+    if worst > Status.STALLED:
+        raise ValueError(message)
+    if worst != Status.CONVERGED:
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+
 def report(method: Method, given: Inputs, solution: Solution) -> None:
     """Raise for the first member with bad input, or warn about members that did not converge."""
+    if not solution.status.is_fully_addressable:
+        _report_across_hosts(solution)
+        return
     statuses = np.asarray(solution.status)
     if not statuses.any():
         return

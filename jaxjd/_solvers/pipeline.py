@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import NamedSharding
 
 from jaxjd._batch import over_batch
 from jaxjd._eigenspace import Spectrum, leading_basis
@@ -32,6 +33,7 @@ from jaxjd._linalg import (
     to_precision,
     unit_rows,
 )
+from jaxjd._sharding import across_devices
 from jaxjd._solution import Solution, Status
 from jaxjd._solvers.problems import Data, Family, Survey, Whole
 from jaxjd._solvers.stopping import Iteration, Limits, Outcome, default_tol
@@ -59,11 +61,15 @@ class Method:
 
 
 class Inputs(NamedTuple):
-    """The arrays of a call, with one leading batch axis or none."""
+    """The arrays of a call."""
 
     matrices: Array
     weights: Array
     init: Array | None
+
+    def own_axes(self) -> Any:
+        """Return the number of trailing axes of each array that are no batch axes."""
+        return Inputs(3, 1, None if self.init is None else 2)  # type: ignore[arg-type]
 
 
 class _Found(NamedTuple):
@@ -189,8 +195,7 @@ def _solve(method: Method, inputs: Inputs, limits: Limits, regularization: Array
         found = _search(method, *lax.stop_gradient((limits, regularization, inputs)))
         return _finish(method, limits.tol, regularization, inputs, found)
 
-    own_axes = Inputs(3, 1, None if inputs.init is None else 2)  # type: ignore[arg-type]
-    return over_batch(solve_one, inputs, own_axes)
+    return over_batch(solve_one, inputs, inputs.own_axes())
 
 
 _solve_with_shortcuts = jax.custom_jvp(_solve, nondiff_argnums=(0,))
@@ -203,8 +208,20 @@ def _solve_in_full(method: Method, primals: Any, tangents: Any) -> tuple[Solutio
     return jax.jvp(in_full, primals, tangents)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def solve(method: Method, inputs: Inputs, limits: Limits, regularization: Array) -> Solution:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def solve(
+    method: Method,
+    sharding: NamedSharding | None,
+    inputs: Inputs,
+    limits: Limits,
+    regularization: Array,
+) -> Solution:
     """Solve problems whose arrays have the right dtypes and broadcastable batch axes."""
     run = _solve if method.shortcuts is None else _solve_with_shortcuts
-    return run(method, inputs, limits, regularization)
+    return across_devices(  # type: ignore[no-any-return]
+        lambda inputs, options: run(method, inputs, *options),
+        sharding,
+        inputs,
+        inputs.own_axes(),
+        (limits, regularization),
+    )

@@ -9,15 +9,19 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from jaxjd import _inputs
 from jaxjd._batch import over_batch
+from jaxjd._sharding import partitioned, sharding_of
 from jaxjd.mcmc._algorithm import Scheme, Target, advance
 
 _Result = TypeVar("_Result")
 
 _DEFAULT_CHAINS = 4
 _BAR_WIDTH = 40
+#: The fields of a posterior that have an axis of chains.
+_BY_CHAIN = "draws", "aligned", "logdensity", "num_capped"
 
 
 class Schedule(NamedTuple):
@@ -65,11 +69,24 @@ def over_problems(
     pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(own_axes), strict=True)
     batch = jnp.broadcast_shapes(*(leaf.shape[: leaf.ndim - count] for leaf, count in pairs))
     numbers = jnp.arange(math.prod(batch), dtype=jnp.uint32).reshape(batch)
-    return over_batch(
-        lambda given: function(fold_in(keys, given[0]), given[1]),
-        (numbers, arguments),
-        (0, own_axes),
+
+    def run(keys: Array, arguments: Any) -> _Result:
+        return over_batch(
+            lambda given: function(fold_in(keys, given[0]), given[1]),
+            (numbers, arguments),
+            (0, own_axes),
+        )
+
+    sharding = sharding_of(keys)
+    if sharding is None or not any(sharding.spec):
+        return run(keys, arguments)
+    # Chains are split like their keys, and what is computed from all of them is on every device.
+    by_chain = PartitionSpec(*(None,) * len(batch), sharding.spec[0])
+    specs = jax.tree.map_with_path(
+        lambda path, _: by_chain if path[0].name in _BY_CHAIN else PartitionSpec(),
+        jax.eval_shape(lambda: partitioned(run, sharding.mesh, PartitionSpec(), keys, arguments)),
     )
+    return partitioned(run, sharding.mesh, specs, keys, arguments)  # type: ignore[no-any-return]
 
 
 def _show_progress(total: int, done: Array) -> None:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxjd._inputs import first_index, is_traced, subscript
 from jaxjd._linalg import epsilon, magnitude
+from jaxjd._sharding import on_every_device
 from jaxjd._solution import ConvergenceWarning
 
 _RHAT_LIMIT = 1.05
@@ -20,6 +21,8 @@ _AT_ONCE = 32
 
 def _diagnose_block(series: Array) -> tuple[Array, Array]:
     """Return split R-hat and ESS of series (quantity, chain, draw)."""
+    # XLA's FFT fails on the layout that it gives to split chains.
+    series = on_every_device(series)
     _, chains, draws = series.shape
     halves = series[..., draws % 2 :].reshape(len(series), 2 * chains, draws // 2)
     spread = halves - halves[:, :1, :1]

@@ -1,0 +1,106 @@
+"""Checks that need a process of their own. Run as `python -m tests.scaling.on_devices CHECK ...`."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import jaxjd
+from tests.sets import noisy_set
+
+SIZE = 5
+BATCH = np.array([noisy_set(seed) for seed in range(8)])
+
+
+def split(array, kind="Auto"):
+    mesh = jax.make_mesh((4,), ("devices",), (AxisType[kind],))
+    sharding = NamedSharding(mesh, PartitionSpec("devices"))
+    return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+
+def exchanged(function, *arguments):
+    """Return the kinds of the collectives in the compiled function, and their largest array."""
+    text = jax.jit(function).lower(*arguments).compile().as_text()
+    found = re.findall(
+        r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute)[-a-z]*\(", text
+    )
+    shapes = [shape for result, _ in found for shape in re.findall(r"\[([\d,]*)\]", result)]
+    sizes = [np.prod([int(size) for size in shape.split(",") if size]) for shape in shapes]
+    return {kind for _, kind in found}, max(sizes, default=0)
+
+
+def is_split(array):
+    return array.addressable_shards[0].data.shape[0] * 4 == array.shape[0]
+
+
+def batch(kind):
+    sharded, weights = split(BATCH, kind), np.random.default_rng(0).uniform(1, 2, (8, 6))
+
+    def solve(matrices):
+        return jaxjd.diagonalize(matrices, weights=weights, tol=1e-12)
+
+    for solution in (solve(sharded), jax.jit(solve)(sharded)):
+        assert_allclose(solution.diagonalizer, solve(BATCH).diagonalizer, atol=1e-9)
+        assert all(map(is_split, jax.tree.leaves(solution)))
+    kinds, largest = exchanged(solve, sharded)
+    assert kinds <= {"all-reduce"} and largest <= 1, (kinds, largest)
+    slope = jax.jit(jax.grad(lambda matrices: jnp.sum(solve(matrices).diagonalizer ** 4)))
+    with jax.set_mesh(sharded.sharding.mesh):
+        actual = slope(sharded)
+    assert_allclose(actual, slope(BATCH), atol=1e-7)
+
+
+def matrices(kind):
+    stack = noisy_set(0, count=64)
+    for options in ({}, {"criterion": "least_squares", "orthogonal": True}):
+
+        def solve(matrices, options=options):
+            return jaxjd.diagonalize(matrices, tol=1e-12, **options)
+
+        solution = solve(split(stack, kind))
+        assert_allclose(solution.diagonalizer, solve(stack).diagonalizer, atol=1e-9)
+        assert_allclose(solution.diagonals, solve(stack).diagonals, atol=1e-9)
+        kinds, largest = exchanged(lambda x, solve=solve: solve(x).diagonalizer, split(stack, kind))
+        assert kinds == {"all-reduce"} and largest <= SIZE**2, (kinds, largest)
+
+
+def chains(kind):
+    keys, options = jax.random.split(jax.random.key(0), 4), {"num_warmup": 50, "num_draws": 200}
+    stack = jaxjd.simulate.common_eigenvectors(keys[0], 12, 4).matrices
+    sharded = jaxjd.bayes.diagonalize(
+        jax.device_put(keys, split(BATCH, kind).sharding), np.asarray(stack), **options
+    )
+    assert all(map(is_split, sharded.draws.values()))
+    expected = jaxjd.bayes.diagonalize(keys, stack, **options)
+    assert_allclose(sharded.draws["diagonalizer"], expected.draws["diagonalizer"], atol=1e-6)
+    assert_allclose(sharded.rhat["diagonals"], expected.rhat["diagonals"], atol=1e-6)
+
+
+def hosts(address, rank):
+    jax.distributed.initialize(
+        address, 2, int(rank), coordinator_bind_address=address, initialization_timeout=120
+    )
+    solution, expected = (jaxjd.diagonalize(given, tol=1e-12) for given in (split(BATCH), BATCH))
+    assert not solution.diagonalizer.is_fully_addressable
+    for shard in solution.diagonalizer.addressable_shards:
+        assert_allclose(shard.data, np.asarray(expected.diagonalizer)[shard.index], atol=1e-9)
+    stack = noisy_set(0, count=64)
+    joint, expected = (jaxjd.diagonalize(given, tol=1e-12) for given in (split(stack), stack))
+    assert_allclose(joint.diagonalizer, expected.diagonalizer, atol=1e-9)
+    spoiled = BATCH.copy()
+    spoiled[-1] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        jaxjd.diagonalize(split(spoiled), tol=1e-12)
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    check = {"batch": batch, "matrices": matrices, "chains": chains, "hosts": hosts}[sys.argv[1]]
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if check is hosts else 4)
+    check(*sys.argv[2:])

@@ -1,0 +1,40 @@
+"""The notebooks, the quickstart and the examples in the docs all run."""
+
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_draws_its_pictures_without_a_warning(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output for output in outputs if "ConvergenceWarning" in output.get("text", "")]
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda path: path.stem)
+def test_the_examples_of_a_page_run_in_order(page):
+    namespace = {}
+    with jax.enable_x64(False):
+        for example in examples(page):
+            exec(compile(example, page.name, "exec"), namespace)
+
+
+def test_the_quickstart_lowers_the_off_diagonal_rms():
+    found = runpy.run_path(str(ROOT / "docs" / "quickstart.py"))
+    assert found["solution"].converged
+    assert found["after"] < 0.7 * found["before"]
