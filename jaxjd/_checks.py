@@ -135,6 +135,9 @@ def read_signals(name: str, value: Any) -> AnyArray:
 
 def read_scalar(name: str, value: Any, dtype: np.dtype, zero: bool = False) -> AnyArray:
     """Return a positive scalar in `dtype`, or a non-negative one if `zero` is allowed."""
+    # The usual case takes a tenth of the time, which shows in a call on a small problem.
+    if isinstance(value, float) and (1e-30 < value < 1e30 or (zero and value == 0)):
+        return np.array(value, dtype)
     scalar = real_array(name, value, dtype)
     require_shape(name, scalar, ())
     require_positive(name, scalar, zero)

@@ -18,10 +18,13 @@ from jaxjd._linalg import (
     epsilon,
     falling_eigh,
     full_precision,
+    generic_matrix,
     gram_schmidt,
     identity_like,
     magnitude,
 )
+
+_SETTLED, _MOST_ROUNDS = 1e-3, 20
 
 
 class Spectrum(NamedTuple):
@@ -39,6 +42,36 @@ class Spectrum(NamedTuple):
         """Decompose Hermitian matrices of shape (..., N, N)."""
         values, vectors = falling_eigh(lax.stop_gradient(matrix))
         return cls(values, vectors, 8 * epsilon(values.dtype) * jnp.max(jnp.abs(values), -1))
+
+    @classmethod
+    def leading(cls, matrices: Array, rank: int, width: int) -> "Spectrum":
+        """Approximate the top of semidefinite spectra (K, N, N), by iterating `width` vectors.
+
+        It stops once the sum of the first `rank` eigenvalues has settled. With only a part of
+        each spectrum, the result cannot serve a derivative.
+        """
+        Carry = tuple[Array, Array, Array, Array, Array]
+
+        def iterate(carry: Carry) -> Carry:
+            count, _, images, values, _ = carry
+            basis = gram_schmidt(matrices @ images)
+            images = matrices @ basis
+            new_values, turn = falling_eigh(adjoint(basis) @ images)
+            kept, gain = (part[:, :rank].sum(1) for part in (new_values, new_values - values))
+            return (
+                count + 1,
+                basis @ turn,
+                images @ turn,
+                new_values,
+                jnp.any(gain > _SETTLED * kept),
+            )
+
+        images = matrices @ generic_matrix(matrices.shape[-1], width, matrices.dtype)
+        start = jnp.int32(0), images, images, jnp.zeros_like(images[:, 0].real), jnp.bool_(True)
+        _, vectors, _, values, _ = lax.while_loop(
+            lambda c: (c[0] < _MOST_ROUNDS) & c[4], iterate, start
+        )
+        return cls(values, vectors, jnp.zeros_like(values[:, 0]))
 
     @classmethod
     def of_gram(cls, factor: Array) -> "Spectrum":

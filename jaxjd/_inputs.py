@@ -1,5 +1,6 @@
 """Turning what users pass into arrays, and checking values wherever they are known."""
 
+import functools
 import operator
 from typing import Any
 
@@ -42,11 +43,16 @@ def as_array(name: str, value: Any) -> AnyArray:
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """Return the floating dtype, of at least single precision, that the input calls for."""
-    inexact = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)]
+    return np.dtype(jax.dtypes.canonicalize_dtype(_widest(*(array.dtype for array in arrays))))
+
+
+@functools.cache
+def _widest(*dtypes: np.dtype) -> type:
+    inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     single = all(jnp.finfo(dtype).bits <= 32 for dtype in inexact) and len(inexact) > 0
     if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in inexact):
-        return np.dtype(jax.dtypes.canonicalize_dtype(np.complex64 if single else np.complex128))
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
+        return np.complex64 if single else np.complex128
+    return np.float32 if single else np.float64
 
 
 def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:

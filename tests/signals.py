@@ -10,7 +10,7 @@ def mixture(count=4000, size=3, noise=0.0, seed=0):
     envelopes = 1.1 + np.sin(np.outer(np.arange(count), [0.004, 0.007, 0.0105]))
     shocks = (envelopes * rng.laplace(size=(count, 3))).T
     sources = np.transpose(
-        [lfilter([1], [1, -pole], one) for pole, one in zip((0.8, 0, -0.8), shocks, strict=True)]
+        [lfilter([1], [1, -pole], one) for pole, one in zip((0.9, 0.4, -0.7), shocks, strict=True)]
     )
     sources = (sources - sources.mean(0)) / sources.std(0)
     mixing = np.eye(size, 3) + 0.4 * rng.normal(size=(size, 3))

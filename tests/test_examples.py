@@ -1,7 +1,8 @@
 """The notebooks, the quickstart and the examples in the docs all run."""
 
 import re
-import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -34,7 +35,8 @@ def test_the_examples_of_a_page_run_in_order(page):
             exec(compile(example, page.name, "exec"), namespace)
 
 
-def test_the_quickstart_lowers_the_off_diagonal_rms():
-    found = runpy.run_path(str(ROOT / "docs" / "quickstart.py"))
-    assert found["solution"].converged
-    assert found["after"] < 0.7 * found["before"]
+def test_the_quickstart_with_xlas_default_settings(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
+    printed = subprocess.check_output([sys.executable, ROOT / "docs" / "quickstart.py"], text=True)
+    before, after = map(float, re.search(r"(\S+) before, (\S+) after", printed).groups())
+    assert "CONVERGED" in printed and after < 0.7 * before

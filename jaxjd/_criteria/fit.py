@@ -31,6 +31,10 @@ class PatternSet(NamedTuple):
         """Return the point that stands for no change."""
         return self.patterns
 
+    def for_loop(self) -> "PatternSet":
+        """Return the set as it is."""
+        return self
+
 
 def _across(step: Array, patterns: Array) -> Array:
     """Remove the free scale and phase of each pattern from a step."""

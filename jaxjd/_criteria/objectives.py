@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._criteria.curvature import Curvature
-from jaxjd._criteria.sets import MatrixSet
+from jaxjd._criteria.sets import Projectable
 from jaxjd._linalg import adjoint, cholesky_orthonormalize, epsilon, magnitude, off_diagonal
 
 
@@ -64,7 +64,7 @@ class Criterion(abc.ABC):
         rows = rows + jnp.triu(step, 1) @ rows
         return rows + jnp.tril(step, -1) @ rows
 
-    def evaluate(self, rows: Array, matrices: MatrixSet) -> Evaluation:
+    def evaluate(self, rows: Array, matrices: Projectable) -> Evaluation:
         """Return the objective and its gradient at `B = rows`.
 
         The value leaves out `log |det B|`. Every step that a solver takes has determinant 1.

@@ -12,8 +12,29 @@ from jaxjd._linalg import adjoint, congruence, identity_like, logdet, squared, w
 Contraction = Callable[[Array], Array]
 
 
+class SideBySide(NamedTuple):
+    """Hermitian matrices as (N, K, N), so that every `B C_k` is one matmul with no transposition."""
+
+    matrices: Array
+    weights: Array
+
+    def origin(self) -> Array:
+        """Return the point that stands for no change: the identity."""
+        return jnp.eye(len(self.matrices), dtype=self.matrices.dtype)
+
+    def project(self, rows: Array) -> tuple[Array, Contraction]:
+        """Return the (N, K) diagonals of `B C_k B*` and their contraction, from `B C_k` alone."""
+        products = jnp.tensordot(rows, self.matrices, 1)
+        diagonals = jnp.einsum("ikn,in->ik", products, rows.conj()).real
+
+        def contract(slopes: Array) -> Array:
+            return jnp.einsum("ik,ikn->in", slopes.astype(rows.dtype), products) @ adjoint(rows)
+
+        return diagonals, contract
+
+
 class DenseSet(NamedTuple):
-    """Hermitian matrices (K, N, N), used as one (K·N, N) matrix, and weights that sum to 1."""
+    """Hermitian matrices (K, N, N), and weights that sum to 1."""
 
     matrices: Array
     weights: Array
@@ -30,15 +51,13 @@ class DenseSet(NamedTuple):
         """Return the set of `B C_k B*`."""
         return self._replace(matrices=congruence(rows, self.matrices))
 
+    def for_loop(self) -> SideBySide:
+        """Return the set in the layout that is fastest to project again and again."""
+        return SideBySide(jnp.swapaxes(self.matrices, 0, 1), self.weights)
+
     def project(self, rows: Array) -> tuple[Array, Contraction]:
-        """Return the (N, K) diagonals of `B C_k B*` and their contraction, from `B C_k` alone."""
-        conjugates = jnp.tensordot(rows.conj(), self.matrices, (1, 2))  # of (B C_k)[i, n]
-        diagonals = jnp.einsum("ikn,in->ik", conjugates, rows).real
-
-        def contract(slopes: Array) -> Array:
-            return (jnp.einsum("ik,ikn->in", slopes.astype(rows.dtype), conjugates) @ rows.T).conj()
-
-        return diagonals, contract
+        """Return `SideBySide.project`."""
+        return self.for_loop().project(rows)
 
 
 class FactoredSet(NamedTuple):
@@ -67,6 +86,10 @@ class FactoredSet(NamedTuple):
         """Return the (N, K) diagonals of `B C_k B*`, and their contraction without the ridge."""
         return self.transform(rows).read()
 
+    def for_loop(self) -> "FactoredSet":
+        """Return the set, whose layout suits a loop as it is."""
+        return self
+
     def mean_logdet(self) -> Array:
         """Return `Σ w_k log det (L_k R_k* + λ I)`, from S×S determinants."""
         size, _, rank = self.left.shape
@@ -89,3 +112,5 @@ class FactoredSet(NamedTuple):
 
 
 MatrixSet = DenseSet | FactoredSet
+#: A set that a criterion can be evaluated on.
+Projectable = MatrixSet | SideBySide

@@ -81,7 +81,7 @@ def _run(
     real = np.finfo(dtype).dtype
     given = Inputs(
         matrices,
-        _inputs.real_array("weights", np.ones(count) if weights is None else weights, real),
+        np.ones(count, real) if weights is None else _inputs.real_array("weights", weights, real),
         None if init is None else _inputs.as_array("init", init),
     )
     _check_batch("weights", given.weights, (count,), tuple(batch))
@@ -347,8 +347,9 @@ def jadoc(
     tol : float, optional
         As in `diagonalize`, except for the default. With `accelerate`, a problem that needs
         more than `1e7 / N³` steps stops once a further step promises less than 0.5% of the
-        loss, and one with N > 64 and S ≤ N / 4 is searched in single precision. A call that
-        is being differentiated takes neither shortcut.
+        loss, and one with N > 64 and S ≤ N / 4 is searched in single precision. If S is
+        below about N / 20, the cut is then found by subspace iteration, to about 0.1%. A call
+        that is being differentiated takes none of these shortcuts.
 
     References
     ----------

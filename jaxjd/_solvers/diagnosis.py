@@ -150,7 +150,7 @@ def _report_across_hosts(solution: Solution) -> None:
 
 def report(method: Method, given: Inputs, solution: Solution) -> None:
     """Raise for the first member with bad input, or warn about members that did not converge."""
-    if not solution.status.is_fully_addressable:
+    if jax.process_count() > 1 and not solution.status.is_fully_addressable:
         _report_across_hosts(solution)
         return
     statuses = np.asarray(solution.status)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxjd._criteria.curvature import Curvature
 from jaxjd._criteria.objectives import Criterion, Evaluation
-from jaxjd._criteria.sets import FactoredSet, MatrixSet
+from jaxjd._criteria.sets import FactoredSet, MatrixSet, Projectable
 from jaxjd._linalg import epsilon, inner, to_precision
 from jaxjd._solvers.batching import Loop
 from jaxjd._solvers.stopping import (
@@ -28,6 +28,7 @@ _SHORT_MEMORY, _LONG_MEMORY, _LONG_MEMORY_RANK = 4, 12, 16
 #: The longest step, as the largest norm of a row of `E`. Longer non-orthogonal steps
 #: end in worse local minima more often.
 _MAX_STEP, _MAX_ROTATION = 0.3, 1.0
+_IN_PLACE_ENTRIES = 1024
 _SUFFICIENT_DECREASE = 1e-4
 _BACKTRACK = 0.4
 #: After this many rejected trials in a row the history is taken to mislead.
@@ -58,18 +59,24 @@ class _History(NamedTuple):
         inverse = jnp.zeros((memory, memory), rows.real.dtype)
         return cls(vectors, vectors, inverse, inverse[0], jnp.int32(0))
 
+    def _store(self, vectors: Array, vector: Array) -> Array:
+        """Write into the current slot: in place, or by a mask, which small batches prefer."""
+        if len(vector) >= _IN_PLACE_ENTRIES:
+            return jax.lax.dynamic_update_index_in_dim(vectors, vector, self.slot, 0)
+        return jnp.where(jnp.arange(len(vectors))[:, None] == self.slot, vector, vectors)
+
     def append(self, step: Array, change: Array) -> "_History":
         """Replace the oldest pair, or just drop it if the new one lacks positive curvature."""
         product = inner(step, change)
         usable = product > 0
         change = jnp.where(usable, change, 0).ravel()
         here = jnp.arange(len(self.steps)) == self.slot
-        steps = jnp.where(here[:, None] & usable, step.ravel(), self.steps)
+        steps = self._store(self.steps, jnp.where(usable, step, 0).ravel())
         inverse = jnp.where(here | here[:, None], 0, self.inverse)
         column = (here - inverse @ (steps @ change.conj()).real) / jnp.where(usable, product, 1)
         return _History(
             steps,
-            jnp.where(here[:, None], change, self.changes),
+            self._store(self.changes, change),
             jnp.where(here & usable, column[:, None], inverse),
             jnp.where(here, jnp.where(usable, product, 0), self.products),
             (self.slot + 1) % len(self.steps),
@@ -120,7 +127,7 @@ def _within_slack(
 
 def _descend(
     criterion: Criterion,
-    matrices: MatrixSet,
+    matrices: Projectable,
     limits: Limits,
     rows: Array,
     history: _History,
@@ -129,7 +136,7 @@ def _descend(
 ) -> tuple[Array, Progress, _History | None]:
     """Run the loop from `rows`, counting on from the steps of `progress`."""
 
-    def advance(constants: tuple[MatrixSet, Array], limits: Limits, state: _State) -> _State:
+    def advance(constants: tuple[Projectable, Array], limits: Limits, state: _State) -> _State:
         matrices, baseline = constants
         trial_rows = criterion.move(state.step, state.rows)
         trial = criterion.evaluate(trial_rows, matrices)
@@ -182,12 +189,12 @@ def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcom
     A large problem in double precision takes its early steps in single precision, where a
     matmul is twice as fast. Whether it has converged is decided in double precision.
     """
-    rows = matrices.origin()
+    rows, laid_out = matrices.origin(), matrices.for_loop()
     memory = _LONG_MEMORY if matrices[0].size >= _LONG_MEMORY_RANK * rows.size else _SHORT_MEMORY
     history, progress = _History.empty(rows, memory), Progress.start(rows)
     if starts_in_single_precision(matrices[0], len(rows)):
         loose = limits._replace(tol=jnp.maximum(limits.tol, _SINGLE_PRECISION_TOL))
-        single = to_precision((matrices, loose, rows, history, progress), jnp.float32)
+        single = to_precision((laid_out, loose, rows, history, progress), jnp.float32)
         early_rows, early, early_history = _descend(criterion, *single, rough=True)
         rows, history = jax.tree.map(
             lambda new, old: jnp.where(jnp.isfinite(early.error), new, old),
@@ -195,5 +202,5 @@ def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcom
             (rows, history),
         )
         progress = progress._replace(num_steps=early.num_steps)
-    rows, progress, _ = _descend(criterion, matrices, limits, rows, history, progress)
+    rows, progress, _ = _descend(criterion, laid_out, limits, rows, history, progress)
     return progress.outcome(rows)

@@ -42,7 +42,8 @@ from jaxjd._solvers.stopping import Iteration, Limits, Outcome, default_tol
 class Shortcuts(NamedTuple):
     """What a solve may leave undone, unless it is being differentiated.
 
-    `slack` is that of `Limits`. With `single_precision` the whole search runs in float32.
+    `slack` is that of `Limits`. With `single_precision` the whole search runs in float32,
+    on a rough survey.
     """
 
     slack: float
@@ -130,12 +131,14 @@ def _search(method: Method, limits: Limits, regularization: Array, inputs: Input
     if method.n_components < data.matrices.shape[-1]:
         subspace = family.subspace_spectrum(data)
         basis = subspace.vectors[:, : method.n_components]
+    examine = family.survey
     if method.shortcuts is not None:
         limits = limits._replace(slack=jnp.full_like(limits.tol, method.shortcuts.slack))
         if method.shortcuts.single_precision:
             limits = limits._replace(tol=jnp.full_like(limits.tol, default_tol(jnp.float32)))
             data, basis, limits, inputs = to_precision((data, basis, limits, inputs), jnp.float32)
-    survey = family.survey(data, basis)
+            examine = family.rough_survey
+    survey = examine(data, basis)
     passed[Status.NOT_DEFINITE] = jnp.all(survey.usable | (data.weights == 0))
     matrices = family.search_set(data.restrict(basis), survey)
 

@@ -20,6 +20,7 @@ from jaxjd._linalg import (
     hermitian_part,
     identity_like,
     logdet,
+    magnitude,
     off_diagonal,
     singular_level,
     squared,
@@ -92,6 +93,10 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def survey(self, data: Data, basis: Array | None) -> Survey:
         """Examine the problem, within `basis` if there is one."""
+
+    def rough_survey(self, data: Data, basis: Array | None) -> Survey:
+        """Return a `survey` that is good enough for a search that stops early."""
+        return self.survey(data, basis)
 
     @abc.abstractmethod
     def matrix_set(self, data: Data, survey: Survey) -> MatrixSet:
@@ -179,6 +184,16 @@ class Semidefinite(Family):
         definite = (data.regularization > 0) | (least > singular_level(size, eps) * largest)
         return Survey(semidefinite & definite, spectra)
 
+    def rough_survey(self, data: Data, basis: Array | None) -> Survey:
+        # Subspace iteration beats `eigh` only on a small part of the spectrum.
+        width, size = 2 * self.rank + 8, data.matrices.shape[-1]
+        if basis is not None or 8 * width > size:
+            return self.survey(data, basis)
+        spectra = Spectrum.leading(data.matrices, self.rank, width)
+        level = negative_level(size, epsilon(data.matrices.dtype))
+        shifts = level * magnitude(spectra.values, -1)[..., None] * identity_like(data.matrices)
+        return Survey(jnp.all(cholesky_diagonal(data.matrices + shifts) > 0, -1), spectra)
+
     def _ridge(self, data: Data, kept: Array) -> Array:
         """Return λ of equation 6, with `λ0` relative to the mean eigenvalue."""
         size = data.matrices.shape[-1]
@@ -242,9 +257,16 @@ class Square(Family):
         scales = jnp.sqrt(jnp.max(entries, 1))
         scales = jnp.where(scales > 0, scales, 1)
         scales = scales[:, None] * scales
-        values, vectors = jnp.linalg.eigh(parts.matrices / scales)
-        absolute = (vectors * jnp.abs(values)[:, None]) @ adjoint(vectors) * scales
-        reference = Data(weighted_sum(parts.weights, absolute)[None], *data[1:])
+
+        def absolute() -> Array:
+            values, vectors = jnp.linalg.eigh(parts.matrices / scales)
+            return (
+                weighted_sum(parts.weights, (vectors * jnp.abs(values)[:, None]) @ adjoint(vectors))
+                * scales
+            )
+
+        positive = jnp.all(cholesky_diagonal(parts.matrices) > 0)
+        reference = Data(lax.cond(positive, parts.mean, absolute)[None], *data[1:])
         definite = Definite(self.criterion).survey(reference, basis).usable
         return Survey(usable & definite, reference=reference.restrict(basis).matrices[0])
 

@@ -15,16 +15,18 @@ from jaxjd.estimators._base import FLOATS, Transformer, null_space, number_to_ke
 _AUTOMATIC_SHRINKAGE = 0.01
 
 
-def _complement(null: NDArray) -> NDArray:
+def _complement(null: NDArray, scales: NDArray) -> NDArray:
     """Return an orthonormal basis at right angles to `null`.
 
-    A channel that `null` does not involve stays an axis, so units are mixed no more than needed.
+    The features of smallest scale give the first axes, so that larger ones do not drown them.
     """
     size, nullity = null.shape
     if nullity == 0:
         return np.eye(size)
     basis = np.linalg.qr(null)[0]
-    return scipy.linalg.qr(np.eye(size) - basis @ basis.T, pivoting=True)[0][:, : size - nullity]
+    priorities = np.where(scales > 0, scales, np.inf) ** -0.5
+    projector = (np.eye(size) - basis @ basis.T) * priorities
+    return scipy.linalg.qr(projector, pivoting=True)[0][:, : size - nullity]
 
 
 class CommonPCA(Transformer):
@@ -88,7 +90,7 @@ class CommonPCA(Transformer):
         self.shrinkage_ = (
             _AUTOMATIC_SHRINKAGE * singular if self.shrinkage == "auto" else self.shrinkage
         )
-        basis = _complement(null)
+        basis = _complement(null, np.ptp(samples, 0).astype(float))
         with jax.enable_x64(True):
             found = separation.cpc(
                 (samples[used] - self.mean_) @ basis,

@@ -78,10 +78,12 @@ def whiten_one(signals: Array, n_components: int) -> Whitening:
     else:
         rows = inverse_cholesky(correlation)
     rows = jnp.where(lax.stop_gradient(rank) >= n_components, rows, jnp.nan)
+    # The correlations square the condition number. A second pass wins back the lost digits.
+    rough = standard @ rows.T
+    rows = inverse_cholesky(rough.T @ rough / count) @ rows
+    white = standard @ rows.T
     whitener = jnp.where(scales > 0, rows / jnp.where(scales > 0, scales, 1), 0)
-    return Whitening(
-        standard @ rows.T, whitener, scales[:, None] * (correlation @ rows.T), mean, rank
-    )
+    return Whitening(white, whitener, scales[:, None] * (standard.T @ white / count), mean, rank)
 
 
 @functools.partial(jax.jit, static_argnums=1)

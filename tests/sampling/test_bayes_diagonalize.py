@@ -134,7 +134,7 @@ def test_every_scheme_runs_in_blackjax_and_finds_the_posterior(small, scheme):
     matrices, mixing, posterior = small
     draws, _ = run(mcmc.joint_diagonalization(matrices, scheme=scheme), mixing.T, 300, chains=4)
     assert draws["noise_variance"][:, 50:].mean() == pytest.approx(
-        posterior.mean["noise_variance"].mean(), rel=0.03
+        float(posterior.mean["noise_variance"].mean()), rel=0.03
     )
 
 

@@ -31,18 +31,12 @@ def diagonalization(rank=2, count=3, **options):
         )
         return (rows.T * position["diagonals"][:, None]) @ rows + errors
 
-    def features(position):
+    def features(position, data):
         rows, values, noise, spread = (position[name] for name in positions)
         standard = values**2 / (noise * spread)[:, None]
-        return (
-            rows,
-            rows**4,
-            jnp.log(noise),
-            jnp.log(noise) ** 2,
-            jnp.log(spread),
-            standard,
-            jnp.tanh(values),
-        )
+        misfit = jnp.sum((data - (rows.T * values[:, None]) @ rows) ** 2, (1, 2)) / noise
+        logs = jnp.log(jnp.stack([noise, spread]))
+        return rows, rows**4, logs, logs**2, standard, jnp.tanh(values), misfit
 
     return geweke(
         positions,
@@ -71,8 +65,9 @@ def covariance_model(prior="bingham"):
         options = {"concentration": kappa, "noise_variance": 0.25, "snr_bounds": (0.5, 20)}
         return mcmc.subspace_covariance(data, basis, prior=prior, **options)
 
-    def features(position):
-        return position["basis"], position["basis"] ** 2, position["gamma"], position["gamma"] ** 2
+    def features(position, data):
+        basis, gamma = position["basis"], position["gamma"]
+        return basis, basis**2, gamma, gamma**2, gamma * jnp.sum((data @ basis) ** 2, 0)
 
     return geweke(positions, simulate, kernel_for, features)
 
@@ -116,17 +111,21 @@ def separation(conjugate=True, n_sources=2):
         )
         return position["offset"] + position["sources"] @ position["mixing"].T + errors
 
-    def features(position):
+    def features(position, data):
         coefficients = jnp.append(position["mixing"], position["offset"])
         precisions = (
             jnp.linalg.inv(position[name]) for name in ("noise_covariance", "source_covariance")
         )
+        sources = position["sources"]
+        errors = data - position["offset"] - sources @ position["mixing"].T
+        misfit = jnp.linalg.solve(position["noise_covariance"], errors.T @ errors)
         return (
             coefficients,
             jnp.outer(coefficients, coefficients),
             *precisions,
-            position["sources"],
-            position["sources"] ** 2,
+            sources,
+            sources**2,
+            misfit,
         )
 
     return geweke(positions, simulate, lambda data: mcmc.source_separation(data, prior), features)

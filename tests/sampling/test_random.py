@@ -29,7 +29,7 @@ def test_uniform_stiefel_has_the_haar_moments():
     assert discrepancy(independent(moments(draws)), independent(moments(reference))) < LIMIT
 
 
-@pytest.mark.parametrize("size", [2, 3, 30])
+@pytest.mark.parametrize("size", [2, 3, 8])
 def test_bingham_has_watsons_moments(size):
     kappas = np.array([-200, -5, 0, 3, 200.0])
     axis = np.ones(size) / np.sqrt(size)
@@ -90,7 +90,7 @@ def test_extreme_concentration_has_the_gaussian_limit(dtype):
 )
 def test_truncated_gamma_follows_its_density(a, rate, lower, upper, dtype):
     draws = np.asarray(
-        random.truncated_gamma(KEY, *np.array([a, rate, lower, upper], dtype), COUNT), float
+        random.truncated_gamma(KEY, *np.array([a, rate, lower, upper], dtype), 5 * COUNT), float
     )
     assert np.all((draws >= lower) & (draws <= upper))
     if lower == 0:

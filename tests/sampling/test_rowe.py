@@ -99,9 +99,10 @@ def test_the_real_sounds_are_recovered_at_the_defaults(recording, dtype):
     assert "sources" not in posterior.draws and mode.sources.dtype == dtype
     assert least_correlation(posterior.mean["sources"], sounds) > 0.95
     assert least_correlation(mode.sources, sounds) > 0.95
-    assert np.trace(posterior.mean["noise_covariance"]) / 6 == pytest.approx(
-        (0.05 * clean.std()) ** 2, rel=0.1
-    )
+    # Only the noise outside the span of the mixing can be told from the sources.
+    outside = np.linalg.svd(clean[:3])[2][3:]
+    noise = outside @ posterior.mean["noise_covariance"] @ outside.T / (0.05 * clean.std()) ** 2
+    assert_allclose(noise, np.eye(3), atol=0.1)
 
 
 def test_a_prior_from_an_earlier_recording_separates_a_later_one():

@@ -135,10 +135,8 @@ def test_the_map_rises_with_the_true_nonlinearity():
     effect = strength * np.prod(image.abundances[..., :2], -1)
     for eta in (0.5, 50):
         found = np.asarray(subspace.nonlinearity_map(image.pixels, 2, n_neighbors=3, eta=eta))
-        levels = [
-            found[(strength >= low) & (strength < high)].mean()
-            for low, high in [(0, 0.2), (0.2, 0.5), (0.5, 0.75), (0.75, 2)]
-        ]
+        ranked = found.ravel()[np.argsort(strength.ravel())]
+        levels = [part.mean() for part in (ranked[:1875], *np.array_split(ranked[1875:], 3))]
         assert np.all(np.diff(levels) > 0)
         assert stats.spearmanr(found[strength > 0], effect[strength > 0]).statistic > 0.5
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.util import run_inference_algorithm
+from jax.flatten_util import ravel_pytree
 
 KEY = jax.random.key(0)
 #: A few hundred comparisons pass this with a chance above 99.9%.
@@ -61,19 +62,19 @@ def geweke(positions, simulate, kernel_for, features, rounds=25):
     """Geweke's test, on many short chains that start from independent draws of the prior.
 
     Each round draws data given the parameters and then takes one step given those data. A
-    correct kernel keeps the prior, whatever its mixing.
+    correct kernel keeps the joint law of the two, whatever its mixing.
     """
 
     def chain(key, position):
         def play(position, key):
             data_key, step_key = jax.random.split(key)
-            kernel = kernel_for(simulate(data_key, position))
-            return kernel.step(step_key, kernel.init(position))[0].position, None
+            data = simulate(data_key, position)
+            kernel = kernel_for(data)
+            moved = kernel.step(step_key, kernel.init(position))[0].position
+            return moved, [ravel_pytree(features(one, data))[0] for one in (position, moved)]
 
-        end = jax.lax.scan(play, position, jax.random.split(key, rounds))[0]
-        return jnp.concatenate([jnp.ravel(part) for part in features(end)]) - jnp.concatenate(
-            [jnp.ravel(part) for part in features(position)]
-        )
+        before, after = jax.lax.scan(play, position, jax.random.split(key, rounds))[1]
+        return jnp.mean(after, 0) - before[0]
 
     count = len(jax.tree.leaves(positions)[0])
     changes = np.asarray(jax.jit(jax.vmap(chain))(jax.random.split(KEY, count), positions))

@@ -1,4 +1,4 @@
-"""Checks that need a process of their own. Run as `python -m tests.scaling.on_devices CHECK ...`."""
+"""Checks that need a process of their own. `test_devices` runs them."""
 
 import re
 import sys

@@ -75,3 +75,14 @@ def test_only_full_rank_recovers_a_large_exact_set():
     cut, full = (jaxjd.jadoc(matrices, rank=rank).diagonalizer for rank in (None, 100))
     assert off_rms(transformed(cut, matrices)) > 0.1 * off_rms(matrices)
     assert off_rms(transformed(full, matrices)) < 1e-13 * off_rms(matrices)
+
+
+def test_a_very_low_rank_is_cut_by_subspace_iteration():
+    matrices = rotated(24, 96, 0.5)
+    matrices[3] = 0
+    solution = jaxjd.jadoc(matrices, rank=2)
+    exact = logdet_loss(transformed(solution.diagonalizer, truncated(matrices, 2)))
+    assert solution.loss == pytest.approx(exact, rel=2e-3)
+    matrices[5] -= 0.01 * np.eye(96)
+    with pytest.raises(ValueError, match=r"matrices\[5\] is not positive semidefinite"):
+        jaxjd.jadoc(matrices, rank=2)

@@ -67,6 +67,11 @@ def test_fields_follow_the_conventions(name, complex_):
         expected = logdet_loss(result + ridge * np.eye(SIZE), weights)
     elif name in ("logdet", "flury", "pham"):
         expected = logdet_loss(result, weights)
+    elif name == "acdc":
+        design = np.einsum("im,jm->ijm", solution.mixing, solution.mixing.conj()).reshape(-1, SIZE)
+        expected = np.average(
+            np.linalg.lstsq(design, matrices.reshape(COUNT, -1).T)[1], weights=weights
+        )
     else:
         energies = np.sum(np.abs(result * (1 - np.eye(SIZE))) ** 2, (1, 2))
         expected = np.average(energies, weights=weights)
