@@ -1,12 +1,16 @@
 """The solvers beside qndiag, pyRiemann and the NumPy Algorithm 1.
 
-Run `python -m benchmarks.solvers [logdet] [pairs] [uwedge] [jadoc]`, with the `bench` extra.
+Run `python -m benchmarks.solvers [logdet] [first] [crossovers] [pairs] [uwedge] [jadoc]`, with
+the `bench` extra installed.
 Each figure is the median over five seeds, through the public call on NumPy input.
 """
 
 import functools
+import math
+import os
 import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -70,11 +74,12 @@ def comparison_header(other: str, quality: str) -> None:
         "ours, ms",
         f"{other}, ms",
         "speed-up",
-        "target",
+        "targets",
         f"our {quality}",
         "theirs",
         "better, equal, worse",
         "compile, s",
+        "calls to break even",
     )
 
 
@@ -84,7 +89,7 @@ def compare(
     ours: Callable,
     theirs: Callable,
     quality: Quality,
-    target: int,
+    targets: str,
 ) -> None:
     runs, compile_seconds = [], None
     for matrices in sets:
@@ -97,10 +102,10 @@ def compare(
     gaps = np.array([run[3] / run[4] - 1 for run in runs])
     tally = f"{np.sum(gaps < -1e-6)}, {np.sum(np.abs(gaps) <= 1e-6)}, {np.sum(gaps > 1e-6)}"
     my_time, other_time, ratio, my_quality, other_quality = np.median(runs, 0)
-    times = f"{my_time:.1f}", f"{other_time:.1f}", f"{ratio:.1f}×", f"{target}×"
-    row(
-        [name, *times, f"{my_quality:.5f}", f"{other_quality:.5f}", tally, f"{compile_seconds:.1f}"]
-    )
+    times = f"{my_time:.1f}", f"{other_time:.1f}", f"{ratio:.1f}×", targets
+    qualities = f"{my_quality:.5f}", f"{other_quality:.5f}"
+    calls = math.ceil(1e3 * compile_seconds / (other_time - my_time))
+    row([name, *times, *qualities, tally, f"{compile_seconds:.1f}", calls])
 
 
 def against_qndiag() -> None:
@@ -113,14 +118,42 @@ def against_qndiag() -> None:
 
     comparison_header("qndiag", "loss")
     for shape in [(10, 8), (20, 32), (100, 40), (50, 64), (20, 128)]:
-        compare(f"mixed{shape}", mixed(*shape), jaxjd.diagonalize, theirs, logdet, 3)
+        compare(f"mixed{shape}", mixed(*shape), jaxjd.diagonalize, theirs, logdet, "3×, 6×")
     if blocks := eeg_blocks():
-        compare("EEG blocks", blocks, jaxjd.diagonalize, theirs, logdet, 15)
+        compare("EEG blocks", blocks, jaxjd.diagonalize, theirs, logdet, "15×, 30×")
     draw = jax.vmap(lambda key: simulate.mixed(key, 10, 8).matrices)
     batches = [np.array(draw(jax.random.split(key, 1000))) for key in KEYS]
-    compare("1000 × mixed(10, 8)", batches, jaxjd.diagonalize, theirs, logdet, 25)
-    first = subprocess.run([sys.executable, "-c", FIRST_CALL], capture_output=True, check=True)
-    print(f"\nFirst call in a new process, mixed(20, 32): {float(first.stdout):.1f} s (target 4 s)")
+    compare("1000 × mixed(10, 8)", batches, jaxjd.diagonalize, theirs, logdet, "25×, 60×")
+
+
+def first_call() -> None:
+    def seconds(**settings: str) -> float:
+        command = [sys.executable, "-c", FIRST_CALL]
+        return np.median(
+            [float(subprocess.check_output(command, env=os.environ | settings)) for _ in range(3)]
+        )
+
+    header("first call in a new process, mixed(20, 32)", "s", "targets")
+    row(["without a cache", f"{seconds():.2f}", "4, 2"])
+    with tempfile.TemporaryDirectory() as cache:
+        cached = seconds(
+            JAX_COMPILATION_CACHE_DIR=cache, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0"
+        )
+    row(["with the persistent cache", f"{cached:.2f}", ""])
+
+
+def crossovers() -> None:
+    """Show where pair sweeps would beat L-BFGS, which `diagonalize` runs."""
+    orthogonal = functools.partial(jaxjd.diagonalize, criterion="least_squares", orthogonal=True)
+    header("workload", "`pham` / `diagonalize`", "`jacobi` / `diagonalize`")
+    for shape in [(10, 2), (10, 4), (10, 8), (2, 16), (20, 32)]:
+        ratios = [
+            np.median(
+                [timed(sweeps, one).seconds / timed(default, one).seconds for one in mixed(*shape)]
+            )
+            for sweeps, default in [(jaxjd.pham, jaxjd.diagonalize), (jaxjd.jacobi, orthogonal)]
+        ]
+        row([f"mixed{shape}", *(f"{ratio:.2f}" for ratio in ratios)])
 
 
 def against_pyriemann() -> None:
@@ -132,11 +165,13 @@ def against_pyriemann() -> None:
             jaxjd.pham,
             lambda given: ajd_pham(given)[0],
             logdet,
-            15,
+            "15×, 30×",
         )
     ours = functools.partial(jaxjd.diagonalize, criterion="least_squares", orthogonal=True)
     name = "orthogonal least squares, rotated(10, 50, 0.9)"
-    compare(name, rotated(10, 50, 0.9), ours, lambda given: rjd(given)[0].T, off_diagonal, 100)
+    compare(
+        name, rotated(10, 50, 0.9), ours, lambda given: rjd(given)[0].T, off_diagonal, "100×, 200×"
+    )
 
 
 def against_uwedge() -> None:
@@ -154,7 +189,7 @@ def against_uwedge() -> None:
                 jaxjd.uwedge,
                 lambda given: uwedge(given)[0],
                 whitened_off_diagonal,
-                5,
+                "5×",
             )
 
 
@@ -163,7 +198,7 @@ def against_algorithm_one() -> None:
         "rotated(K, N, 0.5)",
         "ours, ms",
         "ours / `eigh`",
-        "target",
+        "targets",
         "NumPy / `eigh`",
         "authors / `eigh`",
         "our RMS left",
@@ -172,7 +207,7 @@ def against_algorithm_one() -> None:
         "compile, s",
     )
     for (shape, (their_quality, their_time)), target in zip(
-        AUTHORS.items(), (2.2, 3.5, 2.0, 4.5), strict=True
+        AUTHORS.items(), ("2.2, 1.5", "3.5, 2.0", "2.0, 1.2", "4.5, 2.0"), strict=True
     ):
         runs = []
         for matrices in rotated(*shape, 0.5):
@@ -211,6 +246,8 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Convergence not reached")
     main(
         logdet=against_qndiag,
+        first=first_call,
+        crossovers=crossovers,
         pairs=against_pyriemann,
         uwedge=against_uwedge,
         jadoc=against_algorithm_one,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -169,11 +169,24 @@ def falling_eigh(matrix: Array) -> tuple[Array, Array]:
     return -values, vectors
 
 
+@jax.custom_jvp
+def _qr(columns: Array) -> tuple[Array, Array]:
+    basis, triangle = jnp.linalg.qr(columns)
+    return basis, triangle
+
+
+# JAX's own rule is traced after `full_precision` has ended, and does not ask for it.
+@_qr.defjvp
+@full_precision
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    return jax.jvp(_qr.fun, primals, tangents)
+
+
 def right_inverse(rows: Array) -> Array:
     """Return the inverse of a matrix with independent rows, or its pseudo-inverse if it is wide."""
     if rows.shape[0] == rows.shape[1]:
         return jnp.linalg.inv(rows)
-    basis, triangle = jnp.linalg.qr(adjoint(rows))
+    basis, triangle = _qr(adjoint(rows))
     return adjoint(solve_triangular(triangle, adjoint(basis)))
 
 
@@ -185,7 +198,7 @@ def polar_factor(matrix: Array) -> Array:
 
 def gram_schmidt(columns: Array) -> Array:
     """Return the `Q` of `A = Q R` in which `R` has a positive diagonal."""
-    basis, triangle = jnp.linalg.qr(columns)
+    basis, triangle = _qr(columns)
     return jnp.where(diagonal(triangle).real[..., None, :] < 0, -basis, basis)
 
 

@@ -8,7 +8,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 
 def sharding_of(array: Any) -> NamedSharding | None:
-    """Return how an array lies on a mesh of several devices, or None if it is on one.
+    """Return how an array lies on a mesh, or None if there is no mesh to take care of.
 
     Of a traced array, only the explicit axes of the mesh are known to split it.
     """
@@ -17,7 +17,10 @@ def sharding_of(array: Any) -> NamedSharding | None:
     if not isinstance(sharding, NamedSharding):
         return None
     axes = zip(sharding.mesh.axis_sizes, sharding.mesh.axis_types, strict=True)
-    return sharding if any(size > 1 and kind != AxisType.Manual for size, kind in axes) else None
+    split = any(
+        kind == AxisType.Explicit or (kind == AxisType.Auto and size > 1) for size, kind in axes
+    )
+    return sharding if split else None
 
 
 def partitioned(function: Callable[..., Any], mesh: Any, result_specs: Any, *arguments: Any) -> Any:

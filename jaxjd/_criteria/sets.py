@@ -13,7 +13,7 @@ Contraction = Callable[[Array], Array]
 
 
 class SideBySide(NamedTuple):
-    """Hermitian matrices as (N, K, N), so that every `B C_k` is one matmul with no transposition."""
+    """Hermitian matrices as (N, K, N), so that all `B C_k` are one plain matmul."""
 
     matrices: Array
     weights: Array

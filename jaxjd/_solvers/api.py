@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
 from typing import Literal
 
 import jax.numpy as jnp
@@ -14,104 +13,27 @@ from jaxjd import _checks, _inputs
 from jaxjd._criteria.fit import Fit
 from jaxjd._criteria.objectives import LeastSquares, LogDet
 from jaxjd._inputs import AnyArray
-from jaxjd._sharding import sharding_of
 from jaxjd._solution import Solution
 from jaxjd._solvers import acdc as alternation
-from jaxjd._solvers import diagnosis, lbfgs, pipeline, sweeps, wedge
 from jaxjd._solvers import jadoc as jadoc_paper
+from jaxjd._solvers import lbfgs, sweeps, wedge
+from jaxjd._solvers.calls import Matrices, Weights, read_matrices, run
 from jaxjd._solvers.jacobi import pair_rotation
 from jaxjd._solvers.patterns import Fitted
 from jaxjd._solvers.pham import pair_transform
-from jaxjd._solvers.pipeline import Inputs, Method, Shortcuts
+from jaxjd._solvers.pipeline import Method, Shortcuts
 from jaxjd._solvers.problems import Family, Semidefinite, Symmetric, family_of
-from jaxjd._solvers.stopping import Iteration, Limits, default_tol
-
-Matrices = ArrayLike | Sequence[ArrayLike]
-Weights = ArrayLike | Sequence[float]
+from jaxjd._solvers.stopping import Iteration
 
 _PHAM_SWEEPS = functools.partial(sweeps.iterate, pair_transform)
 _JACOBI_SWEEPS = functools.partial(sweeps.iterate, pair_rotation)
 _FFDIAG_STEPS = functools.partial(wedge.iterate, move=wedge.multiply)
 _UWEDGE_STEPS = functools.partial(wedge.iterate, move=wedge.divide)
 
-_MAX_STEPS = 10_000
 _JADOC_SLACK = 0.005
 #: Up to this size JADOC's cheap steps may reach `tol`, so it keeps the input's precision.
 _LARGEST_CHEAP_SIZE = 64
 _PAPER_TOL, _PAPER_MAX_STEPS = 1e-4, 100
-
-
-def _read_matrices(matrices: Matrices, n_components: int | None) -> tuple[AnyArray, int]:
-    """Return the stack and the number of components to find."""
-    stack = _inputs.as_array("matrices", matrices)
-    _inputs.require_stack(stack)
-    size = stack.shape[-1]
-    if n_components is None:
-        return stack, size
-    return stack, _inputs.as_count("n_components", n_components, most=size)
-
-
-def _check_batch(
-    name: str, array: AnyArray, member: tuple[int, ...], batch: tuple[int, ...]
-) -> None:
-    """Check that `array` has the trailing axes `member`, after axes that fit `batch`."""
-    own = array.shape[: -len(member)]
-    sizes = zip(own[::-1], batch[::-1], strict=False)
-    if array.shape[-len(member) :] != member or any(
-        1 != ours != theirs != 1 for ours, theirs in sizes
-    ):
-        raise ValueError(
-            f"{name} must have shape {member}, after any batch axes that broadcast with {batch}, "
-            f"but has shape {array.shape}"
-        )
-
-
-def _run(
-    method: Method,
-    matrices: AnyArray,
-    weights: Weights | None,
-    init: ArrayLike | None,
-    tol: ArrayLike | None,
-    max_steps: int | None,
-    regularization: ArrayLike = 0.0,
-) -> Solution:
-    """Check shapes, solve, and turn a failing status into a message where it is known."""
-    *batch, count, size, _ = matrices.shape
-    dtype = _inputs.working_dtype(matrices)
-    real = np.finfo(dtype).dtype
-    given = Inputs(
-        matrices,
-        np.ones(count, real) if weights is None else _inputs.real_array("weights", weights, real),
-        None if init is None else _inputs.as_array("init", init),
-    )
-    _check_batch("weights", given.weights, (count,), tuple(batch))
-    if given.init is not None:
-        shared = np.broadcast_shapes(tuple(batch), given.weights.shape[:-1])
-        _check_batch("init", given.init, (method.n_components, size), shared)
-        if jnp.iscomplexobj(given.init) and dtype.kind != "c":
-            raise ValueError("init is complex but the matrices are real; pass a real init")
-
-    if tol is None:
-        tol = default_tol(real)
-    if _inputs.is_traced(max_steps):
-        steps = jnp.asarray(max_steps, jnp.int32)
-    else:
-        most = _inputs.as_count("max_steps", _MAX_STEPS if max_steps is None else max_steps, 0)
-        steps = np.int32(min(most, np.iinfo(np.int32).max))  # type: ignore[assignment]
-    solution = pipeline.solve(
-        method,
-        sharding_of(matrices),
-        Inputs(
-            _inputs.cast(matrices, dtype),
-            given.weights,
-            None if given.init is None else _inputs.cast(given.init, dtype),
-        ),
-        Limits(_checks.read_scalar("tol", tol, real, zero=True), steps),
-        _checks.read_scalar("regularization", regularization, real, zero=True),
-    )
-    if not _inputs.is_traced(solution.status):
-        diagnosis.report(method, given, solution)
-    return solution
 
 
 def _method(family: Family, iterate: Iteration, stack: AnyArray, n_components: int) -> Method:
@@ -185,10 +107,10 @@ def diagonalize(
     >>> [[round(value, 4) for value in row] for row in solution.diagonals.tolist()]
     [[1.0, 3.0], [10.0, 4.0]]
     """
-    stack, size = _read_matrices(matrices, n_components)
+    stack, size = read_matrices(matrices, n_components)
     family = family_of(criterion, bool(orthogonal))
     iterate = wedge.iterate if criterion == "least_squares" and not orthogonal else lbfgs.iterate
-    return _run(_method(family, iterate, stack, size), stack, weights, init, tol, max_steps)
+    return run(_method(family, iterate, stack, size), stack, weights, init, tol, max_steps)
 
 
 def pham(
@@ -209,9 +131,9 @@ def pham(
     ----------
     D. T. Pham (2001). Joint approximate diagonalization of positive definite Hermitian matrices.
     """
-    stack, size = _read_matrices(matrices, n_components)
+    stack, size = read_matrices(matrices, n_components)
     method = _method(family_of("logdet", False), _PHAM_SWEEPS, stack, size)
-    return _run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, weights, init, tol, max_steps)
 
 
 def jacobi(
@@ -228,9 +150,9 @@ def jacobi(
     The matrices may be singular, indefinite or not symmetric. A step is one sweep over all
     pairs of rows. The arguments and the result are those of `diagonalize`.
     """
-    stack, size = _read_matrices(matrices, n_components)
+    stack, size = read_matrices(matrices, n_components)
     method = Method(family_of("least_squares", True), _JACOBI_SWEEPS, size)
-    return _run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, weights, init, tol, max_steps)
 
 
 def ffdiag(
@@ -253,9 +175,9 @@ def ffdiag(
     A. Ziehe, P. Laskov, G. Nolte and K.-R. Müller (2004). A fast algorithm for joint
     diagonalization with non-orthogonal transformations.
     """
-    stack, size = _read_matrices(matrices, n_components)
+    stack, size = read_matrices(matrices, n_components)
     method = _method(Symmetric(LeastSquares(False)), _FFDIAG_STEPS, stack, size)
-    return _run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, weights, init, tol, max_steps)
 
 
 def uwedge(
@@ -276,9 +198,9 @@ def uwedge(
     P. Tichavský and A. Yeredor (2009). Fast approximate joint diagonalization incorporating
     weight matrices.
     """
-    stack, size = _read_matrices(matrices, n_components)
+    stack, size = read_matrices(matrices, n_components)
     method = _method(Symmetric(LeastSquares(False)), _UWEDGE_STEPS, stack, size)
-    return _run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, weights, init, tol, max_steps)
 
 
 def acdc(
@@ -309,11 +231,11 @@ def acdc(
     A. Yeredor (2002). Non-orthogonal joint diagonalization in the least-squares sense with
     application in blind source separation.
     """
-    stack, size = _read_matrices(matrices, n_components)
+    stack, size = read_matrices(matrices, n_components)
     method = Method(Fitted(Fit()), lbfgs.iterate if accelerate else alternation.iterate, size)  # type: ignore[arg-type]
     if stack.shape[-3] == 1 and size == stack.shape[-1]:
         method = Method(Symmetric(LeastSquares(True)), _JACOBI_SWEEPS, size)
-    return _run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, weights, init, tol, max_steps)
 
 
 def jadoc(
@@ -356,7 +278,7 @@ def jadoc(
     R. de Vlaming and E. Slob (2021). Joint approximate diagonalization under orthogonality
     constraints.
     """
-    stack, size = _read_matrices(matrices, n_components)
+    stack, size = read_matrices(matrices, n_components)
     if rank is None:
         rank = math.ceil(size / stack.shape[-3])
     family = Semidefinite(LogDet(orthogonal=True), _inputs.as_count("rank", rank, most=size))
@@ -370,7 +292,7 @@ def jadoc(
         )
     else:
         method = Method(family, lbfgs.iterate, size)
-    return _run(method, stack, weights, init, tol, max_steps, regularization)
+    return run(method, stack, weights, init, tol, max_steps, regularization)
 
 
 def _shortcuts(size: int, rank: int, regularization: ArrayLike) -> Shortcuts:

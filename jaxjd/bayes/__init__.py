@@ -21,7 +21,8 @@ first in every result.
 from jaxjd.bayes._diagonalize import Selection, diagonalize, select_n_components
 from jaxjd.bayes._empirical import separation_prior
 from jaxjd.bayes._posterior import Posterior, Summary
-from jaxjd.bayes._separate import SeparationMode, SeparationPosterior, separate, separate_map
+from jaxjd.bayes._separate import SeparationPosterior, separate
+from jaxjd.bayes._separate_map import SeparationMode, separate_map
 from jaxjd.bayes._subspace import SubspacePosterior, subspace
 from jaxjd.mcmc import DiagonalizationPrior, SeparationPrior
 

@@ -1,6 +1,7 @@
 """Hyperparameters for Rowe's model, derived from a recording."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxjd import _checks, _inputs
 from jaxjd._linalg import epsilon, falling_eigh, fix_phases, full_precision, hermitian_part
 from jaxjd._solvers.api import diagonalize
-from jaxjd.mcmc._separation_prior import SeparationPrior
+from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
+from jaxjd.mcmc._source_separation import SeparationTarget
 from jaxjd.separation import block_covariances, lagged_covariances
 from jaxjd.separation._whitening import standardize
 
@@ -55,7 +57,7 @@ def _blind(standard: Array, n_sources: int) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @full_precision
-def derive_prior(
+def _derive_prior(
     recording: Array, n_sources: int, conjugate: bool, sources: Array | None, strength: ArrayLike
 ) -> SeparationPrior:
     """Return `separation_prior` of checked arguments."""
@@ -87,7 +89,7 @@ def derive_prior(
     )
 
 
-def require_enough_samples(name: str, recording: Array) -> None:
+def _require_enough_samples(name: str, recording: Array) -> None:
     """Check that a recording has the samples to derive a prior from."""
     count, n_channels = recording.shape[-2:]
     if count <= max(n_channels, 3):
@@ -125,7 +127,7 @@ def separation_prior(
     """
     earlier = _checks.read_signals("recording", recording)
     _checks.require_axes("recording", earlier, "n_samples", "n_channels")
-    require_enough_samples("recording", earlier)
+    _require_enough_samples("recording", earlier)
     count = _inputs.as_count("n_sources", n_sources)
     known = None
     if sources is not None:
@@ -133,4 +135,26 @@ def separation_prior(
         centred = known - known.mean(0)
         _checks.require_positive_definite("the covariance of the sources", centred.T @ centred)
     weight = _checks.read_scalar("strength", strength, earlier.dtype)
-    return derive_prior(earlier, count, bool(conjugate), known, weight)  # type: ignore[no-any-return]
+    return _derive_prior(earlier, count, bool(conjugate), known, weight)  # type: ignore[no-any-return]
+
+
+def read_problem(
+    data: ArrayLike, n_sources: int, prior: SeparationPrior | None
+) -> tuple[int, Any, Any]:
+    """Return the checked number of sources, recording and prior."""
+    recording, count = _checks.read_signals("data", data), _inputs.as_count("n_sources", n_sources)
+    if prior is None:
+        _require_enough_samples("data", recording)
+        return count, recording, None
+    n_samples, n_channels = recording.shape[-2:]
+    checked = read_prior(prior, n_samples, n_channels, recording.dtype)
+    _checks.require_shape(f"for {count} sources, prior.mixing", checked.mixing, (n_channels, count))
+    return count, recording, checked
+
+
+def posterior_of(data: Array, n_sources: int, prior: SeparationPrior | None) -> SeparationTarget:
+    """Return the posterior of one recording, whose own prior stands in for a missing one."""
+    if prior is None:
+        derived = _derive_prior(data, n_sources, True, None, 1.0)
+        prior = read_prior(derived, len(data), data.shape[1], data.dtype)
+    return SeparationTarget.of(data, prior)  # type: ignore[no-any-return]

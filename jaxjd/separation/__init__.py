@@ -5,7 +5,8 @@ epochs. Every function works under `jit`, `vmap` and `grad`.
 """
 
 from jaxjd.separation._blind import Separation, jade, nonstationary, sobi
-from jaxjd.separation._groups import CommonComponents, SpatialPatterns, cpc, csp
+from jaxjd.separation._cpc import CommonComponents, cpc
+from jaxjd.separation._csp import SpatialPatterns, csp
 from jaxjd.separation._moments import block_covariances, cumulants, lagged_covariances
 from jaxjd.separation._whitening import Whitening, whiten
 

@@ -52,10 +52,6 @@ def test_removing_the_eye_source_removes_the_blinks(recording):
     assert model.rank_ == 31
     links = np.corrcoef(model.transform(eeg).T, eeg[:, [1, 5]].T)[:31, 31:]
     clean = model.remove(eeg, np.abs(links).max(1).argmax())
-    print(
-        np.abs(links).max(1).round(2),
-        [np.abs(x - np.median(x, 0)).max(0)[:6] for x in (eeg, clean)],
-    )
     assert np.ptp(clean[:, 0]) < 0.5 * np.ptp(eeg[:, 0])
     assert np.corrcoef(clean[:, 30], eeg[:, 30])[0, 1] > 0.95
 

@@ -29,6 +29,7 @@ def diagonalization(rank=2, count=3, **options):
         errors = jnp.sqrt(position["noise_variance"])[:, None, None] * jax.random.normal(
             key, (count, size, size)
         )
+        errors = (errors + errors.mT) / 2 if options.get("symmetric") else errors
         return (rows.T * position["diagonals"][:, None]) @ rows + errors
 
     def features(position, data):

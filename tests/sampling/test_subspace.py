@@ -89,12 +89,16 @@ def test_mean_is_the_leading_eigenspace_of_the_mean_projector(count):
 def test_the_chain_agrees_with_the_closed_form():
     data, prior = problem(2, size=20, rank=5)
     posterior = bayes.subspace(KEY, data, prior, **OPTIONS)
-    assert (
-        metrics.subspace_distance(
-            posterior.mmsd, subspace.mmsd(data, prior, **OPTIONS), squared=True
-        )
-        < 0.004
+    # In the eigenbasis of the posterior's matrix, the mean projector must be diagonal.
+    vectors = np.linalg.eigh(20 * projector(prior) + data.T @ data)[1]
+    mean, error = batch_means(
+        projector(vectors.T @ np.reshape(posterior.draws["basis"], (-1, 20, 5)))
     )
+    across = np.s_[:15, 15:]
+    assert discrepancy((mean[across], error[across]), (0, 0)) < LIMIT
+    gaps = np.diag(mean)[15:] - np.diag(mean)[:15, None]
+    distance = metrics.subspace_distance(posterior.mmsd, subspace.mmsd(data, prior, **OPTIONS))
+    assert distance < 3 * np.sqrt(2) * np.linalg.norm(error[across] / gaps) < 0.5
     values = np.linalg.eigvalsh(projector(posterior.draws["basis"]).mean((0, 1)))
     assert posterior.expected_squared_distance == pytest.approx(2 * (5 - values[-5:].sum()))
 

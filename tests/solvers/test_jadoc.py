@@ -78,7 +78,7 @@ def test_only_full_rank_recovers_a_large_exact_set():
 
 
 def test_a_very_low_rank_is_cut_by_subspace_iteration():
-    matrices = rotated(24, 96, 0.5)
+    matrices = rotated(24, 96, 0.5).copy()
     matrices[3] = 0
     solution = jaxjd.jadoc(matrices, rank=2)
     exact = logdet_loss(transformed(solution.diagonalizer, truncated(matrices, 2)))

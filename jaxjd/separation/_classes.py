@@ -1,0 +1,64 @@
+"""Labels and class covariances, for the methods that compare classes."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxjd import _checks, _inputs
+from jaxjd._inputs import AnyArray
+from jaxjd._linalg import diagonal, identity_like
+
+
+def read_labels(labels: Any, count: int, n_classes: int | None, fewest: int) -> AnyArray:
+    """Return whether each item belongs to each class, as (..., n_classes, count)."""
+    given = labels if _inputs.is_traced(labels) else np.asarray(labels)
+    if given.shape[-1:] != (count,):
+        raise ValueError(f"labels must have shape ({count},), but has shape {given.shape}")
+    if _inputs.is_traced(labels):
+        if n_classes is None:
+            raise ValueError("traced labels need n_classes, and must run from 0 to n_classes − 1")
+        return (
+            given[..., None, :] == jnp.arange(_inputs.as_count("n_classes", n_classes, 2))[:, None]
+        )
+    if given.dtype.kind == "f":
+        _checks.require_finite("labels", given)
+    classes = np.unique(given)
+    if len(classes) < 2 or n_classes not in (None, len(classes)):
+        raise ValueError(
+            f"labels must have {n_classes or 'at least 2'} classes, not {len(classes)}"
+        )
+    members = given[..., None, :] == classes[:, None]
+    if np.any(short := members.sum(-1) < fewest):
+        name = classes.tolist()[_inputs.first_index(short)[-1]]
+        raise ValueError(f"class {name!r} has fewer than {fewest} members; drop it or add some")
+    return members
+
+
+def read_shrinkage(shrinkage: ArrayLike, dtype: np.dtype) -> AnyArray:
+    share = _checks.read_scalar("shrinkage", shrinkage, dtype, zero=True)
+    if not _inputs.is_traced(share) and share > 1:
+        raise ValueError(f"shrinkage must be between 0 and 1, not {shrinkage}")
+    return share
+
+
+def shrink(covariances: Array, shrinkage: Array) -> Array:
+    levels = jnp.mean(diagonal(covariances), -1)[..., None, None]
+    return (1 - shrinkage) * covariances + shrinkage * levels * identity_like(covariances)
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """Say what the solver's matrices are, and how to cure a singular one."""
+    try:
+        yield
+    except ValueError as error:
+        if not str(error).startswith("matrices"):
+            raise
+        raise ValueError(
+            f"among the covariances of the classes, {error}. Or pass shrinkage=0.05"
+        ) from None
