@@ -38,7 +38,7 @@ def main() -> None:
         sets = [jaxjd.simulate.mixed(jax.random.key(seed), *shape).matrices for seed in range(5)]
         for name, solver in SOLVERS.items():
             both = jax.jit(jax.value_and_grad(functools.partial(score, solver)))
-            runs = [(timed(solver, one, budget=2), timed(both, one, budget=2)) for one in sets]
+            runs = [(timed(solver, one, budget=0.3), timed(both, one, budget=0.3)) for one in sets]
             forward = np.median([1e3 * plain.seconds for plain, _ in runs])
             ratio = np.median([full.seconds / plain.seconds for plain, full in runs])
             row(

@@ -85,7 +85,7 @@ def compare(
 ) -> None:
     runs = []
     for seed, problem in enumerate(problems):
-        mine = timed(ours, KEYS[seed], problem, budget=3)
+        mine = timed(ours, KEYS[seed], problem, budget=1.5)
         other: Iterator[np.ndarray] = theirs(np.random.default_rng(seed), problem)
         start = time.perf_counter()
         draws = np.array(list(itertools.islice(other, lengths[1])))

@@ -92,6 +92,7 @@ def compare(
     targets: str,
 ) -> None:
     runs, compile_seconds = [], None
+    jax.clear_caches()
     for matrices in sets:
         mine, other = timed(ours, matrices), timed(lambda given: theirs(given.copy()), matrices)
         compile_seconds = compile_seconds or mine.first_seconds - mine.seconds
@@ -149,7 +150,10 @@ def crossovers() -> None:
     for shape in [(10, 2), (10, 4), (10, 8), (2, 16), (20, 32)]:
         ratios = [
             np.median(
-                [timed(sweeps, one).seconds / timed(default, one).seconds for one in mixed(*shape)]
+                [
+                    timed(sweeps, one, budget=0.1).seconds / timed(default, one, budget=0.1).seconds
+                    for one in mixed(*shape)
+                ]
             )
             for sweeps, default in [(jaxjd.pham, jaxjd.diagonalize), (jaxjd.jacobi, orthogonal)]
         ]
@@ -212,10 +216,10 @@ def against_algorithm_one() -> None:
         runs = []
         for matrices in rotated(*shape, 0.5):
             unit, ours = (
-                timed(np.linalg.eigh, matrices, budget=2).seconds,
-                timed(jaxjd.jadoc, matrices, budget=3),
+                timed(np.linalg.eigh, matrices, budget=1.5).seconds,
+                timed(jaxjd.jadoc, matrices, budget=1.5),
             )
-            paper = timed(numpy_jadoc.jadoc, matrices, budget=0.2)
+            paper = timed(numpy_jadoc.jadoc, matrices, budget=0)
             qualities = (
                 off_diagonal(matrices, rows) for rows in (ours.result.diagonalizer, paper.result)
             )

@@ -62,7 +62,9 @@ def energies(model: str, prior: str, count: int, key: jax.Array, snr: float) -> 
             num_warmup=10,
             **options,
         )
-        svd = jnp.linalg.svd(data)[2][:RANK].T
+        # With fewer snapshots than RANK, LAPACK would fill in the axes, which are the prior here.
+        filler = 1e-9 * jax.random.normal(gamma_key, (RANK, SIZE))
+        svd = jnp.linalg.svd(jnp.concatenate([data, filler]))[2][:RANK].T
         estimates = posterior.mmsd, posterior.map["basis"], posterior.mmse, svd, PRIOR_BASIS
         return metrics.fraction_of_energy(jnp.stack(estimates), truth)
 

@@ -18,6 +18,7 @@ FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 KEYS = [jax.random.key(seed) for seed in range(5)]
 #: BLAS threads spin for a while after a call, and would slow whatever is timed next.
 _SETTLE_SECONDS = 0.2
+_LONGEST_COMPILE = 12
 
 
 class Timing(NamedTuple):
@@ -26,14 +27,16 @@ class Timing(NamedTuple):
     first_seconds: float
 
 
-def timed(function: Callable[..., Any], *args: Any, budget: float = 1.0, **options: Any) -> Timing:
-    """Return the best of up to 25 calls, stopping once they have taken `budget` seconds.
+def timed(function: Callable[..., Any], *args: Any, budget: float = 0.7, **options: Any) -> Timing:
+    """Return the best of the calls that fit in `budget` seconds after the first.
 
-    At least two calls are made unless the first takes ten budgets, which compiling never does.
+    At least two calls are made unless the first takes longer than compiling ever does.
     """
     time.sleep(_SETTLE_SECONDS)
     times: list[float] = []
-    while len(times) < 25 and sum(times[1:]) < budget and sum(times) < 10 * budget:
+    while not times or (
+        sum(times[1:]) < budget and sum(times) < max(10 * budget, _LONGEST_COMPILE)
+    ):
         start = time.perf_counter()
         result = jax.block_until_ready(function(*args, **options))
         times.append(time.perf_counter() - start)

@@ -1,7 +1,7 @@
 """Default starting points.
 
 They depend on the weighted set alone: not on the order of the matrices, nor on
-whether one is repeated or weighted.
+whether one is repeated or weighted. Two matrices, which have an exact solution, start there.
 """
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._criteria.sets import DenseSet, FactoredSet
-from jaxjd._linalg import adjoint, diagonal, inverse_cholesky, magnitude, weighted_sum
+from jaxjd._linalg import adjoint, congruence, diagonal, inverse_cholesky, magnitude, weighted_sum
 
 #: The share of a start that comes from the arbitrary combination of the matrices.
 _TIE_BREAK = 1e-3
@@ -54,7 +54,14 @@ def whitened_start(matrices: DenseSet, reference: Array) -> Array:
     arbitrary = _arbitrary_combination(matrices, scales)
     rows = _eigenvector_rows(*(scales[:, None] * part * scales for part in (reference, arbitrary)))
     rows = rows[::-1] * scales
-    return inverse_cholesky(rows @ reference @ adjoint(rows)) @ rows
+    rows = inverse_cholesky(rows @ reference @ adjoint(rows)) @ rows
+    if len(matrices.weights) != 2:
+        return rows
+    # Whitening makes two definite matrices commute, so the eigenvectors of one solve the
+    # problem. Those of the smaller one are the more accurate.
+    first, second = congruence(rows, matrices.matrices)
+    shares = matrices.weights * jnp.stack([magnitude(first), magnitude(second)])
+    return adjoint(jnp.linalg.eigh(jnp.where(shares[0] < shares[1], first, second))[1]) @ rows
 
 
 def factored_start(factors: FactoredSet) -> Array:

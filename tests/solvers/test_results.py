@@ -270,3 +270,12 @@ def test_matrices_beyond_single_precision_are_solved_in_double(name):
     mixing = np.linalg.qr(rng.normal(size=(32, 32)))[0]
     matrices = (mixing * 10 ** rng.uniform(-9, 0, (40, 1, 32))) @ mixing.T
     assert SOLVERS[name](matrices).loss < 1e-10
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("ratio", [1e-8, 1, 1e8])
+def test_two_matrices_start_at_their_generalized_eigenvectors(ratio, complex_):
+    pair = noisy_set(0, count=2, noise=3, complex_=complex_)
+    solution = jaxjd.diagonalize(pair * np.array([1, ratio])[:, None, None])
+    assert solution.num_steps <= 2
+    assert off_rms(transformed(solution.diagonalizer, pair)) < 1e-12
