@@ -5,6 +5,7 @@ Run `python -m benchmarks.samplers [speed] [tables]`.
 
 import itertools
 import time
+import warnings
 from collections.abc import Callable, Iterator
 
 import jax
@@ -180,6 +181,8 @@ def tables() -> None:
             effective_sample_size(chain(kernel, np.eye(10)[0], KEYS[1], 20_000)[None]),
             TABLE_1,
         )
+    # Column-wise chains cannot turn two columns within their plane, and the table shows it.
+    warnings.simplefilter("ignore", jaxjd.ConvergenceWarning)
     header("Table 2", *titles)
     matrices = simulate.common_eigenvectors(KEYS[0], 100, 10, 5).matrices
     for scheme in (*SCHEMES, "rotation"):

@@ -94,7 +94,10 @@ def compare(
     runs, compile_seconds = [], None
     jax.clear_caches()
     for matrices in sets:
-        mine, other = timed(ours, matrices), timed(lambda given: theirs(given.copy()), matrices)
+        mine = timed(ours, matrices)
+        # A call of a second or more is its own average.
+        budget = 0 if runs and runs[0][1] > 1000 else 0.7
+        other = timed(lambda given: theirs(given.copy()), matrices, budget=budget)
         compile_seconds = compile_seconds or mine.first_seconds - mine.seconds
         qualities = quality(matrices, mine.result.diagonalizer), quality(matrices, other.result)
         runs.append(

@@ -38,83 +38,92 @@ def prior_draws(prior: str, key: jax.Array, kappa: float) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def energies(model: str, prior: str, count: int, key: jax.Array, snr: float) -> jax.Array:
-    """Return the fraction of energy of each estimator in each trial."""
+def energies(
+    model: str, prior: str, rows: int, key: jax.Array, count: int, snr: float, assumed_noise: float
+) -> jax.Array:
+    """Return the fraction of energy of each estimator in each trial.
 
-    def trial(given: tuple[jax.Array, jax.Array]) -> jax.Array:
-        (gamma_key, data_key, chain_key), truth = jax.random.split(given[0], 3), given[1]
+    Snapshots beyond `count` are zero. The linear model ignores those, which saves compiles.
+    """
+
+    def trial(key: jax.Array, truth: jax.Array) -> jax.Array:
+        gamma_key, data_key, chain_key, filler_key = jax.random.split(key, 4)
         gamma = jax.random.uniform(gamma_key, (RANK,), float, *(1 / (1 + np.flip(SNR_BOUNDS))))
         data = simulate.snapshots(
-            data_key, truth, count, snr=snr if model == "linear" else 1 / gamma - 1
+            data_key, truth, rows, snr=snr if model == "linear" else 1 / gamma - 1
         )
+        data = data * (jnp.arange(rows) < count)[:, None]
         options = {
             "model": model,
             "prior": prior,
             "snr_bounds": None if model == "linear" else SNR_BOUNDS,
         }
+        options |= {"concentration": KAPPA, "noise_variance": assumed_noise}
         posterior = bayes.subspace(
-            chain_key,
-            data,
-            PRIOR_BASIS,
-            concentration=KAPPA,
-            noise_variance=1,
-            num_chains=1,
-            num_warmup=10,
-            **options,
+            chain_key, data, PRIOR_BASIS, num_chains=1, num_warmup=10, **options
         )
         # With fewer snapshots than RANK, LAPACK would fill in the axes, which are the prior here.
-        filler = 1e-9 * jax.random.normal(gamma_key, (RANK, SIZE))
+        filler = 1e-9 * jax.random.normal(filler_key, (RANK, SIZE))
         svd = jnp.linalg.svd(jnp.concatenate([data, filler]))[2][:RANK].T
         estimates = posterior.mmsd, posterior.map["basis"], posterior.mmse, svd, PRIOR_BASIS
         return metrics.fraction_of_energy(jnp.stack(estimates), truth)
 
     truth_key, trial_key = jax.random.split(key)
-    return jax.lax.map(
-        trial, (jax.random.split(trial_key, TRIALS), prior_draws(prior, truth_key, KAPPA))
+    return jax.vmap(trial)(
+        jax.random.split(trial_key, TRIALS), prior_draws(prior, truth_key, KAPPA)
+    )
+
+
+def panel(ax: plt.Axes, number: int, model: str, prior: str, by_count: bool) -> None:
+    places = COUNTS if by_count else DECIBELS
+    points = [(place, 10**0.5) if by_count else (5, 10 ** (place / 10)) for place in places]
+
+    def run(count: int, snr: float, assumed_noise: float = 1.0) -> np.ndarray:
+        rows = max(COUNTS) if model == "linear" else count
+        return np.asarray(energies(model, prior, rows, KEYS[1], count, snr, assumed_noise))
+
+    def leads(ours: np.ndarray) -> str:
+        gaps = ours[..., :1] - results[..., [1, 3, 4]]
+        return ", ".join(
+            f"{x:.1f}" for x in np.min(gaps.mean(1) / gaps.std(1, ddof=1), 1) * TRIALS**0.5
+        )
+
+    results, informed = np.array([run(*point) for point in points]), ""
+    for name, values in zip(ESTIMATORS, results.T, strict=True):
+        ax.errorbar(places, values.mean(0), values.std(0) / TRIALS**0.5, marker=".", label=name)
+    if not by_count:
+        # The flat prior of the linear model takes the SNR to be high. This is exact at any SNR.
+        matched = np.array([run(count, snr, 1 + 1 / snr) for count, snr in points])
+        ax.plot(places, matched[..., 0].mean(1), "k:", label="MMSD, told the SNR")
+        informed = leads(matched)
+    label = "snapshots" if by_count else "SNR (dB), with 5 snapshots"
+    ax.set(title=f"{number}: {model}, {prior}", xlabel=label, ylabel="fraction of energy")
+    row(
+        [
+            ax.get_title(),
+            f"{'K' if by_count else 'dB'} = {', '.join(map(str, places))}",
+            leads(results),
+            informed,
+        ]
     )
 
 
 def figures() -> None:
     figure, axes = plt.subplots(2, 4, figsize=(14, 6.5), layout="constrained")
-    kappas = np.linspace(0, 100, 11)
-    for prior in ("bingham", "vmf"):
-        shares = [
-            metrics.fraction_of_energy(prior_draws(prior, KEYS[0], kappa), PRIOR_BASIS).mean()
-            for kappa in kappas
-        ]
-        axes[0, 0].plot(kappas, shares, "o-", label=prior)
+    kappas, priors = np.linspace(0, 100, 11), ("bingham", "vmf")
+    for prior in priors:
+        bases = np.array([prior_draws(prior, KEYS[0], float(kappa)) for kappa in kappas])
+        axes[0, 0].plot(
+            kappas, metrics.fraction_of_energy(bases, PRIOR_BASIS).mean(1), "o-", label=prior
+        )
     axes[0, 0].set(title="1: the priors", xlabel="κ", ylabel="fraction of energy")
     axes[0, 0].legend()
 
-    header("figure", *ESTIMATORS, "least lead of MMSD, in standard errors")
-    designs = [("linear", prior, axis) for prior in ("bingham", "vmf") for axis in ("K", "SNR")]
-    designs += [("covariance", prior, "K") for prior in ("bingham", "vmf")]
-    for number, (ax, (model, prior, axis)) in enumerate(
-        zip(axes.flat[1:], designs, strict=False), 4
-    ):
-        points = (
-            [(count, 5) for count in COUNTS] if axis == "K" else [(5, level) for level in DECIBELS]
-        )
-        results = np.array(
-            [energies(model, prior, count, KEYS[1], 10 ** (level / 10)) for count, level in points]
-        )
-        for name, values in zip(ESTIMATORS, results.T, strict=True):
-            errors = values.std(0) / np.sqrt(TRIALS)
-            ax.errorbar(
-                COUNTS if axis == "K" else DECIBELS, values.mean(0), errors, marker=".", label=name
-            )
-        label = "snapshots" if axis == "K" else "SNR (dB), with 5 snapshots"
-        ax.set(title=f"{number}: {model}, {prior}", xlabel=label, ylabel="fraction of energy")
-        leads = results[..., :1] - results[..., [1, 3, 4]]
-        lead = np.min(leads.mean(1) / leads.std(1, ddof=1) * np.sqrt(TRIALS))
-        row(
-            [
-                f"{number}: {model}, {prior}, by {axis}",
-                *(f"{x:.3f}" for x in results.mean((0, 1))),
-                f"{lead:.1f}",
-            ]
-        )
-    axes[1, 3].legend(*axes[0, 1].get_legend_handles_labels(), loc="center")
+    header("figure", "at", "least lead of MMSD, in standard errors", "when told the SNR")
+    designs = [("linear", prior, by_count) for prior in priors for by_count in (True, False)]
+    for number, design in enumerate(designs + [("covariance", prior, True) for prior in priors], 4):
+        panel(axes.flat[number - 3], number, *design)
+    axes[1, 3].legend(*axes[0, 2].get_legend_handles_labels(), loc="center")
     axes[1, 3].axis("off")
     figure.savefig(FIGURES / "mmsd.png", dpi=70)
 

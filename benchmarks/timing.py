@@ -30,7 +30,7 @@ class Timing(NamedTuple):
 def timed(function: Callable[..., Any], *args: Any, budget: float = 0.7, **options: Any) -> Timing:
     """Return the best of the calls that fit in `budget` seconds after the first.
 
-    At least two calls are made unless the first takes longer than compiling ever does.
+    At least two calls are made, unless the first takes longer than compiling ever does.
     """
     time.sleep(_SETTLE_SECONDS)
     times: list[float] = []

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import butter, sosfiltfilt
 from sklearn.datasets import load_digits, load_iris
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import GridSearchCV
@@ -45,12 +46,15 @@ def test_flawed_channels_are_ordinary_input(kind):
             assert_allclose(model.inverse_transform(found) / UNITS, recording / UNITS, atol=1e-4)
 
 
-def test_removing_the_eye_source_removes_the_blinks(recording):
+@pytest.mark.parametrize("preparation", ["average reference", "high-pass"])
+def test_removing_the_eye_source_removes_the_blinks(recording, preparation):
     eeg = recording("eeg")
-    eeg = eeg - eeg.mean(1, keepdims=True)
+    if preparation == "high-pass":
+        eeg = sosfiltfilt(butter(4, 1, "high", fs=128, output="sos"), eeg, axis=0)
+    else:
+        eeg = eeg - eeg.mean(1, keepdims=True)
     model = SOBI().fit(eeg)
-    assert model.rank_ == 31
-    links = np.corrcoef(model.transform(eeg).T, eeg[:, [1, 5]].T)[:31, 31:]
+    links = np.corrcoef(model.transform(eeg).T, eeg[:, [1, 5]].T)[:-2, -2:]
     clean = model.remove(eeg, np.abs(links).max(1).argmax())
     assert np.ptp(clean[:, 0]) < 0.5 * np.ptp(eeg[:, 0])
     assert np.corrcoef(clean[:, 30], eeg[:, 30])[0, 1] > 0.95
