@@ -80,7 +80,7 @@ def diagonalize(
         share a null space, unless the criterion is orthogonal least squares.
     tol : float, optional
         Stop when the relative off-diagonal entries that further steps could remove have
-        about this RMS. The default is 1e-7 in double and 2e-5 in single precision.
+        about this RMS. The default is 1e-7 in double and 1e-5 in single precision.
     max_steps : int, optional
         The default is 10,000.
 

@@ -22,7 +22,7 @@ _PATIENCE, _ROUGH_PATIENCE = 30, 8
 
 def default_tol(dtype: DTypeLike) -> float:
     """Return the default of `tol` for a real or complex dtype."""
-    return 1e-7 if jnp.finfo(dtype).bits == 64 else 2e-5
+    return 1e-7 if jnp.finfo(dtype).bits == 64 else 1e-5
 
 
 def starts_in_single_precision(matrices: Array, size: int) -> bool:
@@ -34,7 +34,7 @@ def starts_in_single_precision(matrices: Array, size: int) -> bool:
 
 def resolution(dtype: DTypeLike) -> float:
     """Return the error up to which a solver that rounding has stopped counts as converged."""
-    return 20 * default_tol(dtype)
+    return 2e-6 if jnp.finfo(dtype).bits == 64 else 4e-4
 
 
 class Limits(NamedTuple):
