@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._inputs import AnyArray
 from jaxjd._linalg import (
     adjoint,
     diagonal,
@@ -120,7 +121,7 @@ def _leading_basis_jvp(
     return basis, lax.custom_linear_solve(sylvester, target, solve, solve_transposed)
 
 
-def facing(basis: Array, reference: Array) -> Array:
+def facing(basis: Array, reference: AnyArray) -> Array:
     """Return the basis of the same span that Gram-Schmidt makes of the projected `reference`.
 
     It is a function of the span alone, so its derivative holds entry by entry. Where the

@@ -48,11 +48,9 @@ def singular_level(size: int, eps: float) -> float:
     return max((size + 4) * eps, 1e-12)
 
 
-def generic_matrix(rows: int, columns: int, dtype: DTypeLike) -> Array:
+def generic_matrix(rows: int, columns: int, dtype: DTypeLike) -> np.ndarray:
     """Return a fixed matrix that lines up with no structure that data are likely to have."""
-    return jnp.asarray(
-        np.sin(np.arange(1, rows * columns + 1) ** 1.5).reshape(rows, columns), dtype
-    )
+    return np.sin(np.arange(1, rows * columns + 1) ** 1.5).reshape(rows, columns).astype(dtype)
 
 
 def to_precision(tree: _Result, real: DTypeLike) -> _Result:
@@ -77,8 +75,9 @@ def hermitian_part(matrix: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """Return the diagonal over the last two axes."""
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    """Return the diagonal of square matrices, as a slice, which XLA fuses better than a gather."""
+    *batch, size, _ = matrix.shape
+    return lax.slice_in_dim(matrix.reshape(*batch, size * size), 0, None, size + 1, -1)
 
 
 def off_diagonal(matrix: Array) -> Array:
@@ -110,6 +109,13 @@ def magnitude(values: Array, axis: int | tuple[int, ...] | None = None) -> Array
     """
     largest = jnp.max(jnp.abs(lax.stop_gradient(values)), axis, keepdims=axis is not None)
     return jnp.where(largest > 0, largest, 1)
+
+
+def divide_by_real(values: Array, divisor: Array) -> Array:
+    """Divide without the squares of a complex division, which can overflow."""
+    if jnp.iscomplexobj(values):
+        return lax.complex(values.real / divisor, values.imag / divisor)
+    return values / divisor
 
 
 def unit_rows(matrix: Array) -> Array:
@@ -219,39 +225,3 @@ def cholesky_orthonormalize(rows: Array) -> Array:
     return lax.linalg.triangular_solve(
         factor, rows.T, lower=True, transpose_a=True, conjugate_a=True
     ).T
-
-
-_MAX_SQUARINGS = 40
-
-
-def expm_skew(generator: Array) -> Array:
-    """Return `exp(E)` of one skew-Hermitian matrix."""
-    return identity_like(generator) + expm1_skew(generator)
-
-
-def expm1_skew(generator: Array) -> Array:
-    """Return `exp(E) − I` of one skew-Hermitian matrix, by matmuls alone.
-
-    `E` is halved until its spectral norm is below 1/4, where the Taylor polynomial of
-    degree 12 is exact in double precision, and the result is squared back.
-    """
-    square = generator @ generator
-    # For skew E, ‖E‖₂² = ‖E²‖₂ ≤ ‖E²‖₁.
-    norm = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(lax.stop_gradient(square)), 0)))
-    halvings = jnp.clip(jnp.ceil(jnp.log2(4 * norm)), 0, None)
-    shrink = jnp.where(halvings <= _MAX_SQUARINGS, jnp.exp2(-halvings), jnp.nan)
-    first, second = generator * shrink, square * shrink**2
-    third = second @ first
-    identity = identity_like(generator)
-
-    # Horner's rule in E³.
-    excess = third / (10 * 11 * 12)
-    for degree in (9, 6, 3):
-        terms = identity + first / (degree + 1) + second / ((degree + 1) * (degree + 2))
-        excess = third @ (terms + excess) / (degree * (degree - 1) * (degree - 2))
-    excess = excess + first + second / 2
-
-    def square_back(index: Array, excess: Array) -> Array:
-        return lax.cond(index < halvings, lambda x: 2 * x + x @ x, lambda x: x, excess)
-
-    return lax.fori_loop(0, _MAX_SQUARINGS, square_back, excess)

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs, _linalg
+from jaxjd import _checks, _exponential, _inputs, _linalg
 from jaxjd._criteria.objectives import LogDet
 from jaxjd._criteria.sets import FactoredSet
 from jaxjd._linalg import full_precision
@@ -191,7 +191,7 @@ def pham_sweep(
     return _sweep(rows, *_read_set(transformed, weights))  # type: ignore[no-any-return]
 
 
-_expm_skew = _batched("(n,n)->(n,n)")(_linalg.expm_skew)
+_expm_skew = _batched("(n,n)->(n,n)")(_exponential.expm_skew)
 
 
 def expm_skew(generator: ArrayLike) -> Array:

@@ -1,6 +1,5 @@
 """The Hessian that a criterion would have if the set were exactly diagonal."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ class Curvature(NamedTuple):
         orthogonal criterion, whose steps are skew. `skew` is zero for two components
         whose profiles over k cannot be told apart.
     balance
-        `r`, with `r_ij r_ji = 1`.
+        `r²`, with `r_ij r_ji = 1`.
     unit
         The size of the criterion's terms for the pair.
     """
@@ -36,16 +35,15 @@ class Curvature(NamedTuple):
     balance: Array | float = 1.0
     unit: Array | float = 1.0
 
-    def apply(self, gain: Callable[[Array], Array], gradient: Array) -> Array:
-        """Apply the inverse Hessian, with `gain(h)` in place of `1 / h` for each eigenvalue."""
-        skew_gain = 0.5 * gain(self.skew) / self.unit
-        hermitian_gain = 0 if self.hermitian is None else 0.5 * gain(self.hermitian) / self.unit
-        direct = (hermitian_gain + skew_gain) / self.balance**2
-        return off_diagonal(direct * gradient + (hermitian_gain - skew_gain) * adjoint(gradient))
-
     def solve(self, gradient: Array, floor: Array | float) -> Array:
-        """Apply the inverse Hessian, with its eigenvalues raised to `floor`."""
-        return self.apply(lambda value: 1 / jnp.maximum(value, floor), gradient)
+        """Apply the inverse Hessian to an allowed step, with its eigenvalues raised to `floor`."""
+        skew = jnp.maximum(self.skew, floor)
+        if self.hermitian is None:
+            return gradient / (skew * self.unit)
+        hermitian = jnp.maximum(self.hermitian, floor)
+        mirrored = self.balance * adjoint(gradient)
+        scaled = (skew + hermitian) * gradient + (skew - hermitian) * mirrored
+        return scaled / (2 * skew * hermitian * self.balance * self.unit)
 
     def floor(self, error: Array) -> Array:
         """Return the floor for a step: the approximation is only trusted near a solution.
@@ -58,8 +56,13 @@ class Curvature(NamedTuple):
 
     def pseudo_solve(self, gradient: Array) -> Array:
         """Apply the pseudo-inverse, which ignores directions that rounding leaves flat."""
-        flat = self.flat
-        return self.apply(lambda value: (value > flat) / jnp.maximum(value, flat), gradient)
+
+        def gain(eigenvalues: Array) -> Array:
+            return 0.5 * (eigenvalues > self.flat) / jnp.maximum(eigenvalues, self.flat) / self.unit
+
+        skew, hermitian = gain(self.skew), 0 if self.hermitian is None else gain(self.hermitian)
+        direct = (hermitian + skew) / self.balance
+        return off_diagonal(direct * gradient + (hermitian - skew) * adjoint(gradient))
 
     def error(self, gradient: Array) -> Array:
         """Return the quantity that `tol` bounds: `sqrt(G·H⁻¹G / (N (N − 1)))`, free of units.
@@ -73,7 +76,7 @@ class Curvature(NamedTuple):
 
     def length(self, step: Array) -> Array:
         """Return the largest norm of a row of the balanced step."""
-        return jnp.sqrt(jnp.max(jnp.sum(squared(step * self.balance), 1)))
+        return jnp.sqrt(jnp.max(jnp.sum(squared(step) * self.balance, 1)))
 
     @property
     def flat(self) -> float:

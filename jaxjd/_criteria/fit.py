@@ -108,3 +108,6 @@ class Fit(NamedTuple):
 
     def move(self, step: Array, patterns: Array) -> Array:
         return patterns + step
+
+    def rough_move(self, step: Array, patterns: Array) -> Array:
+        return self.move(step, patterns)

@@ -7,6 +7,7 @@ diagonal, with the slopes `s = 2 ∂φ/∂d`. Under orthogonality the skew part 
 
 import abc
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,19 @@ from jax import Array
 
 from jaxjd._criteria.curvature import Curvature
 from jaxjd._criteria.sets import Projectable
-from jaxjd._linalg import adjoint, cholesky_orthonormalize, epsilon, magnitude, off_diagonal
+from jaxjd._exponential import polynomial_rotation
+from jaxjd._linalg import (
+    adjoint,
+    cholesky_orthonormalize,
+    epsilon,
+    identity_like,
+    magnitude,
+    off_diagonal,
+)
+
+#: From this size LAPACK starts threads of its own, which then compete with those of XLA.
+_LARGE_ROTATION = 32
+_GROUP = 8
 
 
 class Evaluation(NamedTuple):
@@ -23,6 +36,12 @@ class Evaluation(NamedTuple):
     value: Array
     gradient: Array
     diagonals: Array
+
+
+def _shear(step: Array, rows: Array) -> Array:
+    """Return `(I + L)(I + U) B`, for the strict triangles of the step."""
+    identity = identity_like(step)
+    return (identity + jnp.tril(step, -1)) @ ((identity + jnp.triu(step, 1)) @ rows)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +79,15 @@ class Criterion(abc.ABC):
         """
         if self.orthogonal:
             return cholesky_orthonormalize(rows + step @ rows)
-        step = step + 0.5 * step @ step - jnp.tril(step) @ jnp.triu(step)
-        rows = rows + jnp.triu(step, 1) @ rows
-        return rows + jnp.tril(step, -1) @ rows
+        return _shear(step + 0.5 * (step @ step) - jnp.tril(step) @ jnp.triu(step), rows)
+
+    def rough_move(self, step: Array, rows: Array) -> Array:
+        """Return a cheaper `move`, for steps that a finer run or an orthonormalization follows."""
+        if not self.orthogonal:
+            return _shear(step, rows)
+        if len(rows) < _LARGE_ROTATION:
+            return self.move(step, rows)
+        return polynomial_rotation(step) @ rows
 
     def evaluate(self, rows: Array, matrices: Projectable) -> Evaluation:
         """Return the objective and its gradient at `B = rows`.
@@ -74,18 +99,33 @@ class Criterion(abc.ABC):
         return Evaluation(value, self.tangent(contract(slopes)), diagonals)
 
 
+def _logs_to_sum(diagonals: Array) -> Array:
+    """Return an array whose sum over the first axis is that of `log d`.
+
+    A CPU takes ten times as long for a float64 logarithm as for a product, so rows are
+    multiplied in groups. Relative to the first row, such products are far from overflow.
+    """
+    if diagonals.dtype != jnp.float64:
+        return jnp.log(diagonals)
+    ratios = jnp.pad(
+        diagonals / diagonals[0], ((0, -len(diagonals) % _GROUP), (0, 0)), constant_values=1
+    )
+    products = functools.reduce(jnp.multiply, jnp.split(ratios, _GROUP))
+    return jnp.log(products) + len(diagonals) / len(products) * jnp.log(diagonals[0])
+
+
 class LogDet(Criterion):
     """`φ = ½ Σ_k w_k log d_ik`: Pham's criterion, and Flury's under orthogonality."""
 
     def terms(self, diagonals: Array, weights: Array) -> tuple[Array, Array]:
-        return 0.5 * jnp.sum(weights * jnp.log(diagonals)), weights / diagonals
+        return 0.5 * jnp.sum(weights * _logs_to_sum(diagonals)), weights / diagonals
 
     def curvature(self, diagonals: Array, weights: Array) -> Curvature:
         ratios = (weights / diagonals) @ diagonals.T  # Σ_k w_k d_jk / d_ik
         if self.orthogonal:
             return Curvature(0.5 * (ratios + ratios.T) - 1)
         coupling = jnp.sqrt(ratios * ratios.T)
-        return Curvature(coupling - 1, coupling + 1, jnp.sqrt(ratios / coupling))
+        return Curvature(coupling - 1, coupling + 1, ratios / coupling)
 
 
 class LeastSquares(Criterion):
@@ -109,7 +149,7 @@ class LeastSquares(Criterion):
             # The floor keeps components that are mere rounding noise from counting.
             floor = epsilon(power.dtype) * magnitude(power)
             unit = 0.5 * (power[:, None] + power) + floor
-            return Curvature((0.5 * (power[:, None] + power) - gram) / unit, unit=unit)
+            return Curvature(0.5 * (power[:, None] + power - (gram + gram.T)) / unit, unit=unit)
         norms = jnp.sqrt(power)
         cosines = gram / (norms[:, None] * norms)
-        return Curvature(1 - cosines, 1 + cosines, jnp.sqrt(norms / norms[:, None]))
+        return Curvature(1 - cosines, 1 + cosines, norms / norms[:, None])

@@ -59,6 +59,10 @@ class DenseSet(NamedTuple):
         """Return `SideBySide.project`."""
         return self.for_loop().project(rows)
 
+    def diagonals(self, rows: Array) -> Array:
+        """Return the (K, N) diagonals of `B C_k B*`, without a copy of the set."""
+        return jnp.sum((rows.T * (self.matrices @ adjoint(rows))).real, 1)
+
 
 class FactoredSet(NamedTuple):
     """The matrices `L_k R_k* + λ I`, with the rank-S factors stored as (N, K, S).

@@ -303,6 +303,5 @@ def _shortcuts(size: int, rank: int, regularization: ArrayLike) -> Shortcuts:
     """
     ridge = _checks.read_scalar("regularization", regularization, np.dtype(np.float32), zero=True)
     safe_ridge = not _inputs.is_traced(ridge) and ridge >= 0.01
-    return Shortcuts(
-        _JADOC_SLACK, bool(size > _LARGEST_CHEAP_SIZE and 4 * rank <= size and safe_ridge)
-    )
+    rough = size > _LARGEST_CHEAP_SIZE and 4 * rank <= size and safe_ridge
+    return Shortcuts(_JADOC_SLACK, lbfgs.iterate_roughly if rough else None)

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._inputs import ENABLE_X64, first_index, subscript
-from jaxjd._linalg import epsilon, hermitian_part, singular_level
+from jaxjd._linalg import epsilon, singular_level
 from jaxjd._solution import ConvergenceWarning, Solution, Status
-from jaxjd._solvers.pipeline import Inputs, Method, asymmetry_excess
+from jaxjd._solvers.entries import asymmetric_entries
+from jaxjd._solvers.pipeline import Inputs, Method
 from jaxjd._solvers.problems import Definite, Semidefinite, Square, negative_level
 
 
@@ -55,8 +56,8 @@ def _bad_weights(member: _Member) -> str:
 
 def _not_symmetric(member: _Member) -> str:
     matrices = jax.numpy.asarray(member.matrices, member.dtype)
-    excess = np.asarray(asymmetry_excess(matrices, hermitian_part(matrices)))
-    which, row, column = first_index((excess > 0) & (member.weights > 0)[:, None, None])
+    asymmetric = np.asarray(asymmetric_entries(matrices))
+    which, row, column = first_index(asymmetric & (member.weights > 0)[:, None, None])
     matrix = member.matrices[which]
     kind = "Hermitian" if np.iscomplexobj(matrix) else "symmetric"
     layout = ""

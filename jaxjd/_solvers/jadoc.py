@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxjd._criteria.objectives import Criterion, LogDet
 from jaxjd._criteria.sets import FactoredSet
-from jaxjd._linalg import adjoint, expm1_skew, expm_skew, squared
+from jaxjd._exponential import expm1_skew, expm_skew
+from jaxjd._linalg import adjoint, squared
 from jaxjd._solution import Status
 from jaxjd._solvers.batching import Loop
 from jaxjd._solvers.stopping import Limits, Outcome

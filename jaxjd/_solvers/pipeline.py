@@ -19,13 +19,11 @@ from jaxjd._eigenspace import Spectrum, leading_basis
 from jaxjd._linalg import (
     ORTHONORMAL_TOLERANCE,
     adjoint,
-    asymmetry_level,
     cholesky_orthonormalize,
-    diagonal,
+    divide_by_real,
     epsilon,
     fix_phases,
     full_precision,
-    hermitian_part,
     magnitude,
     orthonormality_error,
     polar_factor,
@@ -35,6 +33,7 @@ from jaxjd._linalg import (
 )
 from jaxjd._sharding import across_devices
 from jaxjd._solution import Solution, Status
+from jaxjd._solvers.entries import scan_entries
 from jaxjd._solvers.problems import Data, Family, Survey, Whole
 from jaxjd._solvers.stopping import Iteration, Limits, Outcome, default_tol
 
@@ -42,12 +41,12 @@ from jaxjd._solvers.stopping import Iteration, Limits, Outcome, default_tol
 class Shortcuts(NamedTuple):
     """What a solve may leave undone, unless it is being differentiated.
 
-    `slack` is that of `Limits`. With `single_precision` the whole search runs in float32,
-    on a rough survey.
+    `slack` is that of `Limits`. A `rough_iteration` replaces the method's own. The whole
+    search then runs in float32, on a rough survey.
     """
 
     slack: float
-    single_precision: bool
+    rough_iteration: Iteration | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,26 +76,17 @@ class _Found(NamedTuple):
     outcome: Outcome
     subspace: Spectrum | None
     survey: Survey
+    scale: Array
 
 
-def asymmetry_excess(matrices: Array, symmetrized: Array) -> Array:
-    """Return, for each entry, how far `|C − C*| / 2` is above the level of rounding."""
-    eps = epsilon(matrices.dtype)
-    deviations = jnp.sqrt(jnp.abs(diagonal(matrices)))
-    allowed = asymmetry_level(matrices.dtype) * deviations[..., None] * deviations[..., None, :]
-    return jnp.abs(matrices - symmetrized) - allowed - 64 * eps * magnitude(matrices, (-2, -1))
-
-
-def _normalize(family: Family, inputs: Inputs, regularization: Array) -> tuple[Data, Array]:
-    """Return the problem in a unit in which its entries are at most 1, and that unit."""
+def _normalize(family: Family, inputs: Inputs, regularization: Array, scale: Array) -> Data:
+    """Return the problem in the unit `scale`."""
     weights = inputs.weights / magnitude(inputs.weights)
-    largest = jnp.max(jnp.abs(lax.stop_gradient(inputs.matrices)), (1, 2))
-    scale = magnitude(jnp.where(weights > 0, largest, 0))
-    matrices = inputs.matrices * (1 / scale)
+    matrices = inputs.matrices
     if family.hermitian:
-        # Without the barrier XLA repeats the transposition for each reader.
-        matrices = lax.optimization_barrier(hermitian_part(matrices))
-    return Data(matrices, weights / jnp.sum(weights), regularization), scale
+        matrices = 0.5 * matrices + 0.5 * adjoint(matrices)
+    # XLA would repeat the transposition for each reader, but it never repeats a division.
+    return Data(divide_by_real(matrices, scale), weights / jnp.sum(weights), regularization)
 
 
 def _start_from(init: Array, basis: Array | None, orthogonal: bool) -> tuple[Array, Array]:
@@ -116,28 +106,28 @@ def _start_from(init: Array, basis: Array | None, orthogonal: bool) -> tuple[Arr
 
 def _search(method: Method, limits: Limits, regularization: Array, inputs: Inputs) -> _Found:
     family, criterion = method.family, method.family.criterion
-    data, scale = _normalize(family, inputs, regularization)
+    entries = scan_entries(inputs.matrices, family.hermitian)
+    scale = magnitude(jnp.where(inputs.weights > 0, entries.largest, 0))
+    data = _normalize(family, inputs, regularization, scale)
     options = jnp.stack([limits.tol, limits.max_steps.astype(limits.tol.dtype), regularization])
     passed = {
         Status.BAD_OPTION: jnp.all(jnp.isfinite(options) & (options >= 0)),
-        Status.NOT_FINITE: jnp.all(jnp.isfinite(inputs.matrices)),
+        Status.NOT_FINITE: jnp.all(jnp.isfinite(entries.largest)),
         Status.BAD_WEIGHTS: jnp.all(inputs.weights >= 0) & jnp.all(jnp.isfinite(data.weights)),
+        Status.NOT_SYMMETRIC: jnp.all(entries.hermitian | (data.weights == 0)),
     }
-    if family.hermitian:
-        excess = jnp.max(asymmetry_excess(inputs.matrices * (1 / scale), data.matrices), (1, 2))
-        passed[Status.NOT_SYMMETRIC] = jnp.all((excess <= 0) | (data.weights == 0))
 
     subspace, basis = None, None
     if method.n_components < data.matrices.shape[-1]:
         subspace = family.subspace_spectrum(data)
         basis = subspace.vectors[:, : method.n_components]
-    examine = family.survey
+    examine, iterate = family.survey, method.iterate
     if method.shortcuts is not None:
         limits = limits._replace(slack=jnp.full_like(limits.tol, method.shortcuts.slack))
-        if method.shortcuts.single_precision:
+        if method.shortcuts.rough_iteration is not None:
             limits = limits._replace(tol=jnp.full_like(limits.tol, default_tol(jnp.float32)))
             data, basis, limits, inputs = to_precision((data, basis, limits, inputs), jnp.float32)
-            examine = family.rough_survey
+            examine, iterate = family.rough_survey, method.shortcuts.rough_iteration
     survey = examine(data, basis)
     passed[Status.NOT_DEFINITE] = jnp.all(survey.usable | (data.weights == 0))
     matrices = family.search_set(data.restrict(basis), survey)
@@ -152,13 +142,15 @@ def _search(method: Method, limits: Limits, regularization: Array, inputs: Input
     valid = jnp.all(jnp.stack(list(passed.values())))
     limits = limits._replace(max_steps=jnp.where(valid, limits.max_steps, 0))
     whole = Whole(data, basis, inputs.init is not None)
-    rows, num_steps, status = family.search(method.iterate, matrices, start, limits, whole)
+    rows, num_steps, status = family.search(iterate, matrices, start, limits, whole)
     rows, survey = to_precision((rows, survey), scale.dtype)
     rows = cholesky_orthonormalize(rows) if criterion.orthogonal else rows
     passed[Status.BREAKDOWN] = jnp.all(jnp.isfinite(rows))
     for failure, success in reversed(passed.items()):
         status = jnp.where(success, status, failure.value)
-    return _Found(Outcome(rows, num_steps, status), subspace if family.confined else None, survey)
+    return _Found(
+        Outcome(rows, num_steps, status), subspace if family.confined else None, survey, scale
+    )
 
 
 def _finish(
@@ -170,7 +162,8 @@ def _finish(
     inputs, regularization = jax.tree.map(
         lambda array: jnp.where(solved, array, lax.stop_gradient(array)), (inputs, regularization)
     )
-    data, scale = _normalize(family, inputs, regularization)
+    scale = found.scale
+    data = _normalize(family, inputs, regularization, scale)
     basis = None
     if found.subspace is not None:
         basis = leading_basis(method.n_components, family.subspace_matrix(data), found.subspace)

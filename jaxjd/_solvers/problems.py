@@ -224,8 +224,8 @@ class Semidefinite(Family):
     def measure(self, rows: Array, data: Data, survey: Survey) -> tuple[Array, Array]:
         factors = self.matrix_set(data, survey)
         value, _ = self.criterion.terms(factors.project(rows)[0], data.weights)
-        diagonals, _ = DenseSet(data.matrices, data.weights).project(rows)
-        return diagonals.T, value - 0.5 * factors.mean_logdet()
+        diagonals = DenseSet(data.matrices, data.weights).diagonals(rows)
+        return diagonals, value - 0.5 * factors.mean_logdet()
 
 
 class Square(Family):

@@ -6,62 +6,76 @@ whether one is repeated or weighted. Two matrices, which have an exact solution,
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxjd._criteria.sets import DenseSet, FactoredSet
-from jaxjd._linalg import adjoint, congruence, diagonal, inverse_cholesky, magnitude, weighted_sum
+from jaxjd._linalg import (
+    adjoint,
+    congruence,
+    epsilon,
+    falling_eigh,
+    generic_matrix,
+    identity_like,
+    inverse_cholesky,
+    magnitude,
+    weighted_sum,
+)
 
 #: The share of a start that comes from the arbitrary combination of the matrices.
 _TIE_BREAK = 1e-3
 
 
-def _probe(size: int, like: Array) -> Array:
-    """Return a fixed vector that lines up with no symmetry that a set is likely to have."""
-    angles = np.arange(1, size + 1) ** 1.5
-    probe = np.sin(angles) + 1j * np.cos(2.3 * angles)
-    return jnp.asarray(probe if jnp.iscomplexobj(like) else probe.real, like.dtype)
+def _probe(size: int, like: Array) -> np.ndarray:
+    """Return a unit vector that lines up with no symmetry that a set is likely to have."""
+    real, imaginary = generic_matrix(2, size, float)
+    probe = real + 1j * imaginary if jnp.iscomplexobj(like) else real
+    return (probe / np.linalg.norm(probe)).astype(like.dtype)
 
 
-def _eigenvector_rows(main: Array, arbitrary: Array) -> Array:
-    """Return the eigenvectors of `main`, with its ties broken by `arbitrary`.
+def orthogonal_start(matrices: DenseSet) -> Array:
+    """Return the eigenvectors of the mean, with its ties broken by an arbitrary combination.
 
     A symmetric set can have a multiple of the identity for its mean, and a saddle point
     of the criterion at the identity. No gradient would lead away from there.
     """
-    blend = main / magnitude(main) + _TIE_BREAK * arbitrary / magnitude(arbitrary)
+    stack, weights = matrices
+    probe = _probe(stack.shape[-1], stack)
+    responses = ((stack @ probe) @ probe.conj()).real
+    mean, arbitrary = matrices.mean(), weighted_sum(weights * responses, stack)
+    blend = mean / magnitude(mean) + _TIE_BREAK * arbitrary / magnitude(arbitrary)
     return adjoint(jnp.linalg.eigh(blend)[1])
 
 
-def _arbitrary_combination(matrices: DenseSet, scales: Array | float = 1.0) -> Array:
+def _contrast(matrices: DenseSet, whitener: Array) -> Array:
+    """Return an arbitrary combination of the whitened matrices, with their mean cancelled."""
     stack, weights = matrices
-    probe = _probe(stack.shape[-1], stack) * scales
-    responses = ((stack @ probe) @ probe.conj()).real
-    return weighted_sum(weights * responses, stack)
-
-
-def orthogonal_start(matrices: DenseSet) -> Array:
-    """Return the eigenvectors of the mean."""
-    return _eigenvector_rows(matrices.mean(), _arbitrary_combination(matrices))
+    probe = _probe(len(whitener), whitener)
+    traceless = probe[:, None] * probe.conj() - identity_like(whitener) / len(whitener)
+    dual = adjoint(whitener) @ traceless @ whitener
+    responses = (stack.reshape(len(stack), -1) @ dual.ravel().conj()).real
+    return whitener @ weighted_sum(weights * responses, stack) @ adjoint(whitener)
 
 
 def whitened_start(matrices: DenseSet, reference: Array) -> Array:
-    """Return the principal components of the positive definite `reference`, whitened.
+    """Return the filters that whiten the positive definite `reference` and diagonalize a contrast.
 
-    They are taken from its correlation matrix, which makes the start, and so the whole
-    solve, blind to the units of the channels.
+    That nearly solves an exactly diagonalizable set. Whitening by a Cholesky factor makes the
+    start, and so the whole solve, blind to the units of the channels.
     """
-    scales = lax.rsqrt(diagonal(reference).real)
-    arbitrary = _arbitrary_combination(matrices, scales)
-    rows = _eigenvector_rows(*(scales[:, None] * part * scales for part in (reference, arbitrary)))
-    rows = rows[::-1] * scales
-    rows = inverse_cholesky(rows @ reference @ adjoint(rows)) @ rows
-    if len(matrices.weights) != 2:
-        return rows
-    # Whitening makes two definite matrices commute, so the eigenvectors of one solve the
-    # problem. Those of the smaller one are the more accurate.
-    first, second = congruence(rows, matrices.matrices)
-    shares = matrices.weights * jnp.stack([magnitude(first), magnitude(second)])
-    return adjoint(jnp.linalg.eigh(jnp.where(shares[0] < shares[1], first, second))[1]) @ rows
+    whitener = inverse_cholesky(reference)
+    if len(matrices.weights) == 2:
+        # Whitening makes two definite matrices commute, so the eigenvectors of one solve the
+        # problem. Those of the smaller one are the more accurate.
+        first, second = congruence(whitener, matrices.matrices)
+        shares = matrices.weights * jnp.stack([magnitude(first), magnitude(second)])
+        contrast = jnp.where(shares[0] < shares[1], first, second)
+    else:
+        contrast = _contrast(matrices, whitener)
+        # Where the set leaves a choice, this ramp makes it, and not the rounding errors.
+        ramp = np.linspace(0, epsilon(whitener.dtype) ** 0.5, len(whitener))
+        level = jnp.maximum(magnitude(contrast), _TIE_BREAK)
+        contrast = contrast + level * identity_like(whitener) * ramp.astype(level.dtype)
+    return adjoint(falling_eigh(contrast)[1]) @ whitener
 
 
 def factored_start(factors: FactoredSet) -> Array:

@@ -80,7 +80,7 @@ def _step_on(
             state.damping * jnp.where(agreement < -0.5, _SHRINK, _GROW), _LEAST_DAMPING, 1
         )
         # The curvature holds absolute eigenvalues, and the skew ones of this saddle are negative.
-        mirrored = adjoint(gradient / curvature.balance) * curvature.balance
+        mirrored = adjoint(gradient) * curvature.balance
         momentum = jnp.where(agreement > 0, jnp.minimum(agreement**2, _MOST_MOMENTUM), 0)
         step = momentum * state.step - damping * curvature.solve(mirrored, floor)
         step = step * (_MAX_STEP / jnp.maximum(curvature.length(step), _MAX_STEP))

@@ -9,7 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd import _checks, _inputs
-from jaxjd._linalg import adjoint, expm_skew, full_precision, hermitian_part, polar_factor
+from jaxjd._exponential import expm_skew
+from jaxjd._linalg import adjoint, full_precision, hermitian_part, polar_factor
 
 
 class SimulatedSet(NamedTuple):
