@@ -144,6 +144,14 @@ def read_scalar(name: str, value: Any, dtype: np.dtype, zero: bool = False) -> A
     return scalar
 
 
+def read_share(name: str, value: Any, dtype: np.dtype) -> AnyArray:
+    """Return a scalar between 0 and 1 in `dtype`."""
+    share = read_scalar(name, value, dtype, zero=True)
+    if not is_traced(share) and share > 1:
+        raise ValueError(f"{name} must be between 0 and 1, not {value}")
+    return share
+
+
 def read_weights(weights: Any, matrices: AnyArray) -> AnyArray:
     """Return weights (..., K) for a floating stack (..., K, N, N)."""
     count, real = matrices.shape[-3], np.finfo(matrices.dtype).dtype

@@ -58,9 +58,20 @@ class ConvergenceWarning(UserWarning):
     """An iteration stopped before it met its tolerance, or Markov chains disagree."""
 
 
+class HasStatus:
+    """The result of an iteration."""
+
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        """(...) True where `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Solution:
+class Solution(HasStatus):
     """A joint diagonalizer and what follows from it. A frozen pytree.
 
     Attributes
@@ -86,8 +97,3 @@ class Solution:
     loss: Array
     num_steps: Array
     status: Array
-
-    @property
-    def converged(self) -> Array:
-        """(...) True where `status` is `Status.CONVERGED`."""
-        return self.status == Status.CONVERGED.value

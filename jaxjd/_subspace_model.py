@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxjd import _checks, _inputs
+from jaxjd._batch import batch_shape
 
 
 class SubspaceModel(NamedTuple):
@@ -42,10 +42,7 @@ class SubspaceModel(NamedTuple):
     @property
     def batch(self) -> tuple[int, ...]:
         """The batch axes of the problem."""
-        shapes = [
-            array.shape[: array.ndim - axes] for array, axes in zip(self, OWN_AXES, strict=True)
-        ]
-        return np.broadcast_shapes(*shapes)
+        return batch_shape(self, OWN_AXES)
 
     def scaled_data(self) -> Array:
         """Return `Y / sqrt(2 σ²)` of one problem, whose Gram matrix is free of units."""

@@ -8,12 +8,11 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd import _checks, _inputs
-from jaxjd._batch import over_batch
+from jaxjd._batch import index_blocks, over_batch
 from jaxjd._eigenspace import Spectrum, leading_basis, principal_span
 from jaxjd._linalg import full_precision, gram_schmidt, magnitude
 from jaxjd._subspace_model import OWN_AXES, SubspaceModel
@@ -117,8 +116,7 @@ def _nonlinearity_map(pixels: Array, rank: int, n_neighbors: int, eta: Array) ->
         estimate = gram_schmidt(factor.T @ leading_basis(rank, gram, Spectrum.of(gram)))
         return 2 * jnp.sum((estimate - basis @ (basis.T @ estimate)) ** 2)
 
-    width = min(count, _PIXELS_AT_ONCE)
-    blocks = np.resize(np.arange(count, dtype=np.int32), (-(-count // width), width))
+    blocks = index_blocks(count, _PIXELS_AT_ONCE)
     return lax.map(jax.checkpoint(jax.vmap(distance_at)), blocks).ravel()[:count]
 
 

@@ -27,7 +27,8 @@ from jaxjd._linalg import (
 
 #: From this size LAPACK starts threads of its own, which then compete with those of XLA.
 _LARGE_ROTATION = 32
-_GROUP = 8
+#: The factors that share one logarithm.
+_LOG_GROUP = 8
 
 
 class Evaluation(NamedTuple):
@@ -107,10 +108,9 @@ def _logs_to_sum(diagonals: Array) -> Array:
     """
     if diagonals.dtype != jnp.float64:
         return jnp.log(diagonals)
-    ratios = jnp.pad(
-        diagonals / diagonals[0], ((0, -len(diagonals) % _GROUP), (0, 0)), constant_values=1
-    )
-    products = functools.reduce(jnp.multiply, jnp.split(ratios, _GROUP))
+    ratios = jnp.where(diagonals > 0, diagonals / diagonals[0], jnp.nan)
+    ratios = jnp.pad(ratios, ((0, -len(ratios) % _LOG_GROUP), (0, 0)), constant_values=1)
+    products = functools.reduce(jnp.multiply, jnp.split(ratios, _LOG_GROUP))
     return jnp.log(products) + len(diagonals) / len(products) * jnp.log(diagonals[0])
 
 

@@ -30,6 +30,8 @@ _JACOBI_SWEEPS = functools.partial(sweeps.iterate, pair_rotation)
 _FFDIAG_STEPS = functools.partial(wedge.iterate, move=wedge.multiply)
 _UWEDGE_STEPS = functools.partial(wedge.iterate, move=wedge.divide)
 
+#: Up to this size real rotations beat L-BFGS, on one problem and on a batch.
+_LARGEST_JACOBI_SIZE = 4
 _JADOC_SLACK = 0.005
 #: Up to this size JADOC's cheap steps may reach `tol`, so it keeps the input's precision.
 _LARGEST_CHEAP_SIZE = 64
@@ -45,6 +47,15 @@ def _method(family: Family, iterate: Iteration, stack: AnyArray, n_components: i
     if stack.shape[-3] == 1 and not family.criterion.orthogonal and hermitian:
         family, iterate = dataclasses.replace(family, criterion=LeastSquares(True)), _JACOBI_SWEEPS
     return Method(family, iterate, n_components)
+
+
+def _fastest(family: Family, size: int, is_complex: bool) -> Iteration:
+    """Choose an iteration. The batch has no say, so a member's result is what it would be alone."""
+    if isinstance(family.criterion, LogDet):
+        return lbfgs.iterate
+    if not family.criterion.orthogonal:
+        return wedge.iterate
+    return _JACOBI_SWEEPS if size <= _LARGEST_JACOBI_SIZE and not is_complex else lbfgs.iterate
 
 
 def diagonalize(
@@ -109,7 +120,7 @@ def diagonalize(
     """
     stack, size = read_matrices(matrices, n_components)
     family = family_of(criterion, bool(orthogonal))
-    iterate = wedge.iterate if criterion == "least_squares" and not orthogonal else lbfgs.iterate
+    iterate = _fastest(family, size, jnp.iscomplexobj(stack))
     return run(_method(family, iterate, stack, size), stack, weights, init, tol, max_steps)
 
 

@@ -34,7 +34,7 @@ _BACKTRACK = 0.4
 #: After this many rejected trials in a row the history is taken to mislead.
 _MAX_REJECTIONS = 3
 #: The error at which double precision takes over.
-_SINGLE_PRECISION_TOL = 2e-7
+_SINGLE_PRECISION_TOL = 8e-8
 #: Steps times N³ that take a few milliseconds, and are spent whatever the slack.
 _CHEAP_WORK = 10_000_000
 

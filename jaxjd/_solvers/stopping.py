@@ -83,6 +83,10 @@ class Progress(NamedTuple):
         zero, no = jnp.int32(0), jnp.bool_(False)
         return cls(zero, infinity, infinity, infinity, zero, no, no)
 
+    def restart(self) -> "Progress":
+        """Return a start that counts on from these steps."""
+        return Progress.start(self.error)._replace(num_steps=self.num_steps)
+
     def update(
         self,
         error: Array,

@@ -1,7 +1,7 @@
 """Round-robin sweeps of 2×2 transforms, on matrices stored as (N, N, K)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +20,10 @@ from jaxjd._solvers.stopping import (
     starts_in_single_precision,
 )
 
-#: The error at which double precision takes over, before rounding in the stack adds up to it.
-_SINGLE_PRECISION_TOL = 3e-6
+#: The error at which a single-precision stack is made anew, before its rounding adds up to that.
+_REFRESH_TOL = 1e-4
+#: The least error that the fresh stack is taken to.
+_SINGLE_PRECISION_TOL = 3e-8
 
 
 class PairTransform(NamedTuple):
@@ -49,19 +51,21 @@ def sweep(rule: PairRule, stack: Array, rows: Array, weights: Array) -> tuple[Ar
     partners = _schedule.partners(size)[seats]
     resting = jnp.ones(size % 2, stack.dtype)
 
+    # As rows of a flat array, the entries keep one layout through the loop.
     def play_round(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        stack, rows = carry
-        first_diagonal, second_diagonal, cross = stack.reshape(size * size, -1)[block_entries]
+        entries, rows = carry
+        first_diagonal, second_diagonal, cross = entries[block_entries]
         pair = rule(first_diagonal.real, second_diagonal.real, cross, weights)
         own = jnp.concatenate([pair.first_own, pair.second_own, resting])[seats, None]
         other = jnp.concatenate([pair.first_other, pair.second_other, 0 * resting])[seats, None]
-        # The barrier stops XLA from recomputing the coefficients for every entry.
-        own, other = lax.optimization_barrier((own, other))
-        stack = own[:, None] * stack[seats] + other[:, None] * stack[partners]
-        stack = own.conj() * stack[:, seats] + other.conj() * stack[:, partners]
-        return (stack, own * rows[seats] + other * rows[partners]), None
+        half = entries.reshape(stack.shape)
+        half = own[:, None] * half[seats] + other[:, None] * half[partners]
+        full = own.conj() * half[:, seats] + other.conj() * half[:, partners]
+        return (full.reshape(entries.shape), own * rows[seats] + other * rows[partners]), None
 
-    return lax.scan(play_round, (stack, rows), length=_schedule.num_rounds(size))[0]
+    start = stack.reshape(size * size, -1), rows
+    (entries, rows), _ = lax.scan(play_round, start, length=_schedule.num_rounds(size))
+    return entries.reshape(stack.shape), rows
 
 
 class _State(NamedTuple):
@@ -75,23 +79,21 @@ def _sweep_on(
     criterion: Criterion,
     matrices: DenseSet,
     limits: Limits,
-    num_steps: Array,
+    progress: Progress,
     rough: bool,
 ) -> tuple[Array, Progress]:
-    """Sweep from the identity, counting on from `num_steps`."""
+    """Sweep from the identity, counting on from `progress`."""
 
     def advance(weights: Array, limits: Limits, state: _State) -> _State:
         stack, rows, progress = state
         stack, rows = sweep(rule, stack, rows, weights)
-        index = np.arange(len(stack))
-        diagonals = stack[index, index].real
+        diagonals = stack.reshape(-1, len(weights))[:: len(stack) + 1].real
         value, slopes = criterion.terms(diagonals, weights)
         gradient = criterion.tangent(jnp.einsum("ik,ijk->ij", slopes.astype(stack.dtype), stack))
         error = criterion.curvature(diagonals, weights).error(gradient)
         # Every pair transform has unit determinant, so `value` is the whole objective.
         return _State(stack, rows, progress.update(error, value, limits.tol, rough))
 
-    progress = Progress.start(matrices.matrices)._replace(num_steps=num_steps)
     start = _State(jnp.moveaxis(matrices.matrices, 0, -1), matrices.origin(), progress)
     loop = Loop(has_work_left, advance, lambda state: (state.rows, state.progress))
     return loop.run(matrices.weights, limits, start)
@@ -100,15 +102,25 @@ def _sweep_on(
 def iterate(rule: PairRule, criterion: Criterion, matrices: DenseSet, limits: Limits) -> Outcome:
     """Sweep from the identity until `criterion` is stationary.
 
-    A sweep is bound by memory, so a large problem takes its early sweeps in single precision.
+    A sweep is bound by memory, so a large problem takes all but its last sweeps in single
+    precision. Rounding is relative to each entry, so a stack that is made anew near the solution
+    stays accurate under the small transforms that remain.
     """
-    start, num_steps = matrices.origin(), jnp.int32(0)
-    if starts_in_single_precision(matrices.matrices, len(start)):
-        loose = limits._replace(tol=jnp.maximum(limits.tol, _SINGLE_PRECISION_TOL))
-        single = to_precision((matrices, loose), jnp.float32)
-        rows, early = _sweep_on(rule, criterion, *single, num_steps, rough=True)
-        start = jnp.where(jnp.isfinite(early.error), rows.astype(start.dtype), start)
+    start, progress = matrices.origin(), Progress.start(matrices.matrices)
+
+    def refine(carry: tuple[Array, DenseSet, Progress], tol: Array) -> tuple[Any, None]:
+        start, current, progress = carry
+        loose = limits._replace(tol=jnp.maximum(limits.tol, tol))
+        single = to_precision((current, loose, progress.restart()), jnp.float32)
+        rows, early = to_precision(_sweep_on(rule, criterion, *single, rough=True), jnp.float64)
+        start = jnp.where(jnp.isfinite(early.error), rows @ start, start)
         start = cholesky_orthonormalize(start) if criterion.orthogonal else start
-        matrices, num_steps = matrices.transform(start), early.num_steps
-    rows, progress = _sweep_on(rule, criterion, matrices, limits, num_steps, rough=False)
+        return (start, matrices.transform(start), early), None
+
+    if starts_in_single_precision(matrices.matrices, len(start)):
+        stages = jnp.array([_REFRESH_TOL, _SINGLE_PRECISION_TOL])
+        (start, matrices, early), _ = lax.scan(refine, (start, matrices, progress), stages)
+        # Knowing the last error, one sweep tells whether convergence is quadratic.
+        progress = early.restart()._replace(error=early.error, met=early.met)
+    rows, progress = _sweep_on(rule, criterion, matrices, limits, progress, rough=False)
     return progress.outcome(rows @ start)

@@ -12,16 +12,15 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxjd import _inputs
-from jaxjd._batch import over_batch
+from jaxjd._batch import batch_shape, over_batch
 from jaxjd._sharding import partitioned, sharding_of
+from jaxjd.bayes._posterior import posterior_specs
 from jaxjd.mcmc._algorithm import Scheme, Target, advance
 
 _Result = TypeVar("_Result")
 
 _DEFAULT_CHAINS = 4
 _BAR_WIDTH = 40
-#: The fields of a posterior that have an axis of chains.
-_BY_CHAIN = "draws", "aligned", "logdensity", "num_capped"
 
 
 class Schedule(NamedTuple):
@@ -63,29 +62,30 @@ def fold_in(keys: Array, number: Array | int) -> Array:
 
 
 def over_problems(
-    function: Callable[[Array, Any], _Result], keys: Array, arguments: Any, own_axes: Any
+    function: Callable[[Array, Any], _Result],
+    keys: Array,
+    arguments: Any,
+    own_axes: Any,
+    result_specs: Callable[[PartitionSpec], Any] = posterior_specs,
 ) -> _Result:
-    """Apply `function(keys, problem)` to each member of a batch, with its own keys."""
-    pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(own_axes), strict=True)
-    batch = jnp.broadcast_shapes(*(leaf.shape[: leaf.ndim - count] for leaf, count in pairs))
+    """Apply `function(keys, problem)` to each member of a batch, with its own keys.
+
+    `result_specs` says how the result is sharded, given how an array by chain is.
+    """
+    batch = batch_shape(arguments, own_axes)
     numbers = jnp.arange(math.prod(batch), dtype=jnp.uint32).reshape(batch)
 
     def run(keys: Array, arguments: Any) -> _Result:
         return over_batch(
-            lambda given: function(fold_in(keys, given[0]), given[1]),
-            (numbers, arguments),
-            (0, own_axes),
+            lambda given: function(fold_in(keys, given[1]), given[0]),
+            (arguments, numbers),
+            (own_axes, 0),
         )
 
     sharding = sharding_of(keys)
     if sharding is None or not any(sharding.spec):
         return run(keys, arguments)
-    # Chains are split like their keys, and what is computed from all of them is on every device.
-    by_chain = PartitionSpec(*(None,) * len(batch), sharding.spec[0])
-    specs = jax.tree.map_with_path(
-        lambda path, _: by_chain if path[0].name in _BY_CHAIN else PartitionSpec(),
-        jax.eval_shape(lambda: partitioned(run, sharding.mesh, PartitionSpec(), keys, arguments)),
-    )
+    specs = result_specs(PartitionSpec(*(None,) * len(batch), sharding.spec[0]))
     return partitioned(run, sharding.mesh, specs, keys, arguments)  # type: ignore[no-any-return]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
 from jax import Array, lax
 
+from jaxjd._batch import index_blocks
 from jaxjd._inputs import first_index, is_traced, subscript
 from jaxjd._linalg import epsilon, magnitude
 from jaxjd._sharding import on_every_device
@@ -40,9 +41,7 @@ def diagnose(draws: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array
     """Return split R-hat and ESS for every entry of draws (chain, draw, ...)."""
     flat = [array.reshape(*array.shape[:2], -1) for array in draws.values()]
     series = jnp.concatenate(flat, -1)
-    count = series.shape[-1]
-    width = min(count, _AT_ONCE)
-    blocks = np.resize(np.arange(count, dtype=np.int32), (-(-count // width), width))
+    blocks = index_blocks(series.shape[-1], _AT_ONCE)
     results = lax.map(
         lambda block: _diagnose_block(jnp.moveaxis(series[..., block], -1, 0)), blocks
     )
@@ -65,8 +64,9 @@ def warn_if_chains_disagree(rhat: dict[str, Any], remedy: str) -> None:
     name = max(known, key=lambda name: known[name].max())
     if (worst := known[name].max()) > _RHAT_LIMIT:
         index = first_index(known[name] == worst)
+        value = np.asarray(rhat[name])[index]
         warnings.warn(
-            f"the chains disagree: R-hat of {subscript(name, index)} is {rhat[name][index]:.3g}, "
+            f"the chains disagree: R-hat of {subscript(name, index)} is {value:.3g}, "
             f"above {_RHAT_LIMIT}; raise num_warmup, num_draws or thin, {remedy}",
             ConvergenceWarning,
             stacklevel=3,

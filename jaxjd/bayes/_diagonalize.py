@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxjd import _inputs
@@ -159,7 +160,8 @@ def _select(
         best = jnp.where(jnp.any(jnp.isnan(bic)), 0, candidates[jnp.argmin(bic)])
         return Selection(best, bic, candidates, loglikelihood)
 
-    return over_problems(select, keys, matrices, 3)._replace(candidates=candidates)
+    selection = over_problems(select, keys, matrices, 3, lambda _: PartitionSpec())
+    return selection._replace(candidates=candidates)
 
 
 def select_n_components(

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxjd import _checks, _inputs
 from jaxjd._batch import over_batch
 from jaxjd._linalg import full_precision, generic_matrix
-from jaxjd._solution import ConvergenceWarning, Status
+from jaxjd._solution import ConvergenceWarning, HasStatus, Status
 from jaxjd.bayes._empirical import posterior_of, read_problem
 from jaxjd.mcmc._separation_prior import SeparationPrior
 from jaxjd.mcmc._source_separation import Position
@@ -22,7 +22,7 @@ from jaxjd.mcmc._source_separation import Position
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SeparationMode:
+class SeparationMode(HasStatus):
     """A mode of the joint posterior of Rowe's model. A frozen pytree.
 
     Attributes
@@ -46,11 +46,6 @@ class SeparationMode:
     logdensity: Array
     num_steps: Array
     status: Array
-
-    @property
-    def converged(self) -> Array:
-        """(...) True where `status` is `Status.CONVERGED`."""
-        return self.status == Status.CONVERGED.value
 
 
 def _relative_change(old: Position, new: Position) -> Array:

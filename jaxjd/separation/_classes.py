@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxjd import _checks, _inputs
 from jaxjd._inputs import AnyArray
@@ -39,14 +38,8 @@ def read_labels(labels: Any, count: int, n_classes: int | None, fewest: int) -> 
     return members
 
 
-def read_shrinkage(shrinkage: ArrayLike, dtype: np.dtype) -> AnyArray:
-    share = _checks.read_scalar("shrinkage", shrinkage, dtype, zero=True)
-    if not _inputs.is_traced(share) and share > 1:
-        raise ValueError(f"shrinkage must be between 0 and 1, not {shrinkage}")
-    return share
-
-
 def shrink(covariances: Array, shrinkage: Array) -> Array:
+    """Move each covariance toward the multiple of the identity that has its trace."""
     levels = jnp.mean(diagonal(covariances), -1)[..., None, None]
     return (1 - shrinkage) * covariances + shrinkage * levels * identity_like(covariances)
 

@@ -13,7 +13,7 @@ from jaxjd._batch import over_batch
 from jaxjd._linalg import full_precision, magnitude
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
-from jaxjd.separation._classes import explained, read_labels, read_shrinkage, shrink
+from jaxjd.separation._classes import explained, read_labels, shrink
 
 
 class CommonComponents(NamedTuple):
@@ -112,7 +112,7 @@ def cpc(
     signals = _checks.read_signals("data", data)
     members = read_labels(labels, signals.shape[-2], n_classes, 2)
     covariances, freedom, unit = _group_covariances(
-        signals, members, read_shrinkage(shrinkage, signals.dtype)
+        signals, members, _checks.read_share("shrinkage", shrinkage, signals.dtype)
     )
     with explained():
         solution = diagonalize(

@@ -14,7 +14,7 @@ from jaxjd._linalg import adjoint, full_precision
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation._blind import arrange
-from jaxjd.separation._classes import explained, read_labels, read_shrinkage, shrink
+from jaxjd.separation._classes import explained, read_labels, shrink
 from jaxjd.separation._whitening import Whitening, require_rank, whiten_one
 
 
@@ -126,7 +126,7 @@ def csp(
         "n_components", rank if n_components is None else n_components, most=rank
     )
     whitening, covariances, sizes = _white_classes(
-        trials, members, rank, read_shrinkage(shrinkage, trials.dtype)
+        trials, members, rank, _checks.read_share("shrinkage", shrinkage, trials.dtype)
     )
     require_rank("epochs", whitening.rank, rank, (count * length, size), "rank")
     if members.shape[-2] == 2:

@@ -97,7 +97,7 @@ def require_rank(name: str, rank: Array, wanted: int, shape: tuple[int, int], op
     if _inputs.is_traced(rank) or np.all(rank >= wanted):
         return
     index = _inputs.first_index(np.asarray(rank) < wanted)
-    found, (count, size) = int(rank[index]), shape
+    found, (count, size) = int(np.asarray(rank)[index]), shape
     remedy = f"pass {option}={found}" if found else "there is nothing to separate"
     if count <= size:
         remedy += f", or check the layout, which was read as {count} samples of {size} channels"

@@ -49,9 +49,7 @@ def rotated(
     rotation of the shared part `α X` alone. `dtype` may be complex.
     """
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    share = _checks.read_scalar("alpha", alpha, jnp.finfo(dtype).dtype, zero=True)
-    if not _inputs.is_traced(share) and share > 1:
-        raise ValueError(f"alpha must be between 0 and 1, not {alpha}")
+    share = _checks.read_share("alpha", alpha, jnp.finfo(dtype).dtype)
     return _rotated(key, *_sizes(n_matrices, n_channels), dtype, share)
 
 

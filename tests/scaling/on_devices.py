@@ -81,6 +81,28 @@ def chains(kind):
     assert_allclose(sharded.rhat["diagonals"], expected.rhat["diagonals"], atol=1e-6)
 
 
+def recordings(kind):
+    signals = np.random.default_rng(0).laplace(size=(4, 300, 3))
+    prior = {"prior_basis": np.eye(3, 1), "concentration": 1.0, "noise_variance": 1.0}
+    short = {"num_warmup": 0, "num_draws": 4, "num_chains": 2}
+
+    def sample(data):
+        with pytest.warns(jaxjd.ConvergenceWarning, match="R-hat"):
+            return jaxjd.bayes.subspace(jax.random.key(0), data, **prior, **short).draws["basis"]
+
+    for function in (
+        lambda data: jaxjd.separation.sobi(data, tol=1e-12).sources,
+        lambda data: jaxjd.subspace.mmsd(data, **prior),
+        sample,
+    ):
+        result = function(split(signals, kind))
+        assert is_split(result)
+        assert_allclose(result, function(signals), atol=1e-8)
+    signals[2, :, 0] = 0
+    with pytest.raises(ValueError, match=r"data\[2\] has rank 2"):
+        jaxjd.separation.whiten(split(signals, kind))
+
+
 def hosts(address, rank):
     jax.distributed.initialize(
         address, 2, int(rank), coordinator_bind_address=address, initialization_timeout=120
@@ -100,7 +122,9 @@ def hosts(address, rank):
 
 
 if __name__ == "__main__":
-    check = {"batch": batch, "matrices": matrices, "chains": chains, "hosts": hosts}[sys.argv[1]]
+    check = {each.__name__: each for each in (batch, matrices, chains, recordings, hosts)}[
+        sys.argv[1]
+    ]
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if check is hosts else 4)
     check(*sys.argv[2:])

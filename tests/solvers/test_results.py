@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxjd
+from jaxjd._solvers import batching
 from tests.sets import (
     COUNT,
     ORTHOGONAL,
@@ -197,8 +199,17 @@ def test_vmap_and_scan_agree_with_a_batch(monkeypatch):
     assert_allclose(nested.diagonalizer.reshape(expected.shape), expected, atol=1e-9)
     assert_allclose(jax.lax.map(jaxjd.diagonalize, batch).diagonalizer, expected, atol=1e-9)
     # The loop that accelerators run, here on the CPU.
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    chosen = []
+
+    def off_the_cpu(cpu, default):
+        chosen.append(default)
+        return default()
+
+    monkeypatch.setattr(
+        batching, "lax", SimpleNamespace(**vars(jax.lax) | {"platform_dependent": off_the_cpu})
+    )
     assert_allclose(jaxjd.diagonalize(batch[:5]).diagonalizer, expected[:5], atol=1e-9)
+    assert chosen
 
 
 @every_solver
