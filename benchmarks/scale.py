@@ -48,8 +48,12 @@ def sizes() -> None:
         measure(f"`bayes.diagonalize`, K = 20, N = 5, {count:,} draws", sample, matrices)
 
 
-def seconds_a_step(solver: Callable, matrices: jax.Array, steps: int) -> float:
-    few, many = (timed(solver, matrices, tol=0, max_steps=count, budget=2) for count in (1, steps))
+def seconds_a_step(
+    solver: Callable, matrices: jax.Array, steps: int, tol: float | None = 0
+) -> float:
+    few, many = (
+        timed(solver, matrices, tol=tol, max_steps=count, budget=2) for count in (1, steps)
+    )
     return (many.seconds - few.seconds) / int(many.result.num_steps - few.result.num_steps)
 
 
@@ -70,7 +74,7 @@ def steps() -> None:
             ]
         )
 
-    for count, size in [(100, 40), (50, 64), (20, 128)]:
+    for count, size in [(100, 40), (50, 64), (20, 128), (10_000, 32)]:
         matrices = simulate.mixed(KEYS[0], count, size, dtype=jnp.float32).matrices
         # `B C`, one N×N product for the gradient, and four for the move.
         report(
@@ -78,13 +82,21 @@ def steps() -> None:
             seconds_a_step(jaxjd.diagonalize, matrices, 20),
             2 * (count + 5) * size**3,
         )
-    for count, size in [(2, 256), (8, 256), (32, 256), (128, 256), (10, 500)]:
+    for count, size in [(2, 256), (8, 256), (32, 256), (128, 256)]:
         matrices = simulate.rotated(KEYS[0], count, size, 0.5, dtype=jnp.float32).matrices
         # Four N×N products, a Cholesky factor and a triangular solve.
         report(
-            f"`jadoc`, rotated({count}, {size}, 0.5)",
+            f"`jadoc` with `tol`, rotated({count}, {size}, 0.5)",
             seconds_a_step(jaxjd.jadoc, matrices, 100),
             28 / 3 * size**3,
+        )
+    for size in (500, 2000):
+        matrices = simulate.rotated(KEYS[0], 10, size, 0.5, dtype=jnp.float32).matrices
+        # Two N×N products for the gradient, and four for the polynomial rotation.
+        report(
+            f"`jadoc`, rotated(10, {size}, 0.5)",
+            seconds_a_step(jaxjd.jadoc, matrices, 12, tol=None),
+            12 * size**3,
         )
 
 

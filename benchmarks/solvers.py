@@ -23,6 +23,10 @@ import jaxjd
 from benchmarks import numpy_jadoc
 from benchmarks.timing import KEYS, header, main, recording, row, timed
 from jaxjd import metrics, simulate
+from jaxjd._solvers import lbfgs
+from jaxjd._solvers.calls import read_matrices, run
+from jaxjd._solvers.pipeline import Method
+from jaxjd._solvers.problems import family_of
 
 Quality = Callable[[np.ndarray, np.ndarray], float]
 
@@ -48,6 +52,11 @@ print(time.perf_counter() - start)
 
 def mixed(count: int, size: int) -> list[np.ndarray]:
     return [np.array(simulate.mixed(key, count, size).matrices) for key in KEYS]
+
+
+def mixed_batches(members: int, count: int, size: int) -> list[np.ndarray]:
+    draw = jax.vmap(lambda key: simulate.mixed(key, count, size).matrices)
+    return [np.array(draw(jax.random.split(key, members))) for key in KEYS]
 
 
 def rotated(count: int, size: int, alpha: float) -> list[np.ndarray]:
@@ -103,7 +112,7 @@ def compare(
         runs.append(
             [1e3 * mine.seconds, 1e3 * other.seconds, other.seconds / mine.seconds, *qualities]
         )
-    gaps = np.array([run[3] / run[4] - 1 for run in runs])
+    gaps = np.array([my_quality / other_quality - 1 for *_, my_quality, other_quality in runs])
     tally = f"{np.sum(gaps < -1e-6)}, {np.sum(np.abs(gaps) <= 1e-6)}, {np.sum(gaps > 1e-6)}"
     my_time, other_time, ratio, my_quality, other_quality = np.median(runs, 0)
     times = f"{my_time:.1f}", f"{other_time:.1f}", f"{ratio:.1f}×", targets
@@ -125,8 +134,7 @@ def against_qndiag() -> None:
         compare(f"mixed{shape}", mixed(*shape), jaxjd.diagonalize, theirs, logdet, "3×, 6×")
     if blocks := eeg_blocks():
         compare("EEG blocks", blocks, jaxjd.diagonalize, theirs, logdet, "15×, 30×")
-    draw = jax.vmap(lambda key: simulate.mixed(key, 10, 8).matrices)
-    batches = [np.array(draw(jax.random.split(key, 1000))) for key in KEYS]
+    batches = mixed_batches(1000, 10, 8)
     compare("1000 × mixed(10, 8)", batches, jaxjd.diagonalize, theirs, logdet, "25×, 60×")
 
 
@@ -147,20 +155,30 @@ def first_call() -> None:
 
 
 def crossovers() -> None:
-    """Show where pair sweeps would beat L-BFGS, which `diagonalize` runs."""
-    orthogonal = functools.partial(jaxjd.diagonalize, criterion="least_squares", orthogonal=True)
-    header("workload", "`pham` / `diagonalize`", "`jacobi` / `diagonalize`")
-    for shape in [(10, 2), (10, 4), (10, 8), (2, 16), (20, 32)]:
-        ratios = [
-            np.median(
-                [
-                    timed(sweeps, one, budget=0.1).seconds / timed(default, one, budget=0.1).seconds
-                    for one in mixed(*shape)
-                ]
-            )
-            for sweeps, default in [(jaxjd.pham, jaxjd.diagonalize), (jaxjd.jacobi, orthogonal)]
+    """Time pair sweeps over L-BFGS, between which `diagonalize` chooses."""
+
+    def quasi_newton(criterion: str, orthogonal: bool) -> Callable:
+        def solve(matrices: np.ndarray) -> jaxjd.Solution:
+            stack, size = read_matrices(matrices, None)
+            method = Method(family_of(criterion, orthogonal), lbfgs.iterate, size)
+            return run(method, stack, None, None, None, None)
+
+        return solve
+
+    def ratios(sweeps: Callable, other: Callable, sets: list[np.ndarray]) -> str:
+        seconds = [
+            [timed(solver, one, budget=0.1).seconds for one in sets] for solver in (sweeps, other)
         ]
-        row([f"mixed{shape}", *(f"{ratio:.2f}" for ratio in ratios)])
+        return f"{np.median(np.divide(*seconds)):.2f}"
+
+    rivals = [
+        (jaxjd.pham, quasi_newton("logdet", False)),
+        (jaxjd.jacobi, quasi_newton("least_squares", True)),
+    ]
+    header("mixed(10, N)", "`pham` / L-BFGS", "in a batch", "`jacobi` / L-BFGS", "in a batch")
+    for size in (2, 4, 6, 8, 16):
+        workloads = mixed(10, size), mixed_batches(1000, 10, size)
+        row([size, *(ratios(*pair, sets) for pair in rivals for sets in workloads)])
 
 
 def against_pyriemann() -> None:
