@@ -92,7 +92,7 @@ def steps() -> None:
         )
     for size in (500, 2000):
         matrices = simulate.rotated(KEYS[0], 10, size, 0.5, dtype=jnp.float32).matrices
-        # Two N×N products for the gradient, and four for the polynomial rotation.
+        # Two N×N products for the gradient, and four to form and apply the rotation.
         report(
             f"`jadoc`, rotated(10, {size}, 0.5)",
             seconds_a_step(jaxjd.jadoc, matrices, 12, tol=None),
