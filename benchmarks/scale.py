@@ -51,6 +51,7 @@ def sizes() -> None:
 def seconds_a_step(
     solver: Callable, matrices: jax.Array, steps: int, tol: float | None = 0
 ) -> float:
+    jax.block_until_ready(solver(matrices, tol=tol, max_steps=1))
     few, many = (
         timed(solver, matrices, tol=tol, max_steps=count, budget=2) for count in (1, steps)
     )
