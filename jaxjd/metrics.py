@@ -11,9 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd import _checks, _inputs, _linalg
+from jaxjd._criteria.objectives import nondiagonality
 from jaxjd._inputs import AnyArray
 from jaxjd._linalg import adjoint, full_precision, magnitude
-from jaxjd._solvers.problems import nondiagonality
 
 __all__ = [
     "amari_index",

@@ -11,7 +11,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxjd._criteria.curvature import Curvature
 from jaxjd._criteria.sets import Projectable
@@ -19,8 +19,10 @@ from jaxjd._exponential import polynomial_rotation
 from jaxjd._linalg import (
     adjoint,
     cholesky_orthonormalize,
+    diagonal,
     epsilon,
     identity_like,
+    logdet,
     magnitude,
     off_diagonal,
 )
@@ -112,6 +114,13 @@ def _logs_to_sum(diagonals: Array) -> Array:
     ratios = jnp.pad(ratios, ((0, -len(ratios) % _LOG_GROUP), (0, 0)), constant_values=1)
     products = functools.reduce(jnp.multiply, jnp.split(ratios, _LOG_GROUP))
     return jnp.log(products) + len(diagonals) / len(products) * jnp.log(diagonals[0])
+
+
+def nondiagonality(matrices: Array) -> Array:
+    """Return `½ (log det diag D − log det D)`, from the correlation matrix of each `D`."""
+    scales = lax.rsqrt(diagonal(matrices).real)
+    correlations = off_diagonal(matrices * scales[..., None, :] * scales[..., None])
+    return 0 - 0.5 * logdet(correlations + identity_like(matrices))
 
 
 class LogDet(Criterion):

@@ -30,7 +30,7 @@ _JACOBI_SWEEPS = functools.partial(sweeps.iterate, pair_rotation)
 _FFDIAG_STEPS = functools.partial(wedge.iterate, move=wedge.multiply)
 _UWEDGE_STEPS = functools.partial(wedge.iterate, move=wedge.divide)
 
-#: Up to this size real rotations are no slower than L-BFGS, on one problem and on a batch.
+#: Up to this size real rotations beat L-BFGS on one problem, and about match it on a batch.
 _LARGEST_JACOBI_SIZE = 4
 _JADOC_SLACK = 0.005
 #: Up to this size JADOC's cheap steps may reach `tol`, so it keeps the input's precision.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._criteria.objectives import Criterion, LeastSquares, LogDet
+from jaxjd._criteria.objectives import Criterion, LeastSquares, LogDet, nondiagonality
 from jaxjd._criteria.sets import DenseSet, FactoredSet, MatrixSet
 from jaxjd._eigenspace import Spectrum, leading_basis
 from jaxjd._linalg import (
@@ -19,7 +19,6 @@ from jaxjd._linalg import (
     epsilon,
     hermitian_part,
     identity_like,
-    logdet,
     magnitude,
     off_diagonal,
     singular_level,
@@ -156,13 +155,6 @@ class Definite(Family):
         transformed = congruence(rows, data.matrices)
         usable = jnp.where(survey.usable[:, None, None], transformed, identity_like(rows))
         return diagonal(transformed).real, jnp.sum(data.weights * nondiagonality(usable))
-
-
-def nondiagonality(matrices: Array) -> Array:
-    """Return `½ (log det diag D − log det D)`, from the correlation matrix of each `D`."""
-    scales = lax.rsqrt(diagonal(matrices).real)
-    correlations = off_diagonal(matrices * scales[..., None, :] * scales[..., None])
-    return 0 - 0.5 * logdet(correlations + identity_like(matrices))
 
 
 @dataclasses.dataclass(frozen=True)
