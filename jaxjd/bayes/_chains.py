@@ -14,13 +14,14 @@ from jax.sharding import PartitionSpec
 from jaxjd import _inputs
 from jaxjd._batch import batch_shape, over_batch
 from jaxjd._sharding import partitioned, sharding_of
-from jaxjd.bayes._posterior import posterior_specs
 from jaxjd.mcmc._algorithm import Scheme, Target, advance
 
 _Result = TypeVar("_Result")
 
 _DEFAULT_CHAINS = 4
 _BAR_WIDTH = 40
+#: The fields of a posterior that have an axis of chains.
+_BY_CHAIN = "draws", "aligned", "logdensity", "num_capped"
 
 
 class Schedule(NamedTuple):
@@ -62,16 +63,9 @@ def fold_in(keys: Array, number: Array | int) -> Array:
 
 
 def over_problems(
-    function: Callable[[Array, Any], _Result],
-    keys: Array,
-    arguments: Any,
-    own_axes: Any,
-    result_specs: Callable[[PartitionSpec], Any] = posterior_specs,
+    function: Callable[[Array, Any], _Result], keys: Array, arguments: Any, own_axes: Any
 ) -> _Result:
-    """Apply `function(keys, problem)` to each member of a batch, with its own keys.
-
-    `result_specs` says how the result is sharded, given how an array by chain is.
-    """
+    """Apply `function(keys, problem)` to each member of a batch, with its own keys."""
     batch = batch_shape(arguments, own_axes)
     numbers = jnp.arange(math.prod(batch), dtype=jnp.uint32).reshape(batch)
 
@@ -85,7 +79,12 @@ def over_problems(
     sharding = sharding_of(keys)
     if sharding is None or not any(sharding.spec):
         return run(keys, arguments)
-    specs = result_specs(PartitionSpec(*(None,) * len(batch), sharding.spec[0]))
+    # Chains are split like their keys, and what is computed from all of them is on every device.
+    by_chain = PartitionSpec(*(None,) * len(batch), sharding.spec[0])
+    specs = jax.tree.map_with_path(
+        lambda path, _: by_chain if path[0].name in _BY_CHAIN else PartitionSpec(),
+        jax.eval_shape(lambda: partitioned(run, sharding.mesh, PartitionSpec(), keys, arguments)),
+    )
     return partitioned(run, sharding.mesh, specs, keys, arguments)  # type: ignore[no-any-return]
 
 

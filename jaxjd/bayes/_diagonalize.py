@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxjd import _inputs
@@ -160,8 +159,7 @@ def _select(
         best = jnp.where(jnp.any(jnp.isnan(bic)), 0, candidates[jnp.argmin(bic)])
         return Selection(best, bic, candidates, loglikelihood)
 
-    selection = over_problems(select, keys, matrices, 3, lambda _: PartitionSpec())
-    return selection._replace(candidates=candidates)
+    return over_problems(select, keys, matrices, 3)._replace(candidates=candidates)
 
 
 def select_n_components(

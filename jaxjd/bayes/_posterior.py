@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec
 from numpy.typing import NDArray
 
 from jaxjd._extras import import_extra
@@ -111,13 +110,6 @@ class Posterior:
             if arviz.__version__.startswith("0.")
             else arviz.from_dict(groups)
         )
-
-
-def posterior_specs(by_chain: PartitionSpec) -> Any:
-    """Return a posterior's sharding. What is computed from all chains is on every device."""
-    specs: dict[str, Any] = dict.fromkeys(("mean", "map", "rhat", "ess"), PartitionSpec())
-    specs |= dict.fromkeys(("draws", "aligned", "logdensity", "num_capped"), by_chain)
-    return Posterior(**specs)
 
 
 def best_draw(draws: Any, logdensity: Array) -> Any:

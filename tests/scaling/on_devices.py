@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +82,25 @@ def chains(kind):
     assert_allclose(sharded.rhat["diagonals"], expected.rhat["diagonals"], atol=1e-6)
 
 
+def other_chains(kind):
+    """These results are not a plain `Posterior`."""
+    warnings.simplefilter("ignore", jaxjd.ConvergenceWarning)
+    keys, short = jax.random.split(jax.random.key(0), 4), {"num_warmup": 0, "num_draws": 4}
+    sharded = jax.device_put(keys, split(BATCH, kind).sharding)
+    signals = np.random.default_rng(0).laplace(size=(100, 3))
+    prior = {"prior_basis": np.eye(3, 1), "concentration": 1.0, "noise_variance": 1.0}
+    for sample in (
+        lambda keys: jaxjd.bayes.subspace(keys, signals, **prior, **short).draws["basis"],
+        lambda keys: jaxjd.bayes.separate(keys, signals, 2, **short).draws["mixing"],
+    ):
+        draws = sample(sharded)
+        assert is_split(draws)
+        assert_allclose(draws, sample(keys), atol=1e-8)
+    assert_allclose(
+        *(jaxjd.bayes.select_n_components(one, BATCH[0], **short).bic for one in (sharded, keys))
+    )
+
+
 def recordings(kind):
     signals = np.random.default_rng(0).laplace(size=(4, 300, 3))
     prior = {"prior_basis": np.eye(3, 1), "concentration": 1.0, "noise_variance": 1.0}
@@ -114,6 +134,14 @@ def hosts(address, rank):
     stack = noisy_set(0, count=64)
     joint, expected = (jaxjd.diagonalize(given, tol=1e-12) for given in (split(stack), stack))
     assert_allclose(joint.diagonalizer, expected.diagonalizer, atol=1e-9)
+    keys = jax.random.split(jax.random.key(0), 4)
+    draws, expected = (
+        jaxjd.bayes.diagonalize(given, stack[:12], num_draws=200).draws["diagonalizer"]
+        for given in (jax.random.wrap_key_data(split(np.array(jax.random.key_data(keys)))), keys)
+    )
+    assert not draws.is_fully_addressable
+    for shard in draws.addressable_shards:
+        assert_allclose(shard.data, np.asarray(expected)[shard.index], atol=1e-6)
     spoiled = BATCH.copy()
     spoiled[-1] = np.nan
     with pytest.raises(ValueError, match="NaN"):
@@ -122,9 +150,8 @@ def hosts(address, rank):
 
 
 if __name__ == "__main__":
-    check = {each.__name__: each for each in (batch, matrices, chains, recordings, hosts)}[
-        sys.argv[1]
-    ]
+    checks = batch, matrices, chains, other_chains, recordings, hosts
+    check = {each.__name__: each for each in checks}[sys.argv[1]]
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if check is hosts else 4)
     check(*sys.argv[2:])

@@ -23,7 +23,7 @@ def run_together(*commands):
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.parametrize("axis", ["batch", "matrices", "chains", "recordings"])
+@pytest.mark.parametrize("axis", ["batch", "matrices", "chains", "other_chains", "recordings"])
 def test_four_devices(axis, kind):
     assert run_together([axis, kind]) == [0]
 
