@@ -157,13 +157,11 @@ def first_call() -> None:
 def crossovers() -> None:
     """Time pair sweeps over L-BFGS, between which `diagonalize` chooses."""
 
-    def quasi_newton(criterion: str, orthogonal: bool) -> Callable:
-        def solve(matrices: np.ndarray) -> jaxjd.Solution:
-            stack, size = read_matrices(matrices, None)
-            method = Method(family_of(criterion, orthogonal), lbfgs.iterate, size)
-            return run(method, stack, None, None, None, None)
-
-        return solve
+    def orthogonal_lbfgs(matrices: np.ndarray) -> jaxjd.Solution:
+        """No public call runs this at the sizes where `diagonalize` prefers rotations."""
+        stack, size = read_matrices(matrices, None)
+        method = Method(family_of("least_squares", True), lbfgs.iterate, size)
+        return run(method, stack, None, None, None, None)
 
     def ratios(sweeps: Callable, other: Callable, sets: list[np.ndarray]) -> str:
         seconds = [
@@ -171,10 +169,7 @@ def crossovers() -> None:
         ]
         return f"{np.median(np.divide(*seconds)):.2f}"
 
-    rivals = [
-        (jaxjd.pham, quasi_newton("logdet", False)),
-        (jaxjd.jacobi, quasi_newton("least_squares", True)),
-    ]
+    rivals = [(jaxjd.pham, jaxjd.diagonalize), (jaxjd.jacobi, orthogonal_lbfgs)]
     header("mixed(10, N)", "`pham` / L-BFGS", "in a batch", "`jacobi` / L-BFGS", "in a batch")
     for size in (2, 4, 6, 8, 16):
         workloads = mixed(10, size), mixed_batches(1000, 10, size)
