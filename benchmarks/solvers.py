@@ -23,10 +23,10 @@ import jaxjd
 from benchmarks import numpy_jadoc
 from benchmarks.timing import KEYS, header, main, recording, row, timed
 from jaxjd import metrics, simulate
-from jaxjd._solvers import lbfgs
-from jaxjd._solvers.calls import read_matrices, run
-from jaxjd._solvers.pipeline import Method
-from jaxjd._solvers.problems import family_of
+from jaxjd._solvers.iterations import lbfgs
+from jaxjd._solvers.pipeline.call import read_matrices, run
+from jaxjd._solvers.pipeline.solve import Method
+from jaxjd._solvers.problems.kind import family_of
 
 Quality = Callable[[np.ndarray, np.ndarray], float]
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxjd import _checks, _inputs
+from jaxjd._arguments import arrays, checks
 from jaxjd._solution import Solution
 from jaxjd._solvers import api
 
@@ -24,7 +24,7 @@ def _solve(
     solver: Callable[..., Solution], matrices: ArrayLike, **options: Any
 ) -> tuple[NDArray, NDArray]:
     """Return the diagonalizer, and the matrices in double precision."""
-    stack = np.asarray(_inputs.as_array("matrices", matrices))
+    stack = np.asarray(arrays.as_array("matrices", matrices))
     stack = stack.astype(np.promote_types(stack.dtype, float), copy=False)
     with jax.enable_x64(True):
         return np.array(solver(stack, **options).diagonalizer), stack
@@ -36,7 +36,7 @@ def _transformed(rows: NDArray, matrices: NDArray) -> NDArray:
 
 def _tol_of_decrease(eps: float) -> float:
     """Return a `tol` at least as strict as a bound on the decrease of the loss in a step."""
-    return 0.1 * float(np.sqrt(_checks.read_scalar("eps", eps, np.dtype(float), zero=True)))
+    return 0.1 * float(np.sqrt(checks.read_scalar("eps", eps, np.dtype(float), zero=True)))
 
 
 def ajd_pham(
@@ -93,7 +93,7 @@ def qndiag(
     qndiag's own steps, and have no effect.
     """
     start = time.perf_counter()
-    _checks.require_axes("C", _inputs.as_array("C", C), "K", "N", "N")
+    checks.require_axes("C", arrays.as_array("C", C), "K", "N", "N")
     rows, matrices = _solve(
         api.diagonalize, C, init=B0, weights=weights, tol=tol, max_steps=max_iter
     )

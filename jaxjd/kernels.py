@@ -25,12 +25,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _exponential, _inputs, _linalg
-from jaxjd._criteria.objectives import LogDet
-from jaxjd._criteria.sets import FactoredSet
-from jaxjd._linalg import full_precision
-from jaxjd._solvers import jadoc, pham, sweeps
-from jaxjd._solvers.problems import Data, Semidefinite
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics import exponential, linalg
+from jaxjd._numerics.linalg import full_precision
+from jaxjd._solvers.iterations import jadoc_paper as jadoc
+from jaxjd._solvers.iterations import pham, sweeps
+from jaxjd._solvers.problems.criteria import LogDet
+from jaxjd._solvers.problems.kind import Data, Semidefinite
+from jaxjd._solvers.problems.sets import FactoredSet
 
 __all__ = [
     "JadocFactors",
@@ -69,26 +71,26 @@ def _batched(signature: str) -> Callable[[Callable], Callable]:
 
 
 def _read_set(matrices: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array]:
-    stack = _inputs.float_array("matrices", matrices)
-    _inputs.require_stack(stack)
-    shares = _checks.read_weights(weights, stack)
+    stack = arrays.float_array("matrices", matrices)
+    arrays.require_stack(stack)
+    shares = checks.read_weights(weights, stack)
     return stack, shares / shares.sum(-1, keepdims=True)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def _factors(rank: int, *arrays: Array) -> JadocFactors:
+def _factors(rank: int, *given: Array) -> JadocFactors:
     family = Semidefinite(LogDet(orthogonal=True), rank)
 
     @functools.partial(jnp.vectorize, signature="(k,n,n),(k),()->(n,k,s),(),(k)")
     def factorize(matrices: Array, weights: Array, regularization: Array) -> tuple[Array, ...]:
-        data = Data(_linalg.hermitian_part(matrices), weights, regularization)
+        data = Data(linalg.hermitian_part(matrices), weights, regularization)
         survey = family.survey(data, None)
         factors = family.search_set(data, survey)
         usable = survey.usable | (weights == 0)
         return jnp.where(usable[:, None], factors.left, jnp.nan), factors.ridge, weights
 
-    return JadocFactors(*factorize(*jax.lax.stop_gradient(arrays)))
+    return JadocFactors(*factorize(*jax.lax.stop_gradient(given)))
 
 
 def jadoc_factors(
@@ -104,9 +106,9 @@ def jadoc_factors(
     """
     stack, shares = _read_set(matrices, weights)
     count, size, _ = stack.shape[-3:]
-    rank = _inputs.as_count("rank", math.ceil(size / count) if rank is None else rank, most=size)
+    rank = arrays.as_count("rank", math.ceil(size / count) if rank is None else rank, most=size)
     return _factors(
-        rank, stack, shares, _inputs.real_array("regularization", regularization, shares.dtype)
+        rank, stack, shares, arrays.real_array("regularization", regularization, shares.dtype)
     )
 
 
@@ -168,7 +170,7 @@ def pham_pair_transform(blocks: ArrayLike, *, weights: ArrayLike | None = None) 
     first row has the smaller ratio of `P` to `Q`.
     """
     stack, shares = _read_set(blocks, weights)
-    _checks.require_shape("blocks", stack, (*stack.shape[:-2], 2, 2))
+    checks.require_shape("blocks", stack, (*stack.shape[:-2], 2, 2))
     return _pair_transform(stack, shares)  # type: ignore[no-any-return]
 
 
@@ -187,15 +189,15 @@ def pham_sweep(
 
     Takes and returns `B` (..., M, N) and the matrices `B C_k B*` (..., K, M, M).
     """
-    rows = _inputs.float_array("diagonalizer", diagonalizer)
+    rows = arrays.float_array("diagonalizer", diagonalizer)
     return _sweep(rows, *_read_set(transformed, weights))  # type: ignore[no-any-return]
 
 
-_expm_skew = _batched("(n,n)->(n,n)")(_exponential.expm_skew)
+_expm_skew = _batched("(n,n)->(n,n)")(exponential.expm_skew)
 
 
 def expm_skew(generator: ArrayLike) -> Array:
     """Return the unitary `exp(E)` of skew-Hermitian matrices (..., N, N), by matmuls alone."""
-    array = _inputs.float_array("generator", generator)
-    _checks.require_axes("generator", array, "N", "N", batch=True)
+    array = arrays.float_array("generator", generator)
+    checks.require_axes("generator", array, "N", "N", batch=True)
     return _expm_skew(array)  # type: ignore[no-any-return]

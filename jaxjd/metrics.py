@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs, _linalg
-from jaxjd._criteria.objectives import nondiagonality
-from jaxjd._inputs import AnyArray
-from jaxjd._linalg import adjoint, full_precision, magnitude
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics import linalg
+from jaxjd._numerics.linalg import adjoint, full_precision, magnitude
+from jaxjd._solvers.problems.criteria import nondiagonality
 
 __all__ = [
     "amari_index",
@@ -25,22 +26,22 @@ __all__ = [
 
 
 def _read(name: str, value: ArrayLike, *axes: str) -> AnyArray:
-    array = _inputs.float_array(name, value)
-    _checks.require_axes(name, array, *axes, batch=True)
-    _checks.require_finite(name, array)
+    array = arrays.float_array(name, value)
+    checks.require_axes(name, array, *axes, batch=True)
+    checks.require_finite(name, array)
     return array
 
 
 def _read_set(
     matrices: ArrayLike, diagonalizer: ArrayLike | None, weights: ArrayLike | None
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    stack = _inputs.float_array("matrices", matrices)
-    _inputs.require_stack(stack)
-    _checks.require_finite("matrices", stack)
+    stack = arrays.float_array("matrices", matrices)
+    arrays.require_stack(stack)
+    checks.require_finite("matrices", stack)
     rows = None if diagonalizer is None else _read("diagonalizer", diagonalizer, "M", "N")
     if rows is not None:
-        _checks.require_shape("diagonalizer", rows, rows.shape[:-1] + stack.shape[-1:])
-    return stack, rows, _checks.read_weights(weights, stack)
+        checks.require_shape("diagonalizer", rows, rows.shape[:-1] + stack.shape[-1:])
+    return stack, rows, checks.read_weights(weights, stack)
 
 
 def _transform(matrices: Array, rows: Array | None) -> Array:
@@ -81,9 +82,9 @@ def amari_index(matrix: ArrayLike) -> Array:
 @jax.jit
 @full_precision
 def _off_diagonal_rms(matrices: Array, rows: Array | None, weights: Array) -> Array:
-    residuals = _linalg.off_diagonal(_transform(matrices, rows))
+    residuals = linalg.off_diagonal(_transform(matrices, rows))
     scale, size = magnitude(residuals, (-3, -2, -1)), residuals.shape[-1]
-    energies = jnp.sum(_linalg.squared(residuals * (1 / scale)), (-2, -1))
+    energies = jnp.sum(linalg.squared(residuals * (1 / scale)), (-2, -1))
     mean = jnp.sum(weights * energies, -1) / jnp.sum(weights, -1) / max(size * (size - 1), 1)
     return _safe_sqrt(mean) * scale[..., 0, 0, 0]
 
@@ -106,11 +107,11 @@ def off_diagonal_rms(
 @jax.jit
 @full_precision
 def _logdet_loss(matrices: Array, rows: Array | None, weights: Array) -> Array:
-    matrices = _linalg.hermitian_part(matrices * (1 / magnitude(matrices, (-2, -1))))
-    transformed = _transform(matrices, None if rows is None else _linalg.unit_rows(rows))
+    matrices = linalg.hermitian_part(matrices * (1 / magnitude(matrices, (-2, -1))))
+    transformed = _transform(matrices, None if rows is None else linalg.unit_rows(rows))
     ignored = (weights == 0) & ~jnp.isfinite(nondiagonality(jax.lax.stop_gradient(transformed)))
     transformed = jnp.where(
-        ignored[..., None, None], _linalg.identity_like(transformed), transformed
+        ignored[..., None, None], linalg.identity_like(transformed), transformed
     )
     return jnp.sum(weights * nondiagonality(transformed), -1) / jnp.sum(weights, -1)
 
@@ -124,20 +125,20 @@ def logdet_loss(
     arguments are those of `off_diagonal_rms`.
     """
     stack, rows, shares = _read_set(matrices, diagonalizer, weights)
-    _checks.require_symmetric("matrices", stack)
+    checks.require_symmetric("matrices", stack)
     loss = _logdet_loss(stack, rows, shares)
-    if not _inputs.is_traced(loss) and not jnp.all(jnp.isfinite(loss)):
+    if not arrays.is_traced(loss) and not jnp.all(jnp.isfinite(loss)):
         raise ValueError("the log-det loss needs every B C_k B* to be positive definite")
     return loss
 
 
 def _read_bases(basis: ArrayLike, other: ArrayLike) -> tuple[AnyArray, AnyArray]:
     bases = _read("basis", basis, "N", "p"), _read("other", other, "N", "q")
-    _checks.require_shape(
+    checks.require_shape(
         "other", bases[1], (*bases[1].shape[:-2], bases[0].shape[-2], bases[1].shape[-1])
     )
-    _checks.require_orthonormal("basis", bases[0])
-    _checks.require_orthonormal("other", bases[1])
+    checks.require_orthonormal("basis", bases[0])
+    checks.require_orthonormal("other", bases[1])
     return bases
 
 
@@ -147,7 +148,7 @@ def _subspace_distance(basis: Array, other: Array, squared: bool) -> Array:
     # Residuals keep small angles, which `p − ‖U* V‖²` would lose to cancellation.
     overlap = adjoint(basis) @ other
     residuals = other - basis @ overlap, basis - other @ adjoint(overlap)
-    first, second = (jnp.sum(_linalg.squared(residual), (-2, -1)) for residual in residuals)
+    first, second = (jnp.sum(linalg.squared(residual), (-2, -1)) for residual in residuals)
     return first + second if squared else _safe_sqrt(first + second)
 
 
@@ -165,7 +166,7 @@ def subspace_distance(basis: ArrayLike, other: ArrayLike, *, squared: bool = Fal
 @jax.jit
 @full_precision
 def _fraction_of_energy(basis: Array, other: Array) -> Array:
-    return jnp.sum(_linalg.squared(adjoint(basis) @ other), (-2, -1)) / basis.shape[-1]
+    return jnp.sum(linalg.squared(adjoint(basis) @ other), (-2, -1)) / basis.shape[-1]
 
 
 def fraction_of_energy(basis: ArrayLike, other: ArrayLike) -> Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxjd import _checks
-from jaxjd._linalg import adjoint, full_precision, hermitian_part, reorthonormalize
+from jaxjd._arguments import checks
+from jaxjd._numerics.linalg import adjoint, full_precision, hermitian_part, reorthonormalize
 from jaxjd.kernels import expm_skew
 
 __all__ = ["exponential_update", "orthogonal", "project_gradient"]
@@ -16,9 +16,9 @@ __all__ = ["exponential_update", "orthogonal", "project_gradient"]
 
 def _check(parameter: Array) -> None:
     """Check one parameter: tall ones have orthonormal columns, the others orthonormal rows."""
-    _checks.require_axes("an orthogonal parameter", parameter, "rows", "columns", batch=True)
+    checks.require_axes("an orthogonal parameter", parameter, "rows", "columns", batch=True)
     along = "columns" if parameter.shape[-2] > parameter.shape[-1] else "rows"
-    _checks.require_orthonormal("an orthogonal parameter", parameter, along)
+    checks.require_orthonormal("an orthogonal parameter", parameter, along)
 
 
 def _leafwise(function: Any) -> optax.GradientTransformation:

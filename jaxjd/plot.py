@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxjd import _checks, _inputs
-from jaxjd._extras import import_extra
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.extras import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,12 +39,12 @@ def matrices(
     `diagonalizer` is `B` or a `Solution`. Each tile is scaled to its largest entry, and
     complex entries are shown by their modulus.
     """
-    stack = np.asarray(_inputs.as_array("matrices", matrices))
-    _checks.require_axes("matrices", stack, "K", "N", "N")
-    stages = {"before": stack[: _inputs.as_count("max_matrices", max_matrices)]}
+    stack = np.asarray(arrays.as_array("matrices", matrices))
+    checks.require_axes("matrices", stack, "K", "N", "N")
+    stages = {"before": stack[: arrays.as_count("max_matrices", max_matrices)]}
     if diagonalizer is not None:
         rows = np.asarray(getattr(diagonalizer, "diagonalizer", diagonalizer))
-        _checks.require_shape("diagonalizer", rows, (len(rows), stack.shape[1]))
+        checks.require_shape("diagonalizer", rows, (len(rows), stack.shape[1]))
         stages["after"] = rows @ stages["before"] @ rows.conj().T
     count = len(stages["before"])
     ax = _axes(ax, 1.6 * count + 1.8, 1.6 * len(stages) + 0.6)
@@ -75,8 +75,8 @@ def sources(
     `scale` is the amplitude that fills half a lane, by default the largest of each signal.
     Pass the same one to overlay two recordings. `style` goes to `Axes.plot`.
     """
-    signals = np.asarray(_inputs.real_array("sources", getattr(sources, "sources", sources)))
-    _checks.require_axes("sources", signals, "n_samples", "n_channels")
+    signals = np.asarray(arrays.real_array("sources", getattr(sources, "sources", sources)))
+    checks.require_axes("sources", signals, "n_samples", "n_channels")
     count, size = signals.shape
     centred = signals - np.nanmedian(signals, 0)
     height = np.nanmax(np.abs(centred), 0) if scale is None else np.asarray(scale)
@@ -96,11 +96,11 @@ def sources(
 
 def _entries(posterior: "Posterior", name: str, most: int) -> tuple[NDArray, list[str]]:
     """Return the draws (chain, draw, entry) of the first entries, and their subscripts."""
-    _checks.require_choice("name", name, *posterior.rhat)
+    checks.require_choice("name", name, *posterior.rhat)
     if posterior.logdensity.ndim > 2:
         raise ValueError("the posterior has batch axes; pick one member with jax.tree.map")
     draws = np.asarray(posterior.aligned.get(name, posterior.draws[name]))
-    count = min(_inputs.as_count("max_entries", most), draws[0, 0].size)
+    count = min(arrays.as_count("max_entries", most), draws[0, 0].size)
     indices = np.transpose(np.unravel_index(range(count), draws.shape[2:]))
     return draws.reshape(*draws.shape[:2], -1)[..., :count], [
         ",".join(map(str, one)) for one in indices
@@ -128,7 +128,7 @@ def intervals(
     )
     ax.plot(places, mean, "o", markersize=3, label="mean")
     if truth is not None:
-        _checks.require_shape("truth", np.asarray(truth), columns["mean"].shape)
+        checks.require_shape("truth", np.asarray(truth), columns["mean"].shape)
         ax.plot(places, np.ravel(truth)[: len(labels)], "x", color="C3", label="truth")
     ax.set_xticks(places, labels, rotation=90 if len(labels) > 12 else 0)
     ax.set(xlabel="entry", ylabel=name)
@@ -154,7 +154,7 @@ def traces(
 
 def bic(selection: "Selection", *, ax: "Axes | None" = None) -> "Axes":
     """Show the BIC of each candidate of `select_n_components`, and mark the chosen one."""
-    _checks.require_shape("selection.bic", selection.bic, selection.candidates.shape)
+    checks.require_shape("selection.bic", selection.bic, selection.candidates.shape)
     order = np.argsort(selection.candidates)
     candidates, values = np.asarray(selection.candidates)[order], np.asarray(selection.bic)[order]
     ax, chosen = _axes(ax, 5, 3.5), int(selection.n_components)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._batch import index_blocks, over_batch
-from jaxjd._eigenspace import Spectrum, leading_basis, principal_span
-from jaxjd._linalg import full_precision, gram_schmidt, magnitude
-from jaxjd._subspace_model import OWN_AXES, SubspaceModel
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
+from jaxjd._numerics.eigenspace import Spectrum, leading_basis, principal_span
+from jaxjd._numerics.linalg import full_precision, gram_schmidt, magnitude
+from jaxjd._parallel.batch_axes import index_blocks, over_batch
 
 __all__ = ["mean", "mmsd", "nonlinearity_map"]
 
@@ -90,10 +90,10 @@ def mean(bases: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
         With orthonormal columns.
     weights : (..., n_bases), optional
     """
-    stack = _inputs.real_array("bases", bases)
-    _checks.require_axes("bases", stack, "n_bases", "N", "p", batch=True)
-    _checks.require_orthonormal("bases", stack)
-    return _mean(stack, _checks.read_weights(weights, stack))
+    stack = arrays.real_array("bases", bases)
+    checks.require_axes("bases", stack, "n_bases", "N", "p", batch=True)
+    checks.require_orthonormal("bases", stack)
+    return _mean(stack, checks.read_weights(weights, stack))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -146,13 +146,13 @@ def nonlinearity_map(
     (n_pixels,) or (height, width)
         Between 0 and `2 n_components`.
     """
-    image = _inputs.real_array("pixels", pixels)
-    _checks.require_axes("pixels", image, *("height", "n_pixels", "n_bands")[image.ndim != 3 :])
-    _checks.require_finite("pixels", image)
+    image = arrays.real_array("pixels", pixels)
+    checks.require_axes("pixels", image, *("height", "n_pixels", "n_bands")[image.ndim != 3 :])
+    checks.require_finite("pixels", image)
     flat = image.reshape(-1, image.shape[-1])
-    rank = _inputs.as_count("n_components", n_components, most=flat.shape[1])
-    neighbors = _inputs.as_count("n_neighbors", n_neighbors, 0, len(flat) - 1)
-    weight = _checks.read_scalar("eta", eta, flat.dtype, zero=True)
-    if not _inputs.is_traced(weight) and weight == 0 and neighbors + 1 < rank:
+    rank = arrays.as_count("n_components", n_components, most=flat.shape[1])
+    neighbors = arrays.as_count("n_neighbors", n_neighbors, 0, len(flat) - 1)
+    weight = checks.read_scalar("eta", eta, flat.dtype, zero=True)
+    if not arrays.is_traced(weight) and weight == 0 and neighbors + 1 < rank:
         raise ValueError(f"with eta=0, n_neighbors must be at least n_components − 1 = {rank - 1}")
     return _nonlinearity_map(flat, rank, neighbors, weight).reshape(image.shape[:-1])

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxjd import _schedule, kernels
+from jaxjd import kernels
+from jaxjd._numerics import round_robin
 from tests.sets import COUNT, SIZE, adjoint, exact_set, noisy_set, normal, transformed
 
 
@@ -90,12 +91,12 @@ def test_expm_skew_is_differentiable(scale):
 @pytest.mark.parametrize("size", range(2, 12))
 def test_the_schedule_meets_every_pair_once_and_returns_home(size):
     seated, met = np.arange(size), []
-    for _ in range(_schedule.num_rounds(size)):
+    for _ in range(round_robin.num_rounds(size)):
         met += [
             pair
-            for pair in zip(seated, seated[_schedule.partners(size)], strict=True)
+            for pair in zip(seated, seated[round_robin.partners(size)], strict=True)
             if pair[0] < pair[1]
         ]
-        seated = seated[_schedule.next_seats(size)]
+        seated = seated[round_robin.next_seats(size)]
     assert sorted(met) == list(itertools.combinations(range(size), 2))
     assert seated.tolist() == list(range(size))

@@ -53,7 +53,11 @@ def test_modules_have_no_import_cycle():
         for name, path in paths.items()
     }
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("jaxjd._linalg") < order.index("jaxjd._solvers.api") < order.index("jaxjd")
+    assert (
+        order.index("jaxjd._numerics.linalg")
+        < order.index("jaxjd._solvers.api")
+        < order.index("jaxjd")
+    )
 
 
 def test_every_public_name_is_documented():

@@ -9,21 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._criteria.fit import Fit
-from jaxjd._criteria.objectives import LeastSquares, LogDet
-from jaxjd._inputs import AnyArray
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
 from jaxjd._solution import Solution
-from jaxjd._solvers import acdc as alternation
-from jaxjd._solvers import jadoc as jadoc_paper
-from jaxjd._solvers import lbfgs, sweeps, wedge
-from jaxjd._solvers.calls import Matrices, Weights, read_matrices, run
-from jaxjd._solvers.jacobi import pair_rotation
-from jaxjd._solvers.patterns import Fitted
-from jaxjd._solvers.pham import pair_transform
-from jaxjd._solvers.pipeline import Method, Shortcuts
-from jaxjd._solvers.problems import Family, Semidefinite, Symmetric, family_of
-from jaxjd._solvers.stopping import Iteration
+from jaxjd._solvers.iterations import acdc_paper as alternation
+from jaxjd._solvers.iterations import jadoc_paper, lbfgs, sweeps, wedge
+from jaxjd._solvers.iterations.jacobi import pair_rotation
+from jaxjd._solvers.iterations.pham import pair_transform
+from jaxjd._solvers.iterations.stopping import Iteration
+from jaxjd._solvers.pipeline.call import Matrices, Weights, read_matrices, run
+from jaxjd._solvers.pipeline.solve import Method, Shortcuts
+from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
+from jaxjd._solvers.problems.fitted import Fitted
+from jaxjd._solvers.problems.kind import Family, Semidefinite, Symmetric, family_of
+from jaxjd._solvers.problems.pattern_fit import Fit
 
 _PHAM_SWEEPS = functools.partial(sweeps.iterate, pair_transform)
 _JACOBI_SWEEPS = functools.partial(sweeps.iterate, pair_rotation)
@@ -292,7 +291,7 @@ def jadoc(
     stack, size = read_matrices(matrices, n_components)
     if rank is None:
         rank = math.ceil(size / stack.shape[-3])
-    family = Semidefinite(LogDet(orthogonal=True), _inputs.as_count("rank", rank, most=size))
+    family = Semidefinite(LogDet(orthogonal=True), arrays.as_count("rank", rank, most=size))
     if not accelerate:
         method = Method(family, jadoc_paper.iterate, size, identity_start=True)
         tol = _PAPER_TOL if tol is None else tol
@@ -312,7 +311,7 @@ def _shortcuts(size: int, rank: int, regularization: ArrayLike) -> Shortcuts:
     Rounding to float32 is lost in the error of a deep cut and an early stop, as long as
     the ridge is far above it.
     """
-    ridge = _checks.read_scalar("regularization", regularization, np.dtype(np.float32), zero=True)
-    safe_ridge = not _inputs.is_traced(ridge) and ridge >= 0.01
+    ridge = checks.read_scalar("regularization", regularization, np.dtype(np.float32), zero=True)
+    safe_ridge = not arrays.is_traced(ridge) and ridge >= 0.01
     rough = size > _LARGEST_CHEAP_SIZE and 4 * rank <= size and safe_ridge
     return Shortcuts(_JADOC_SLACK, lbfgs.iterate_roughly if rough else None)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._linalg import fix_phases, polar_factor
+from jaxjd._numerics.linalg import fix_phases, polar_factor
 
 _PASSES = 3
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxjd import _inputs
-from jaxjd._batch import batch_shape, over_batch
-from jaxjd._sharding import partitioned, sharding_of
+from jaxjd._arguments import arrays
+from jaxjd._parallel.batch_axes import batch_shape, over_batch
+from jaxjd._parallel.sharding import partitioned, sharding_of
 from jaxjd.mcmc._algorithm import Scheme, Target, advance
 
 _Result = TypeVar("_Result")
@@ -36,9 +36,9 @@ class Schedule(NamedTuple):
     def read(cls, num_warmup: int, num_draws: int, thin: int, progress: bool) -> "Schedule":
         """Check a user's choice. R-hat needs two draws in each half of a chain."""
         return cls(
-            _inputs.as_count("num_warmup", num_warmup, 0),
-            _inputs.as_count("num_draws", num_draws, 4),
-            _inputs.as_count("thin", thin),
+            arrays.as_count("num_warmup", num_warmup, 0),
+            arrays.as_count("num_draws", num_draws, 4),
+            arrays.as_count("thin", thin),
             bool(progress),
         )
 
@@ -51,7 +51,7 @@ def chain_keys(key: Array, num_chains: int | None) -> Array:
         key = jax.random.wrap_key_data(key)
     if key.ndim == 0:
         count = _DEFAULT_CHAINS if num_chains is None else num_chains
-        return jax.random.split(key, _inputs.as_count("num_chains", count))
+        return jax.random.split(key, arrays.as_count("num_chains", count))
     if key.ndim > 1 or num_chains not in (None, len(key)):
         raise ValueError(f"key must be one key or one for each chain, but has shape {key.shape}")
     return key

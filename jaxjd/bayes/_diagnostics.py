@@ -9,10 +9,10 @@ import numpy as np
 from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
 from jax import Array, lax
 
-from jaxjd._batch import index_blocks
-from jaxjd._inputs import first_index, is_traced, subscript
-from jaxjd._linalg import epsilon, magnitude
-from jaxjd._sharding import on_every_device
+from jaxjd._arguments.arrays import first_index, is_traced, subscript
+from jaxjd._numerics.linalg import epsilon, magnitude
+from jaxjd._parallel.batch_axes import index_blocks
+from jaxjd._parallel.sharding import on_every_device
 from jaxjd._solution import ConvergenceWarning
 
 _RHAT_LIMIT = 1.05

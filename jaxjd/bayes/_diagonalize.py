@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd import _inputs
-from jaxjd._linalg import full_precision
+from jaxjd._arguments import arrays
+from jaxjd._numerics.linalg import full_precision
 from jaxjd.bayes._alignment import align
 from jaxjd.bayes._chains import Schedule, chain_keys, fold_in, over_problems, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
@@ -101,7 +101,7 @@ def diagonalize(
     stack, checked = read_model(matrices, prior)
     size = stack.shape[-1]
     settings = _Settings(
-        _inputs.as_count("n_components", size if n_components is None else n_components, most=size),
+        arrays.as_count("n_components", size if n_components is None else n_components, most=size),
         bool(symmetric),
         Scheme.read(scheme, None),
         Schedule.read(num_warmup, num_draws, thin, progress),
@@ -188,7 +188,7 @@ def select_n_components(
     stack, checked = read_model(matrices, prior)
     size = stack.shape[-1]
     given = range(1, size + 1) if candidates is None else np.atleast_1d(candidates)
-    ranks = [_inputs.as_count("each of the candidates", rank, most=size) for rank in given]
+    ranks = [arrays.as_count("each of the candidates", rank, most=size) for rank in given]
     if not ranks:
         raise ValueError("candidates is empty; pass at least one number of components")
     schedule = Schedule.read(num_warmup, num_draws, thin, progress)

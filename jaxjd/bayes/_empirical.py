@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._linalg import epsilon, falling_eigh, fix_phases, full_precision, hermitian_part
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import epsilon, falling_eigh, fix_phases, full_precision, hermitian_part
 from jaxjd._solvers.api import diagonalize
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
 from jaxjd.mcmc._source_separation import SeparationTarget
@@ -125,16 +125,16 @@ def separation_prior(
     strength : float
         The prior is worth `strength · n_samples` samples with known sources.
     """
-    earlier = _checks.read_signals("recording", recording)
-    _checks.require_axes("recording", earlier, "n_samples", "n_channels")
+    earlier = checks.read_signals("recording", recording)
+    checks.require_axes("recording", earlier, "n_samples", "n_channels")
     _require_enough_samples("recording", earlier)
-    count = _inputs.as_count("n_sources", n_sources)
+    count = arrays.as_count("n_sources", n_sources)
     known = None
     if sources is not None:
-        known = _checks.read_array("sources", sources, earlier.dtype, (len(earlier), count))
+        known = checks.read_array("sources", sources, earlier.dtype, (len(earlier), count))
         centred = known - known.mean(0)
-        _checks.require_positive_definite("the covariance of the sources", centred.T @ centred)
-    weight = _checks.read_scalar("strength", strength, earlier.dtype)
+        checks.require_positive_definite("the covariance of the sources", centred.T @ centred)
+    weight = checks.read_scalar("strength", strength, earlier.dtype)
     return _derive_prior(earlier, count, bool(conjugate), known, weight)  # type: ignore[no-any-return]
 
 
@@ -142,13 +142,13 @@ def read_problem(
     data: ArrayLike, n_sources: int, prior: SeparationPrior | None
 ) -> tuple[int, Any, Any]:
     """Return the checked number of sources, recording and prior."""
-    recording, count = _checks.read_signals("data", data), _inputs.as_count("n_sources", n_sources)
+    recording, count = checks.read_signals("data", data), arrays.as_count("n_sources", n_sources)
     if prior is None:
         _require_enough_samples("data", recording)
         return count, recording, None
     n_samples, n_channels = recording.shape[-2:]
     checked = read_prior(prior, n_samples, n_channels, recording.dtype)
-    _checks.require_shape(f"for {count} sources, prior.mixing", checked.mixing, (n_channels, count))
+    checks.require_shape(f"for {count} sources, prior.mixing", checked.mixing, (n_channels, count))
     return count, recording, checked
 
 

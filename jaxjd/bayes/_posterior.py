@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxjd._extras import import_extra
-from jaxjd._inputs import subscript
+from jaxjd._arguments.arrays import subscript
+from jaxjd._arguments.extras import import_extra
 
 _COLUMNS = {"mean": ".4g", "sd": ".3g", "lower": ".4g", "upper": ".4g", "rhat": ".3f", "ess": ".0f"}
 _ROWS_SHOWN = 12

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd._linalg import full_precision
+from jaxjd._numerics.linalg import full_precision
 from jaxjd.bayes._chains import Schedule, chain_keys, fold_in, over_problems, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
 from jaxjd.bayes._empirical import posterior_of, read_problem

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._batch import over_batch
-from jaxjd._linalg import full_precision, generic_matrix
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import full_precision, generic_matrix
+from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import ConvergenceWarning, HasStatus, Status
 from jaxjd.bayes._empirical import posterior_of, read_problem
 from jaxjd.mcmc._separation_prior import SeparationPrior
@@ -129,10 +129,10 @@ def separate_map(
     count, recording, checked = read_problem(data, n_sources, prior)
     if tol is None:
         tol = 1e-10 if recording.dtype == np.float64 else 1e-4
-    limit = _checks.read_scalar("tol", tol, recording.dtype, zero=True)
-    most = np.int32(_inputs.as_count("max_steps", max_steps, 0, np.iinfo(np.int32).max))
+    limit = checks.read_scalar("tol", tol, recording.dtype, zero=True)
+    most = np.int32(arrays.as_count("max_steps", max_steps, 0, np.iinfo(np.int32).max))
     mode = _separate_map(count, recording, checked, limit, most)
-    if not _inputs.is_traced(mode.status) and np.any(mode.status):
+    if not arrays.is_traced(mode.status) and np.any(mode.status):
         if np.max(mode.status) > Status.STALLED:
             raise ValueError(
                 "a covariance became singular; use double precision or larger prior scales"

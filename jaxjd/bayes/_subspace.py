@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd import _checks
-from jaxjd._eigenspace import principal_span
-from jaxjd._linalg import full_precision, polar_factor
-from jaxjd._subspace_model import OWN_AXES, SubspaceModel
+from jaxjd._arguments import checks
+from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
+from jaxjd._numerics.eigenspace import principal_span
+from jaxjd._numerics.linalg import full_precision, polar_factor
 from jaxjd.bayes._chains import Schedule, chain_keys, over_problems, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
 from jaxjd.bayes._posterior import Posterior, average, best_draw
@@ -123,8 +123,8 @@ def subspace(
         prior, the columns of each draw are sorted by rising `gamma`. The basis is diagnosed
         and summarized after turning each draw within its span toward the MMSD estimate.
     """
-    _checks.require_choice("model", model, "linear", "covariance")
-    _checks.require_choice("prior", prior, "bingham", "vmf")
+    checks.require_choice("model", model, "linear", "covariance")
+    checks.require_choice("prior", prior, "bingham", "vmf")
     problem = SubspaceModel.read(data, prior_basis, concentration, noise_variance)
     bounds = None
     if model == "covariance":

@@ -5,7 +5,7 @@ setting. They find the rank of the data themselves, so an average reference, an 
 or flat channel, and channels in different units are ordinary input.
 """
 
-from jaxjd._extras import import_extra
+from jaxjd._arguments.extras import import_extra
 
 import_extra("sklearn", "sklearn")
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from jaxjd._inputs import as_count
+from jaxjd._arguments.arrays import as_count
 
 #: float32 is kept at first, because its rounding tells which directions are only noise.
 FLOATS = [np.float64, np.float32]

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jaxjd import _inputs, separation
+from jaxjd import separation
+from jaxjd._arguments import arrays
 from jaxjd.estimators._base import FLOATS, Transformer, null_space, number_to_keep
 
 
@@ -49,7 +50,7 @@ class _Separator(Transformer, abc.ABC):
         """Return the recording without the given sources. All else in it is kept."""
         sources, count = self.transform(X), self.n_components_
         named = [
-            _inputs.as_count("each component", one, -count, count - 1)
+            arrays.as_count("each component", one, -count, count - 1)
             for one in np.ravel(components)
         ]
         chosen = np.unique(np.array(named, int) % count)
@@ -93,7 +94,7 @@ class SOBI(_Separator):
     def _separate(self, samples: NDArray) -> separation.Separation:
         lags = self.lags
         if np.ndim(lags) == 0:
-            lags = min(_inputs.as_count("lags", lags), len(samples) - 1)
+            lags = min(arrays.as_count("lags", lags), len(samples) - 1)
         return separation.sobi(
             samples,
             lags=lags,

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxjd import _checks, _inputs, separation
+from jaxjd import separation
+from jaxjd._arguments import arrays, checks
 from jaxjd.estimators._base import FLOATS, Transformer, null_space, number_to_keep
 
 
@@ -62,9 +63,9 @@ class CSP(Transformer):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Find the filters, from epochs and their labels."""
-        _checks.require_choice("transform_into", self.transform_into, "average_power", "csp_space")
+        checks.require_choice("transform_into", self.transform_into, "average_power", "csp_space")
         epochs, labels = validate_data(self, X, y, dtype=FLOATS, allow_nd=True)
-        _checks.require_axes("X", epochs, "n_epochs", "n_channels", "n_times")
+        checks.require_axes("X", epochs, "n_epochs", "n_channels", "n_times")
         check_classification_targets(labels)
         self.classes_ = np.unique(labels)
         size = epochs.shape[1]
@@ -74,7 +75,7 @@ class CSP(Transformer):
         wanted = (
             size
             if self.n_components is None
-            else _inputs.as_count("n_components", self.n_components)
+            else arrays.as_count("n_components", self.n_components)
         )
         self.n_components_ = number_to_keep(min(wanted, size), self.rank_, size, warn=False)
         with jax.enable_x64(True):
@@ -95,7 +96,7 @@ class CSP(Transformer):
         """Return features (n_epochs, n_components), or the filtered epochs."""
         check_is_fitted(self)
         epochs = validate_data(self, X, dtype=float, allow_nd=True, reset=False)
-        _checks.require_axes("X", epochs, "n_epochs", "n_channels", "n_times")
+        checks.require_axes("X", epochs, "n_epochs", "n_channels", "n_times")
         sources = self.filters_ @ epochs
         if self.transform_into == "csp_space":
             return sources

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from jaxjd import _checks, _inputs
-from jaxjd._linalg import full_precision
-from jaxjd.mcmc._stream import Stream, with_stream
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import full_precision
+from jaxjd.mcmc._uniform_pool import UniformPool, with_pool
 from jaxjd.random._rejection import first_number
 
 COORDINATE_SCHEMES = ("rejection", "slice", "grid")
@@ -49,9 +49,9 @@ class Scheme(NamedTuple):
     @classmethod
     def read(cls, name: str, max_tries: int | None, rotation: bool = True) -> "Scheme":
         """Check a user's choice."""
-        _checks.require_choice("scheme", name, *("rotation",) * rotation, *COORDINATE_SCHEMES)
+        checks.require_choice("scheme", name, *("rotation",) * rotation, *COORDINATE_SCHEMES)
         tries = _DEFAULT_TRIES[name] if max_tries is None else max_tries
-        return cls(name, _inputs.as_count("max_tries", tries))
+        return cls(name, arrays.as_count("max_tries", tries))
 
 
 class Target(Protocol):
@@ -60,14 +60,14 @@ class Target(Protocol):
     def logdensity(self, position: Any) -> Array:
         """Return the log density up to a constant."""
 
-    def move(self, stream: Stream, position: Any, scheme: Scheme) -> tuple[Any, Array]:
+    def move(self, pool: UniformPool, position: Any, scheme: Scheme) -> tuple[Any, Array]:
         """Return the next position, and the number of updates that reached their cap."""
 
 
 def advance(target: Target, scheme: Scheme, key: Array, position: Any) -> tuple[Any, Array]:
     """Return `target.move` with the randomness of `key`."""
     dtype = jax.tree.leaves(position)[0].dtype
-    return with_stream(key, dtype, lambda stream: target.move(stream, position, scheme))
+    return with_pool(key, dtype, lambda pool: target.move(pool, position, scheme))
 
 
 @jax.jit

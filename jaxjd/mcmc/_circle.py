@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd.mcmc._stream import Stream, to_normal
+from jaxjd.mcmc._uniform_pool import UniformPool, to_normal
 from jaxjd.random._rejection import first_number
 
 Vector = tuple[Array, Array]
@@ -30,14 +30,14 @@ class Noise(NamedTuple):
     mirror: Array | None
 
     @classmethod
-    def draw(cls, stream: Stream, rounds: int, tries: int, pairs: int, linear: bool) -> "Noise":
+    def draw(cls, pool: UniformPool, rounds: int, tries: int, pairs: int, linear: bool) -> "Noise":
         """Draw it, without the last two fields unless there is a `linear` term."""
-        cauchy = jnp.tan(jnp.pi * (stream.uniform(rounds, tries, pairs) - 0.5))
-        tests = stream.uniform(rounds, tries, pairs)
+        cauchy = jnp.tan(jnp.pi * (pool.uniform(rounds, tries, pairs) - 0.5))
+        tests = pool.uniform(rounds, tries, pairs)
         if not linear:
             return cls(cauchy, tests, None, None)
         return cls(
-            cauchy, tests, to_normal(stream.uniform(rounds, pairs)), stream.uniform(rounds, pairs)
+            cauchy, tests, to_normal(pool.uniform(rounds, pairs)), pool.uniform(rounds, pairs)
         )
 
 

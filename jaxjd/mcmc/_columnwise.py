@@ -4,14 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._linalg import reorthonormalize
+from jaxjd._numerics.linalg import reorthonormalize
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._potential import Potential
-from jaxjd.mcmc._stream import Stream, to_normal
+from jaxjd.mcmc._uniform_pool import UniformPool, to_normal
 from jaxjd.mcmc._vector_bmf import SphereTarget, noise_shape
 
 
-def sweep(stream: Stream, potential: Potential, rows: Array, scheme: Scheme) -> tuple[Array, Array]:
+def sweep(
+    pool: UniformPool, potential: Potential, rows: Array, scheme: Scheme
+) -> tuple[Array, Array]:
     """Update every row within the null space of the others, or every pair within its plane."""
     count, size = rows.shape
     linear = jnp.zeros_like(rows) if potential.linear is None else potential.linear
@@ -44,10 +46,10 @@ def sweep(stream: Stream, potential: Potential, rows: Array, scheme: Scheme) -> 
         return jnp.sign(rows), jnp.int32(0)
     if count < size:
         update, turns = update_row, np.arange(count)
-        noise = stream.uniform(count, *noise_shape(size - count + 1, scheme))
+        noise = pool.uniform(count, *noise_shape(size - count + 1, scheme))
     else:
         update, turns = update_pair, np.stack(np.triu_indices(count, 1), 1)
-        noise = stream.uniform(len(turns), 2, 1 + noise_shape(2, scheme)[1])
+        noise = pool.uniform(len(turns), 2, 1 + noise_shape(2, scheme)[1])
     given = noise, jnp.asarray(turns)
     rows, num_capped = lax.scan(update, reorthonormalize(rows), given)
     return rows, jnp.sum(num_capped, dtype=jnp.int32)

@@ -10,12 +10,12 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._linalg import full_precision, hermitian_part, magnitude
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import full_precision, hermitian_part, magnitude
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm, read_entries
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
-from jaxjd.mcmc._stream import Stream
+from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import gammas_from
 
 Position = dict[str, Array]
@@ -133,7 +133,7 @@ class DiagonalizationTarget(NamedTuple):
             + prior.variance_scale / spread
         )
 
-    def move(self, stream: Stream, position: Position, scheme: Scheme) -> tuple[Position, Array]:
+    def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
         """Update `σ²` and `v²` with the eigenvalues integrated out, then draw those, `v²` and `B`.
 
         Without the eigenvalues `1 + v²` is nearly inverse gamma, and a Metropolis step makes up
@@ -143,11 +143,11 @@ class DiagonalizationTarget(NamedTuple):
         prior, count, dtype = self.prior, len(noise), rows.dtype
         spread_shape = prior.variance_shape + 0.5 * self._num_components(rows)
         shapes = prior.noise_shape + 0.5 * self.num_entries, spread_shape, spread_shape
-        normals = stream.normal(3 * _GAMMA_TRIES + len(rows), count)
+        normals = pool.normal(3 * _GAMMA_TRIES + len(rows), count)
         gammas = gammas_from(
             jnp.stack([jnp.broadcast_to(shape, count) for shape in shapes]),
             normals[len(rows) :].reshape(_GAMMA_TRIES, 3, count),
-            stream.uniform(_GAMMA_TRIES + 1, 3, count),
+            pool.uniform(_GAMMA_TRIES + 1, 3, count),
         )
         capped = jnp.isnan(gammas)
 
@@ -162,7 +162,7 @@ class DiagonalizationTarget(NamedTuple):
             return (prior.variance_shape + 1) * jnp.log1p(1 / spread) - pressure
 
         proposal = (prior.variance_scale + 0.5 * power / noise) / gammas[1] - 1
-        accepted = stream.uniform(count) < jnp.exp(excess(proposal) - excess(spread))
+        accepted = pool.uniform(count) < jnp.exp(excess(proposal) - excess(spread))
         spread = jnp.where(accepted & (proposal > 0), proposal, spread)
 
         shrinkage = 1 / (1 + 1 / spread[:, None])
@@ -177,7 +177,7 @@ class DiagonalizationTarget(NamedTuple):
             potential = Potential(
                 jnp.tensordot(weights, self.matrices, 1), jnp.eye(len(rows), dtype=dtype)
             )
-        columns, num_capped = StiefelTarget(potential).move(stream, rows.T, scheme)
+        columns, num_capped = StiefelTarget(potential).move(pool, rows.T, scheme)
         position = self.to_data_units(
             {
                 "diagonalizer": columns.T,
@@ -193,19 +193,19 @@ def read_model(
     matrices: Any, prior: DiagonalizationPrior | None
 ) -> tuple[Any, DiagonalizationPrior]:
     """Return the checked stack (..., K, N, N) and prior."""
-    stack = _inputs.real_array("matrices", matrices)
-    _inputs.require_stack(stack)
-    _checks.require_finite("matrices", stack)
+    stack = arrays.real_array("matrices", matrices)
+    arrays.require_stack(stack)
+    checks.require_finite("matrices", stack)
     prior = DiagonalizationPrior() if prior is None else prior
     if not isinstance(prior, DiagonalizationPrior):
         raise ValueError(f"prior must be a DiagonalizationPrior, not {type(prior).__name__}")
     fields = {}
     for name, value in prior._asdict().items():
         if value is not None or name != "noise_scale":
-            fields[name] = _checks.read_array(
+            fields[name] = checks.read_array(
                 f"prior.{name}", value, stack.dtype, (), stack.shape[-3:-2]
             )
-            _checks.require_positive(f"prior.{name}", fields[name])
+            checks.require_positive(f"prior.{name}", fields[name])
     return stack, DiagonalizationPrior(**fields)
 
 
@@ -246,25 +246,25 @@ def joint_diagonalization(
     of square matrices.
     """
     stack, checked = read_model(matrices, prior)
-    _checks.require_axes("matrices", stack, "K", "N", "N")
+    checks.require_axes("matrices", stack, "K", "N", "N")
     size = stack.shape[-1]
     if n_components is not None:
-        n_components = _inputs.as_count("n_components", n_components, most=size)
+        n_components = arrays.as_count("n_components", n_components, most=size)
     target = DiagonalizationTarget.of(stack, checked, bool(symmetric))
 
     def read_position(position: Any) -> Position:
         entries = read_entries(
             position, "diagonalizer", "diagonals", "noise_variance", "prior_variance"
         )
-        rows = _inputs.real_array("diagonalizer", entries.pop("diagonalizer"), stack.dtype)
-        _checks.require_axes("diagonalizer", rows, "M", "N")
-        _checks.require_shape("diagonalizer", rows, (n_components or min(len(rows), size), size))
-        _checks.require_orthonormal("diagonalizer", rows, "rows")
+        rows = arrays.real_array("diagonalizer", entries.pop("diagonalizer"), stack.dtype)
+        checks.require_axes("diagonalizer", rows, "M", "N")
+        checks.require_shape("diagonalizer", rows, (n_components or min(len(rows), size), size))
+        checks.require_orthonormal("diagonalizer", rows, "rows")
         start = target.position_at(rows)
         for name, value in entries.items():
-            start[name] = _checks.read_array(name, value, stack.dtype, np.shape(start[name]))
+            start[name] = checks.read_array(name, value, stack.dtype, np.shape(start[name]))
             if name != "diagonals":
-                _checks.require_positive(name, start[name])
+                checks.require_positive(name, start[name])
         return start
 
     return as_algorithm(target, Scheme.read(scheme, max_tries), read_position)

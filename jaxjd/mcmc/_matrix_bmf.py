@@ -9,14 +9,14 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._inputs import AnyArray
-from jaxjd._linalg import full_precision, hermitian_part
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import full_precision, hermitian_part
 from jaxjd.mcmc import _columnwise
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm
 from jaxjd.mcmc._potential import Potential, flip_signs
 from jaxjd.mcmc._rotations import Axes, turn_coordinates, turn_vectors
-from jaxjd.mcmc._stream import Stream
+from jaxjd.mcmc._uniform_pool import UniformPool
 
 SchemeName = Literal["rotation", "rejection", "slice", "grid"]
 
@@ -51,18 +51,18 @@ class StiefelTarget(NamedTuple):
     def logdensity(self, position: Array) -> Array:
         return self._potential_for(position)(position.T)
 
-    def move(self, stream: Stream, position: Array, scheme: Scheme) -> tuple[Array, Array]:
+    def move(self, pool: UniformPool, position: Array, scheme: Scheme) -> tuple[Array, Array]:
         potential, rows = self._potential_for(position), position.T
         if scheme.name != "rotation":
-            rows, num_capped = _columnwise.sweep(stream, potential, rows, scheme)
+            rows, num_capped = _columnwise.sweep(pool, potential, rows, scheme)
         elif self.axes is None or len(rows) == len(position):
-            rows, num_capped = turn_vectors(stream, potential, rows, scheme.max_tries)
+            rows, num_capped = turn_vectors(pool, potential, rows, scheme.max_tries)
         else:
-            rows, first = turn_coordinates(stream, potential, self.axes, rows, scheme.max_tries)
-            rows, second = turn_vectors(stream, potential, rows, scheme.max_tries, len(rows))
+            rows, first = turn_coordinates(pool, potential, self.axes, rows, scheme.max_tries)
+            rows, second = turn_vectors(pool, potential, rows, scheme.max_tries, len(rows))
             num_capped = first + second
 
-        uniforms = stream.uniform(len(rows) + 1)
+        uniforms = pool.uniform(len(rows) + 1)
         rows = flip_signs(uniforms[1:], rows, potential.linear)
         if self.mirror is not None:
             # No rotation changes the sign of the determinant, and under a strong linear term
@@ -105,28 +105,28 @@ def matrix_bmf(
     >>> np.abs(state.position).round().tolist()
     [[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]
     """
-    matrices, weights, linear = _inputs.real_arrays(A=A, b=b, C=C)
-    _checks.require_axes("A", matrices, *("p", "N", "N")[-max(matrices.ndim, 2) :])
-    _checks.require_symmetric("A", matrices)
+    matrices, weights, linear = arrays.real_arrays(A=A, b=b, C=C)
+    checks.require_axes("A", matrices, *("p", "N", "N")[-max(matrices.ndim, 2) :])
+    checks.require_symmetric("A", matrices)
     size, dtype = matrices.shape[-1], matrices.dtype
     counts = {"A": len(matrices)} if matrices.ndim == 3 else {}
     if weights is not None:
-        _checks.require_axes("b", weights, "p")
-        _checks.require_finite("b", weights)
+        checks.require_axes("b", weights, "p")
+        checks.require_finite("b", weights)
         counts["b"] = len(weights)
     if linear is not None:
-        _checks.require_axes("C", linear, "N", "p")
-        counts["C"] = _checks.read_array("C", linear, dtype, (size, linear.shape[1])).shape[1]
+        checks.require_axes("C", linear, "N", "p")
+        counts["C"] = checks.read_array("C", linear, dtype, (size, linear.shape[1])).shape[1]
     if len(set(counts.values())) > 1 or max(counts.values(), default=0) > size:
         found = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise ValueError(f"the number of columns must be one p ≤ N = {size}, but {found}")
 
     def read_position(position: ArrayLike) -> AnyArray:
-        start = _inputs.real_array("position", position, dtype)
-        _checks.require_axes("position", start, "N", "p")
+        start = arrays.real_array("position", position, dtype)
+        checks.require_axes("position", start, "N", "p")
         count = max(counts.values(), default=min(start.shape[1], size))
-        _checks.require_shape("position", start, (size, count))
-        _checks.require_orthonormal("position", start)
+        checks.require_shape("position", start, (size, count))
+        checks.require_orthonormal("position", start)
         return start
 
     weights = np.ones((1, 1), dtype) if weights is None else weights[:, None]

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd import _schedule
-from jaxjd._linalg import epsilon, falling_eigh, gram_schmidt, magnitude, reorthonormalize
+from jaxjd._numerics import round_robin
+from jaxjd._numerics.linalg import epsilon, falling_eigh, gram_schmidt, magnitude, reorthonormalize
 from jaxjd.mcmc._circle import Noise, draw_angle
 from jaxjd.mcmc._potential import Potential
-from jaxjd.mcmc._stream import Stream
+from jaxjd.mcmc._uniform_pool import UniformPool
 
 #: The most directions outside their span that the vectors turn against in one sweep. The
 #: limit keeps the cost at O(N²) for each matrix.
@@ -25,13 +25,13 @@ _MOST_PARTNERS = 32
 
 
 def _sweep(
-    stream: Stream, rows: Array, images: Array, weights: Array, linear: Array | None, tries: int
+    pool: UniformPool, rows: Array, images: Array, weights: Array, linear: Array | None, tries: int
 ) -> tuple[Array, Array]:
     """Turn every pair of `rows` once, under the potential whose `A_r x` are `images`."""
     size, half = len(rows), len(rows) // 2
     if size == 1:
         return rows, jnp.int32(0)
-    noise = Noise.draw(stream, _schedule.num_rounds(size), tries, half, linear is not None)
+    noise = Noise.draw(pool, round_robin.num_rounds(size), tries, half, linear is not None)
     return _play_rounds(noise, jnp.concatenate([rows[:, None], images], 1), weights, linear)
 
 
@@ -40,8 +40,8 @@ def _play_rounds(
     noise: Noise, block: Array, weights: Array, linear: Array | None
 ) -> tuple[Array, Array]:
     size, half = len(block), len(block) // 2
-    seats = _schedule.next_seats(size)
-    partners = _schedule.partners(size)[seats]
+    seats = round_robin.next_seats(size)
+    partners = round_robin.partners(size)[seats]
     tables, sides = seats % half, np.where(seats < half, 1, -1).astype(block.dtype)
     resting = seats == 2 * half
     Carry = tuple[Array, Array]
@@ -62,13 +62,13 @@ def _play_rounds(
         other = jnp.where(resting, 0, sides * sine[tables])[:, None, None]
         return (own * block[seats] + other * block[partners], num_capped + capped), None
 
-    rounds = jnp.asarray(_schedule.occupants(size)), noise
+    rounds = jnp.asarray(round_robin.occupants(size)), noise
     (block, num_capped), _ = lax.scan(play_round, (block, jnp.zeros(half, jnp.int32)), rounds)
     return block[:, 0], jnp.sum(num_capped, dtype=jnp.int32)
 
 
 def turn_vectors(
-    stream: Stream,
+    pool: UniformPool,
     potential: Potential,
     rows: Array,
     tries: int,
@@ -84,11 +84,11 @@ def turn_vectors(
     if extra == 0:
         frame = reorthonormalize(rows)
     else:
-        frame = gram_schmidt(jnp.concatenate([rows, stream.normal(extra, size)]).T).T
+        frame = gram_schmidt(jnp.concatenate([rows, pool.normal(extra, size)]).T).T
     weights, linear = jax.tree.map(
         lambda array: jnp.pad(array, ((0, extra), (0, 0))), (potential.weights, potential.linear)
     )
-    frame, num_capped = _sweep(stream, frame, potential.images(frame), weights, linear, tries)
+    frame, num_capped = _sweep(pool, frame, potential.images(frame), weights, linear, tries)
     return frame[:count], num_capped
 
 
@@ -115,7 +115,7 @@ class Axes(NamedTuple):
 
 
 def turn_coordinates(
-    stream: Stream, potential: Potential, axes: Axes, rows: Array, tries: int
+    pool: UniformPool, potential: Potential, axes: Axes, rows: Array, tries: int
 ) -> tuple[Array, Array]:
     """Turn all rows together in each plane of two eigenvectors, at O(p) a plane.
 
@@ -125,7 +125,5 @@ def turn_coordinates(
     coordinates = (rows @ axes.vectors).T
     images = (coordinates * potential.weights[:, 0])[:, None]
     linear = None if potential.linear is None else (potential.linear @ axes.vectors).T
-    coordinates, num_capped = _sweep(
-        stream, coordinates, images, axes.values[:, None], linear, tries
-    )
+    coordinates, num_capped = _sweep(pool, coordinates, images, axes.values[:, None], linear, tries)
     return (axes.vectors @ coordinates).T, num_capped

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
+from jaxjd._arguments import arrays, checks
 
 
 class SeparationPrior(NamedTuple):
@@ -54,8 +54,8 @@ def read_prior(prior: Any, n_samples: int, n_channels: int, dtype: np.dtype) -> 
             "prior needs exactly one of column_covariance (conjugate) and "
             "coefficient_covariance (generalized conjugate)"
         )
-    mixing = _inputs.real_array("prior.mixing", prior.mixing, dtype)
-    _checks.require_axes("prior.mixing", mixing, "n_channels", "n_sources")
+    mixing = arrays.real_array("prior.mixing", prior.mixing, dtype)
+    checks.require_axes("prior.mixing", mixing, "n_channels", "n_sources")
     n_sources = mixing.shape[1]
     shapes: dict[str, list[tuple[int, ...]]] = {
         "mixing": [(n_channels, n_sources)],
@@ -75,9 +75,9 @@ def read_prior(prior: Any, n_samples: int, n_channels: int, dtype: np.dtype) -> 
 
     fields = {}
     for name, allowed in shapes.items():
-        fields[name] = _checks.read_array(f"prior.{name}", getattr(prior, name), dtype, *allowed)
+        fields[name] = checks.read_array(f"prior.{name}", getattr(prior, name), dtype, *allowed)
         if name.endswith(("scale", "covariance")):
-            _checks.require_positive_definite(f"prior.{name}", fields[name])
-    _checks.require_proper_df("prior.noise_df", fields["noise_df"], n_channels)
-    _checks.require_proper_df("prior.source_df", fields["source_df"], n_sources)
+            checks.require_positive_definite(f"prior.{name}", fields[name])
+    checks.require_proper_df("prior.noise_df", fields["noise_df"], n_channels)
+    checks.require_proper_df("prior.source_df", fields["source_df"], n_sources)
     return SeparationPrior(**fields)

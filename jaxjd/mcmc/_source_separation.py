@@ -9,11 +9,11 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd import _checks
-from jaxjd._linalg import cholesky, full_precision, hermitian_part, inverse_cholesky
+from jaxjd._arguments import checks
+from jaxjd._numerics.linalg import cholesky, full_precision, hermitian_part, inverse_cholesky
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
-from jaxjd.mcmc._stream import Stream
+from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import gammas_from
 from jaxjd.random._scales import bartlett_factor, inverse_wishart_from
 
@@ -43,12 +43,12 @@ class Rows(NamedTuple):
         return Rows(*jnp.split(matrix, [1, 1 + self.data.shape[1]], 1))
 
 
-def _bartlett(stream: Stream, df: Array, size: int) -> Array:
+def _bartlett(pool: UniformPool, df: Array, size: int) -> Array:
     shapes = 0.5 * (df - jnp.arange(size, dtype=df.dtype))
     gammas = gammas_from(
-        shapes, stream.normal(_GAMMA_TRIES, size), stream.uniform(_GAMMA_TRIES + 1, size)
+        shapes, pool.normal(_GAMMA_TRIES, size), pool.uniform(_GAMMA_TRIES + 1, size)
     )
-    return bartlett_factor(gammas, stream.normal(size, size))
+    return bartlett_factor(gammas, pool.normal(size, size))
 
 
 def _scatter_logdensity(covariance: Array, df: Array, scatter: Array) -> Array:
@@ -194,18 +194,18 @@ class SeparationTarget(NamedTuple):
         likelihood = _scatter_logdensity(covariance, self.num_samples, errors.T @ errors)
         return likelihood + self._logdensity_of(position, self._prior_laws(position))
 
-    def move(self, stream: Stream, position: Position, scheme: Scheme) -> tuple[Position, Array]:
+    def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
         """Draw `C`, then both covariances, then the sources."""
         n_channels, n_sources = self.prior.mixing.shape
         position = position | self.coefficients_given(
-            position, stream.normal(n_channels, n_sources + 1)
+            position, pool.normal(n_channels, n_sources + 1)
         )
         for name, (df, scale) in self.covariance_laws(position).items():
-            position[name] = inverse_wishart_from(_bartlett(stream, df, len(scale)), scale)
+            position[name] = inverse_wishart_from(_bartlett(pool, df, len(scale)), scale)
         mean, root = self.sources_given(position)
-        noise = stream.normal(*mean.shape)
+        noise = pool.normal(*mean.shape)
         if self.num_dropped is not None:
-            noise = noise.at[-n_sources:].set(_bartlett(stream, self.num_dropped, n_sources).T)
+            noise = noise.at[-n_sources:].set(_bartlett(pool, self.num_dropped, n_sources).T)
         return position | {"sources": mean + noise @ root}, jnp.int32(0)
 
     def climb(self, position: Position) -> Position:
@@ -234,8 +234,8 @@ def source_separation(data: ArrayLike, prior: SeparationPrior) -> SamplingAlgori
     D. B. Rowe (2001). Bayesian source separation with jointly distributed mean and mixing
     coefficients via MCMC and ICM.
     """
-    recording = _checks.read_signals("data", data)
-    _checks.require_axes("data", recording, "n_samples", "n_channels")
+    recording = checks.read_signals("data", data)
+    checks.require_axes("data", recording, "n_samples", "n_channels")
     (count, n_channels), dtype = recording.shape, recording.dtype
     target = SeparationTarget.of(recording, read_prior(prior, count, n_channels, dtype))
     n_sources = target.prior.mixing.shape[1]
@@ -251,10 +251,10 @@ def source_separation(data: ArrayLike, prior: SeparationPrior) -> SamplingAlgori
         if not isinstance(position, Mapping) or not set(position) <= set(shapes):
             raise ValueError(f"position must be a dict with no keys but {tuple(shapes)}")
         start = {
-            name: _checks.read_array(name, position[name], dtype, shapes[name]) for name in position
+            name: checks.read_array(name, position[name], dtype, shapes[name]) for name in position
         }
         for name in start.keys() & {"noise_covariance", "source_covariance"}:
-            _checks.require_positive_definite(name, start[name])
+            checks.require_positive_definite(name, start[name])
         return target.completed(start)
 
     return as_algorithm(target, Scheme(), read_position)

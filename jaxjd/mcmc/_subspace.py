@@ -10,14 +10,14 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._inputs import AnyArray
-from jaxjd._linalg import full_precision
-from jaxjd._subspace_model import SubspaceModel
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.subspace_model import SubspaceModel
+from jaxjd._numerics.linalg import full_precision
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm, keep_unless_accepted, read_entries
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
-from jaxjd.mcmc._stream import Stream
+from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import propose_truncated_gamma
 
 Position = dict[str, Array]
@@ -56,8 +56,8 @@ class LinearTarget(NamedTuple):
     def logdensity(self, position: Position) -> Array:
         return self.basis.logdensity(position["basis"])
 
-    def move(self, stream: Stream, position: Position, scheme: Scheme) -> tuple[Position, Array]:
-        basis, num_capped = self.basis.move(stream, position["basis"], scheme)
+    def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
+        basis, num_capped = self.basis.move(pool, position["basis"], scheme)
         return {"basis": basis}, num_capped
 
 
@@ -90,11 +90,11 @@ class CovarianceTarget(NamedTuple):
         volume = 0.5 * self.num_samples * jnp.sum(jnp.log(gamma))
         return self._given(gamma).logdensity(position["basis"]) + volume
 
-    def move(self, stream: Stream, position: Position, scheme: Scheme) -> tuple[Position, Array]:
+    def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
         gamma = position["gamma"]
-        basis, num_capped = self._given(gamma).move(stream, position["basis"], scheme)
+        basis, num_capped = self._given(gamma).move(pool, position["basis"], scheme)
         rates = jnp.abs(jnp.sum(basis * (self.basis.potential.matrices[0] @ basis), 0))
-        choice, place, test = stream.uniform(3, _GAMMA_TRIES, len(gamma))
+        choice, place, test = pool.uniform(3, _GAMMA_TRIES, len(gamma))
         proposals, ratios = propose_truncated_gamma(
             0.5 * self.num_samples + 1, rates, self.bounds[0], self.bounds[1], choice, place
         )
@@ -104,9 +104,9 @@ class CovarianceTarget(NamedTuple):
 
 def read_gamma_bounds(snr_bounds: Any, dtype: np.dtype) -> AnyArray:
     """Return the bounds on `γ = 1 / (1 + SNR)`."""
-    bounds = _inputs.real_array("snr_bounds", snr_bounds, dtype)
-    _checks.require_shape("snr_bounds", bounds, (2,))
-    if not _inputs.is_traced(bounds) and not (0 <= bounds[0] <= bounds[1] and bounds[0] < np.inf):
+    bounds = arrays.real_array("snr_bounds", snr_bounds, dtype)
+    checks.require_shape("snr_bounds", bounds, (2,))
+    if not arrays.is_traced(bounds) and not (0 <= bounds[0] <= bounds[1] and bounds[0] < np.inf):
         raise ValueError(
             "snr_bounds must be power ratios (not decibels) with 0 ≤ lowest ≤ highest, "
             f"not {tuple(bounds.tolist())}"
@@ -115,7 +115,7 @@ def read_gamma_bounds(snr_bounds: Any, dtype: np.dtype) -> AnyArray:
 
 
 def _read_model(*arguments: Any, prior: str) -> SubspaceModel:
-    _checks.require_choice("prior", prior, "bingham", "vmf")
+    checks.require_choice("prior", prior, "bingham", "vmf")
     model = SubspaceModel.read(*arguments)
     if model.batch:
         raise ValueError(f"a kernel takes one problem, not a batch {model.batch}; use jax.vmap")
@@ -123,8 +123,8 @@ def _read_model(*arguments: Any, prior: str) -> SubspaceModel:
 
 
 def _read_basis(basis: Any, model: SubspaceModel) -> AnyArray:
-    start = _checks.read_array("basis", basis, model.data.dtype, model.prior_basis.shape)
-    _checks.require_orthonormal("basis", start)
+    start = checks.read_array("basis", basis, model.data.dtype, model.prior_basis.shape)
+    checks.require_orthonormal("basis", start)
     return start
 
 
@@ -199,10 +199,10 @@ def subspace_covariance(
         entries = read_entries(position, "basis", "gamma")
         start = target.position_at(_read_basis(entries["basis"], model))
         if "gamma" in entries:
-            start["gamma"] = _checks.read_array(
+            start["gamma"] = checks.read_array(
                 "gamma", entries["gamma"], model.data.dtype, start["gamma"].shape
             )
-            _checks.require_positive("gamma", start["gamma"])
+            checks.require_positive("gamma", start["gamma"])
         return start
 
     return as_algorithm(target, Scheme.read(scheme, max_tries), read_position)

@@ -8,13 +8,13 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._inputs import AnyArray
-from jaxjd._linalg import falling_eigh, full_precision, hermitian_part, unit_rows
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import falling_eigh, full_precision, hermitian_part, unit_rows
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm
-from jaxjd.mcmc._meridian import Meridian, update_angle
+from jaxjd.mcmc._coordinate_angle import CoordinateAngle, update_angle
 from jaxjd.mcmc._potential import flip_signs
-from jaxjd.mcmc._stream import Stream, to_normal
+from jaxjd.mcmc._uniform_pool import UniformPool, to_normal
 
 
 def noise_shape(size: int, scheme: Scheme) -> tuple[int, int]:
@@ -40,8 +40,8 @@ class SphereTarget(NamedTuple):
         point = position @ self.vectors
         return point @ (self.values * point + self.linear)
 
-    def move(self, stream: Stream, position: Array, scheme: Scheme) -> tuple[Array, Array]:
-        return self.sweep(stream.uniform(*noise_shape(len(position), scheme)), position, scheme)
+    def move(self, pool: UniformPool, position: Array, scheme: Scheme) -> tuple[Array, Array]:
+        return self.sweep(pool.uniform(*noise_shape(len(position), scheme)), position, scheme)
 
     def sweep(self, noise: Array, position: Array, scheme: Scheme) -> tuple[Array, Array]:
         """Update each coordinate in the eigenbasis, given the direction of the others."""
@@ -58,14 +58,14 @@ class SphereTarget(NamedTuple):
             length = jnp.linalg.norm(rest)
             # On an axis the others have no direction, and any will do.
             direction = unit_rows(jnp.where(here | (length > 0), rest, spare))
-            meridian = Meridian(
+            angle_law = CoordinateAngle(
                 size - 2,
                 (self.values[index] - self.values) @ direction**2,
                 jnp.abs(self.linear[index]),
                 jnp.abs(self.linear @ direction),
             )
             angle = jnp.arctan2(length, jnp.abs(point[index]))
-            angle, capped = update_angle(meridian, angle, uniforms, scheme)
+            angle, capped = update_angle(angle_law, angle, uniforms, scheme)
             parts = jnp.stack([here * jnp.cos(angle), direction * jnp.sin(angle)])
             return jnp.sum(flip_signs(signs, parts, self.linear), 0), capped
 
@@ -102,15 +102,15 @@ def vector_bmf(
     P. D. Hoff (2009). Simulation of the matrix Bingham-von Mises-Fisher distribution.
     M. Zhong and M. Girolami (2012), section 3.1.
     """
-    matrix, linear = _inputs.real_arrays(A=A, c=c)
-    _checks.require_axes("A", matrix, "N", "N")
-    _checks.require_symmetric("A", matrix)
+    matrix, linear = arrays.real_arrays(A=A, c=c)
+    checks.require_axes("A", matrix, "N", "N")
+    checks.require_symmetric("A", matrix)
     size, dtype = len(matrix), matrix.dtype
-    linear = _checks.read_array("c", jnp.zeros(size) if c is None else linear, dtype, (size,))
+    linear = checks.read_array("c", jnp.zeros(size) if c is None else linear, dtype, (size,))
 
     def read_position(position: ArrayLike) -> AnyArray:
-        point = _checks.read_array("position", position, dtype, (size,))
-        _checks.require_unit_norm("position", point)
+        point = checks.read_array("position", position, dtype, (size,))
+        checks.require_unit_norm("position", point)
         return point
 
     chosen = Scheme.read(scheme, max_tries, rotation=False)

@@ -7,8 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._linalg import falling_eigh, full_precision, gram_schmidt, hermitian_part, unit_rows
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import (
+    falling_eigh,
+    full_precision,
+    gram_schmidt,
+    hermitian_part,
+    unit_rows,
+)
 from jaxjd.random._rejection import Shape, first_accepted, read_shape
 
 _NEWTON_STEPS = 24
@@ -29,8 +35,8 @@ def uniform_stiefel(
     >>> uniform_stiefel(jax.random.key(0), 5, 2, shape=(10,)).shape
     (10, 5, 2)
     """
-    size = _inputs.as_count("n", n)
-    full_shape = (*read_shape(shape), size, _inputs.as_count("p", p, most=size))
+    size = arrays.as_count("n", n)
+    full_shape = (*read_shape(shape), size, arrays.as_count("p", p, most=size))
     return _uniform_stiefel(key, full_shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
@@ -77,9 +83,9 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
     J. T. Kent, A. M. Ganeiber and K. V. Mardia (2018). A new unified approach for the
     simulation of a wide class of directional distributions.
     """
-    matrix = _inputs.real_array("A", A)
-    _checks.require_axes("A", matrix, "N", "N", batch=True)
-    _checks.require_symmetric("A", matrix)
+    matrix = arrays.real_array("A", A)
+    checks.require_axes("A", matrix, "N", "N", batch=True)
+    checks.require_symmetric("A", matrix)
     return _bingham(key, matrix, read_shape(shape, matrix.shape[:-2]))
 
 
@@ -125,7 +131,7 @@ def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
     ----------
     A. T. A. Wood (1994). Simulation of the von Mises Fisher distribution.
     """
-    vector = _inputs.real_array("c", c)
-    _checks.require_axes("c", vector, "N", batch=True)
-    _checks.require_finite("c", vector)
+    vector = arrays.real_array("c", c)
+    checks.require_axes("c", vector, "N", batch=True)
+    checks.require_finite("c", vector)
     return _von_mises_fisher(key, vector, read_shape(shape, vector.shape[:-1]))

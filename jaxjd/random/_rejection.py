@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxjd._inputs import as_count
+from jaxjd._arguments.arrays import as_count
 
 Shape = int | Sequence[int]
 

@@ -9,8 +9,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._linalg import adjoint, cholesky, full_precision, hermitian_part, identity_like
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import adjoint, cholesky, full_precision, hermitian_part, identity_like
 from jaxjd.random._gamma import propose_truncated_gamma
 from jaxjd.random._rejection import Shape, first_accepted, read_shape
 
@@ -43,17 +43,17 @@ def truncated_gamma(
     0.5
     """
     given = {"a": a, "rate": rate, "lower": lower, "upper": upper}
-    arrays = _inputs.real_arrays(**given)
-    full_shape = read_shape(shape, *(array.shape for array in arrays))
-    for name, array in zip(("a", "rate", "lower"), arrays, strict=False):
-        _checks.require_positive(name, array, zero=name != "a")
-    if not _inputs.is_traced(arrays):
-        _, rates, lowers, uppers = (np.asarray(array) for array in arrays)
+    parameters = arrays.real_arrays(**given)
+    full_shape = read_shape(shape, *(array.shape for array in parameters))
+    for name, array in zip(("a", "rate", "lower"), parameters, strict=False):
+        checks.require_positive(name, array, zero=name != "a")
+    if not arrays.is_traced(parameters):
+        _, rates, lowers, uppers = (np.asarray(array) for array in parameters)
         if not np.all((uppers >= lowers) & (uppers > 0)):
             raise ValueError("upper must be positive, at least lower, and not NaN")
         if np.any((rates == 0) & np.isinf(uppers)):
             raise ValueError("with rate 0 the density is improper; pass a finite upper")
-    return _truncated_gamma(key, full_shape, *arrays)
+    return _truncated_gamma(key, full_shape, *parameters)
 
 
 def bartlett_factor(gammas: Array, normals: Array) -> Array:
@@ -90,10 +90,10 @@ def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = 
     scale : (..., N, N)
         Positive definite.
     """
-    matrix = _inputs.real_array("scale", scale)
-    _checks.require_axes("scale", matrix, "N", "N", batch=True)
-    _checks.require_positive_definite("scale", matrix)
-    freedom = _inputs.real_array("df", df, matrix.dtype)
-    _checks.require_proper_df("df", freedom, matrix.shape[-1])
+    matrix = arrays.real_array("scale", scale)
+    checks.require_axes("scale", matrix, "N", "N", batch=True)
+    checks.require_positive_definite("scale", matrix)
+    freedom = arrays.real_array("df", df, matrix.dtype)
+    checks.require_proper_df("df", freedom, matrix.shape[-1])
     full_shape = read_shape(shape, freedom.shape, matrix.shape[:-2])
     return _inverse_wishart(key, freedom, matrix, full_shape)

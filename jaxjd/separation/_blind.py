@@ -8,8 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd import _inputs
-from jaxjd._linalg import adjoint, epsilon, full_precision, identity_like, magnitude, singular_level
+from jaxjd._arguments import arrays
+from jaxjd._numerics.linalg import (
+    adjoint,
+    epsilon,
+    full_precision,
+    identity_like,
+    magnitude,
+    singular_level,
+)
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation._moments import block_covariances, cumulants, lagged_covariances
@@ -147,7 +154,7 @@ def nonstationary(
     count, size = whitening.signals.shape[-2:]
     name = f"with {count} samples of {size} components, n_blocks"
     matrices = block_covariances(
-        whitening.signals, _inputs.as_count(name, n_blocks, 2, count // (size + 1))
+        whitening.signals, arrays.as_count(name, n_blocks, 2, count // (size + 1))
     )
     solution = diagonalize(_with_silence_floor(matrices), tol=tol, max_steps=max_steps)
     return _separation(whitening, solution)  # type: ignore[no-any-return]

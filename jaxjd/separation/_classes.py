@@ -8,24 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd import _checks, _inputs
-from jaxjd._inputs import AnyArray
-from jaxjd._linalg import diagonal, identity_like
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import diagonal, identity_like
 
 
 def read_labels(labels: Any, count: int, n_classes: int | None, fewest: int) -> AnyArray:
     """Return whether each item belongs to each class, as (..., n_classes, count)."""
-    given = labels if _inputs.is_traced(labels) else np.asarray(labels)
+    given = labels if arrays.is_traced(labels) else np.asarray(labels)
     if given.shape[-1:] != (count,):
         raise ValueError(f"labels must have shape ({count},), but has shape {given.shape}")
-    if _inputs.is_traced(labels):
+    if arrays.is_traced(labels):
         if n_classes is None:
             raise ValueError("traced labels need n_classes, and must run from 0 to n_classes − 1")
         return (
-            given[..., None, :] == jnp.arange(_inputs.as_count("n_classes", n_classes, 2))[:, None]
+            given[..., None, :] == jnp.arange(arrays.as_count("n_classes", n_classes, 2))[:, None]
         )
     if given.dtype.kind == "f":
-        _checks.require_finite("labels", given)
+        checks.require_finite("labels", given)
     classes = np.unique(given)
     if len(classes) < 2 or n_classes not in (None, len(classes)):
         raise ValueError(
@@ -33,7 +33,7 @@ def read_labels(labels: Any, count: int, n_classes: int | None, fewest: int) -> 
         )
     members = given[..., None, :] == classes[:, None]
     if np.any(short := members.sum(-1) < fewest):
-        name = classes.tolist()[_inputs.first_index(short)[-1]]
+        name = classes.tolist()[arrays.first_index(short)[-1]]
         raise ValueError(f"class {name!r} has fewer than {fewest} members; drop it or add some")
     return members
 

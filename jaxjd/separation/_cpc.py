@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.scipy.stats import chi2
 from jax.typing import ArrayLike
 
-from jaxjd import _checks
-from jaxjd._batch import over_batch
-from jaxjd._linalg import full_precision, magnitude
+from jaxjd._arguments import checks
+from jaxjd._numerics.linalg import full_precision, magnitude
+from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation._classes import explained, read_labels, shrink
@@ -109,10 +109,10 @@ def cpc(
     ----------
     B. Flury (1984). Common principal components in k groups.
     """
-    signals = _checks.read_signals("data", data)
+    signals = checks.read_signals("data", data)
     members = read_labels(labels, signals.shape[-2], n_classes, 2)
     covariances, freedom, unit = _group_covariances(
-        signals, members, _checks.read_share("shrinkage", shrinkage, signals.dtype)
+        signals, members, checks.read_share("shrinkage", shrinkage, signals.dtype)
     )
     with explained():
         solution = diagonalize(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._batch import over_batch
-from jaxjd._linalg import adjoint, full_precision
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import adjoint, full_precision
+from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation._blind import arrange
@@ -116,17 +116,17 @@ def csp(
     tol, max_steps : optional
         As in `jaxjd.diagonalize`.
     """
-    trials = _inputs.real_array("epochs", epochs)
-    _checks.require_axes("epochs", trials, "n_epochs", "n_channels", "n_times", batch=True)
-    _checks.require_finite("epochs", trials)
+    trials = arrays.real_array("epochs", epochs)
+    checks.require_axes("epochs", trials, "n_epochs", "n_channels", "n_times", batch=True)
+    checks.require_finite("epochs", trials)
     count, size, length = trials.shape[-3:]
     members = read_labels(labels, count, n_classes, 1)
-    rank = _inputs.as_count("rank", size if rank is None else rank, most=size)
-    kept = _inputs.as_count(
+    rank = arrays.as_count("rank", size if rank is None else rank, most=size)
+    kept = arrays.as_count(
         "n_components", rank if n_components is None else n_components, most=rank
     )
     whitening, covariances, sizes = _white_classes(
-        trials, members, rank, _checks.read_share("shrinkage", shrinkage, trials.dtype)
+        trials, members, rank, checks.read_share("shrinkage", shrinkage, trials.dtype)
     )
     require_rank("epochs", whitening.rank, rank, (count * length, size), "rank")
     if members.shape[-2] == 2:

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._batch import over_batch
-from jaxjd._inputs import AnyArray
-from jaxjd._linalg import adjoint, full_precision, hermitian_part
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import adjoint, full_precision, hermitian_part
+from jaxjd._parallel.batch_axes import over_batch
 
 #: The samples that are expanded at once, which bounds the memory of the sums.
 _CHUNK = 2048
@@ -21,11 +21,11 @@ _CHUNK = 2048
 
 def read_lags(lags: int | Sequence[int], n_samples: int) -> AnyArray:
     """Return the lags as an array. A number L stands for 1 to L."""
-    given: Any = range(1, _inputs.as_count("lags", lags) + 1) if np.ndim(lags) == 0 else lags
+    given: Any = range(1, arrays.as_count("lags", lags) + 1) if np.ndim(lags) == 0 else lags
     if len(given) == 0:
         raise ValueError("lags is empty; pass at least one")
     name = f"with {n_samples} samples, each of the lags"
-    return np.array([_inputs.as_count(name, lag, 0, n_samples - 1) for lag in given], np.int32)
+    return np.array([arrays.as_count(name, lag, 0, n_samples - 1) for lag in given], np.int32)
 
 
 def _sum_over_chunks(term: Callable[[Callable[[Any], Array]], Any], signals: Array) -> Any:
@@ -78,7 +78,7 @@ def lagged_covariances(
     symmetrize : bool
         Whether to return the symmetric parts.
     """
-    signals = _checks.read_signals("data", data)
+    signals = checks.read_signals("data", data)
     return _lagged_covariances(signals, read_lags(lags, signals.shape[-2]), bool(symmetrize))
 
 
@@ -97,11 +97,9 @@ def block_covariances(data: ArrayLike, n_blocks: int) -> Array:
 
     Each block is centred on its own mean. Samples left over at the end are not used.
     """
-    signals = _checks.read_signals("data", data)
+    signals = checks.read_signals("data", data)
     name = f"with {signals.shape[-2]} samples, n_blocks"
-    return _block_covariances(
-        signals, _inputs.as_count(name, n_blocks, most=signals.shape[-2] // 2)
-    )
+    return _block_covariances(signals, arrays.as_count(name, n_blocks, most=signals.shape[-2] // 2))
 
 
 @jax.jit
@@ -135,4 +133,4 @@ def cumulants(data: ArrayLike) -> Array:
     `k < l`. That factor makes the criterion of the set blind to rotations of the channels.
     Time grows as `n_samples · N⁴`.
     """
-    return _cumulants(_checks.read_signals("data", data))
+    return _cumulants(checks.read_signals("data", data))

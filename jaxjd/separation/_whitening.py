@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._batch import over_batch
-from jaxjd._eigenspace import Spectrum, facing, leading_basis
-from jaxjd._linalg import (
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.eigenspace import Spectrum, facing, leading_basis
+from jaxjd._numerics.linalg import (
     epsilon,
     full_precision,
     generic_matrix,
@@ -20,6 +19,7 @@ from jaxjd._linalg import (
     magnitude,
     singular_level,
 )
+from jaxjd._parallel.batch_axes import over_batch
 
 
 class Whitening(NamedTuple):
@@ -94,14 +94,14 @@ def _whiten(signals: Array, n_components: int) -> Whitening:
 
 def require_rank(name: str, rank: Array, wanted: int, shape: tuple[int, int], option: str) -> None:
     """Check that data of `shape` (n_samples, N) have the wanted rank, where that is known."""
-    if _inputs.is_traced(rank) or np.all(rank >= wanted):
+    if arrays.is_traced(rank) or np.all(rank >= wanted):
         return
-    index = _inputs.first_index(np.asarray(rank) < wanted)
+    index = arrays.first_index(np.asarray(rank) < wanted)
     found, (count, size) = int(np.asarray(rank)[index]), shape
     remedy = f"pass {option}={found}" if found else "there is nothing to separate"
     if count <= size:
         remedy += f", or check the layout, which was read as {count} samples of {size} channels"
-    raise ValueError(f"{_inputs.subscript(name, index)} has rank {found} of {size}; {remedy}")
+    raise ValueError(f"{arrays.subscript(name, index)} has rank {found} of {size}; {remedy}")
 
 
 def whiten(data: ArrayLike, *, n_components: int | None = None) -> Whitening:
@@ -111,9 +111,9 @@ def whiten(data: ArrayLike, *, n_components: int | None = None) -> Whitening:
     kept. That is needed for data of lower rank, such as average-referenced EEG. The
     whitened signals are some rotation of the principal components.
     """
-    signals = _checks.read_signals("data", data)
+    signals = checks.read_signals("data", data)
     size = signals.shape[-1]
-    wanted = _inputs.as_count(
+    wanted = arrays.as_count(
         "n_components", size if n_components is None else n_components, most=size
     )
     whitening = _whiten(signals, wanted)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._exponential import expm_skew
-from jaxjd._linalg import adjoint, full_precision, hermitian_part, polar_factor
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.exponential import expm_skew
+from jaxjd._numerics.linalg import adjoint, full_precision, hermitian_part, polar_factor
 
 
 class SimulatedSet(NamedTuple):
@@ -21,7 +21,7 @@ class SimulatedSet(NamedTuple):
 
 
 def _sizes(n_matrices: int, n_channels: int) -> tuple[int, int]:
-    return _inputs.as_count("n_matrices", n_matrices), _inputs.as_count("n_channels", n_channels)
+    return arrays.as_count("n_matrices", n_matrices), arrays.as_count("n_channels", n_channels)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -49,7 +49,7 @@ def rotated(
     rotation of the shared part `α X` alone. `dtype` may be complex.
     """
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    share = _checks.read_share("alpha", alpha, jnp.finfo(dtype).dtype)
+    share = checks.read_share("alpha", alpha, jnp.finfo(dtype).dtype)
     return _rotated(key, *_sizes(n_matrices, n_channels), dtype, share)
 
 
@@ -77,7 +77,7 @@ def mixed(
     `A` and `R_k` are standard normal and `u_k` is uniform on (0, 1). `dtype` may be complex.
     """
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    level = _checks.read_scalar("noise", noise, jnp.finfo(dtype).dtype, zero=True)
+    level = checks.read_scalar("noise", noise, jnp.finfo(dtype).dtype, zero=True)
     return _mixed(key, *_sizes(n_matrices, n_channels), dtype, level)
 
 
@@ -112,11 +112,11 @@ def common_eigenvectors(
     are neither symmetric nor definite.
     """
     count, size = _sizes(n_matrices, n_channels)
-    rank = _inputs.as_count(
+    rank = arrays.as_count(
         "n_components", size if n_components is None else n_components, most=size
     )
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    variance = _checks.read_scalar("noise_variance", noise_variance, dtype, zero=True)
+    variance = checks.read_scalar("noise_variance", noise_variance, dtype, zero=True)
     return _common_eigenvectors(
-        key, count, size, rank, variance, _checks.read_scalar("scale", scale, dtype)
+        key, count, size, rank, variance, checks.read_scalar("scale", scale, dtype)
     )

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxjd import _checks, _inputs
-from jaxjd._linalg import full_precision
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import full_precision
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -30,13 +30,13 @@ def snapshots(
 
     `basis` (N, p) is `U`, and `snr` is one power ratio, or one for each of its columns.
     """
-    columns = _inputs.real_array("basis", basis)
-    _checks.require_axes("basis", columns, "N", "p")
-    _checks.require_orthonormal("basis", columns)
-    ratios = _checks.read_array("snr", snr, columns.dtype, (), columns.shape[1:])
-    _checks.require_positive("snr", ratios, zero=True)
-    variance = _checks.read_scalar("noise_variance", noise_variance, columns.dtype)
-    return _snapshots(key, columns, _inputs.as_count("n_samples", n_samples), ratios, variance)
+    columns = arrays.real_array("basis", basis)
+    checks.require_axes("basis", columns, "N", "p")
+    checks.require_orthonormal("basis", columns)
+    ratios = checks.read_array("snr", snr, columns.dtype, (), columns.shape[1:])
+    checks.require_positive("snr", ratios, zero=True)
+    variance = checks.read_scalar("noise_variance", noise_variance, columns.dtype)
+    return _snapshots(key, columns, arrays.as_count("n_samples", n_samples), ratios, variance)
 
 
 class SimulatedImage(NamedTuple):
@@ -87,13 +87,13 @@ def generalized_bilinear(
     noise_variance : float
         Of white noise that is added.
     """
-    spectra, gammas = _inputs.real_arrays(endmembers=endmembers, interactions=interactions)
-    _checks.require_axes("endmembers", spectra, "R", "n_bands")
-    _checks.require_finite("endmembers", spectra)
+    spectra, gammas = arrays.real_arrays(endmembers=endmembers, interactions=interactions)
+    checks.require_axes("endmembers", spectra, "R", "n_bands")
+    checks.require_finite("endmembers", spectra)
     n_pairs = len(spectra) * (len(spectra) - 1) // 2
-    _checks.require_shape("interactions", gammas, (*gammas.shape[:-1], n_pairs))
-    _checks.require_positive("interactions", gammas, zero=True)
-    variance = _checks.read_scalar("noise_variance", noise_variance, spectra.dtype, zero=True)
+    checks.require_shape("interactions", gammas, (*gammas.shape[:-1], n_pairs))
+    checks.require_positive("interactions", gammas, zero=True)
+    variance = checks.read_scalar("noise_variance", noise_variance, spectra.dtype, zero=True)
     return _generalized_bilinear(key, spectra, gammas, variance)  # type: ignore[no-any-return]
 
 
@@ -111,12 +111,10 @@ def bilinear_image(
     `interactions[..., 0]` rises from 0 at the centre of the image to 1 in the corner. Smooth
     random reflectances stand in for the paper's spectral library.
     """
-    size, dtype = _inputs.as_count("size", size, 2), jax.dtypes.canonicalize_dtype(dtype)
+    size, dtype = arrays.as_count("size", size, 2), jax.dtypes.canonicalize_dtype(dtype)
     spectra_key, pixel_key = jax.random.split(key)
     orders = np.arange(1, 9)[:, None]
-    waves = (
-        np.cos(np.pi * orders * np.linspace(0, 1, _inputs.as_count("n_bands", n_bands))) / orders
-    )
+    waves = np.cos(np.pi * orders * np.linspace(0, 1, arrays.as_count("n_bands", n_bands))) / orders
     endmembers = jax.nn.sigmoid(jax.random.normal(spectra_key, (3, 8), dtype) @ waves.astype(dtype))
     reach = np.maximum(1 - np.arange(size) / (size // 2), 0)
     interactions = np.zeros((size, size, 3), dtype)

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxjd
-from jaxjd._minres import minres
+from jaxjd._numerics.minres import minres
 from tests.sets import COUNT, SIZE, SOLVERS, adjoint, exact_set, noisy_set, normal
 
 LAYERS = {

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxjd
-from jaxjd._criteria.curvature import Curvature
-from jaxjd._criteria.objectives import LogDet
-from jaxjd._exponential import polynomial_rotation
-from jaxjd._solvers.history import History
+from jaxjd._numerics.exponential import polynomial_rotation
+from jaxjd._solvers.iterations.lbfgs_history import History
+from jaxjd._solvers.problems.criteria import LogDet
+from jaxjd._solvers.problems.curvature import Curvature
 from tests.sets import SOLVERS, adjoint, exact_set, noisy_set, normal, off_rms, transformed
 
 seeds = st.integers(0, 10_000)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxjd
-from jaxjd._solvers import batching
+from jaxjd._solvers.iterations import loop
 from tests.sets import (
     COUNT,
     ORTHOGONAL,
@@ -206,7 +206,7 @@ def test_vmap_and_scan_agree_with_a_batch(monkeypatch):
         return default()
 
     monkeypatch.setattr(
-        batching, "lax", SimpleNamespace(**vars(jax.lax) | {"platform_dependent": off_the_cpu})
+        loop, "lax", SimpleNamespace(**vars(jax.lax) | {"platform_dependent": off_the_cpu})
     )
     assert_allclose(jaxjd.diagonalize(batch[:5]).diagonalizer, expected[:5], atol=1e-9)
     assert chosen

@@ -1,1 +1,0 @@
-"""The criteria: what is minimized, apart from how."""

@@ -1,0 +1,146 @@
+"""Leading eigenspaces whose derivative needs only the gap at the cut.
+
+The derivative of `eigh` divides by the gap between every two eigenvalues, so any
+repeated eigenvalue makes it NaN. A subspace does not care about gaps on either side of
+the cut. Callers must use the basis only through its span.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import (
+    adjoint,
+    diagonal,
+    epsilon,
+    falling_eigh,
+    full_precision,
+    generic_matrix,
+    gram_schmidt,
+    identity_like,
+    magnitude,
+)
+
+_SETTLED, _MOST_ROUNDS = 1e-3, 20
+
+
+class Spectrum(NamedTuple):
+    """Eigenvalues from the largest down and eigenvectors in columns, as constants.
+
+    `resolution` is the gap below which two of the eigenvalues count as equal.
+    """
+
+    values: Array
+    vectors: Array
+    resolution: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Spectrum":
+        """Decompose Hermitian matrices of shape (..., N, N)."""
+        values, vectors = falling_eigh(lax.stop_gradient(matrix))
+        return cls(values, vectors, 8 * epsilon(values.dtype) * jnp.max(jnp.abs(values), -1))
+
+    @classmethod
+    def leading(cls, matrices: Array, rank: int, width: int) -> "Spectrum":
+        """Approximate the top of semidefinite spectra (K, N, N), by iterating `width` vectors.
+
+        It stops once the sum of the first `rank` eigenvalues has settled. With only a part of
+        each spectrum, the result cannot serve a derivative.
+        """
+        Carry = tuple[Array, Array, Array, Array, Array]
+
+        def iterate(carry: Carry) -> Carry:
+            count, _, images, values, _ = carry
+            basis = gram_schmidt(matrices @ images)
+            images = matrices @ basis
+            new_values, turn = falling_eigh(adjoint(basis) @ images)
+            kept, gain = (part[:, :rank].sum(1) for part in (new_values, new_values - values))
+            return (
+                count + 1,
+                basis @ turn,
+                images @ turn,
+                new_values,
+                jnp.any(gain > _SETTLED * kept),
+            )
+
+        images = matrices @ generic_matrix(matrices.shape[-1], width, matrices.dtype)
+        start = jnp.int32(0), images, images, jnp.zeros_like(images[:, 0].real), jnp.bool_(True)
+        _, vectors, _, values, _ = lax.while_loop(
+            lambda c: (c[0] < _MOST_ROUNDS) & c[4], iterate, start
+        )
+        return cls(values, vectors, jnp.zeros_like(values[:, 0]))
+
+    @classmethod
+    def of_gram(cls, factor: Array) -> "Spectrum":
+        """Decompose `F* F` through the SVD of a tall `F`, which keeps its small eigenvalues."""
+        _, singular, right = jnp.linalg.svd(lax.stop_gradient(factor), full_matrices=False)
+        resolution = (8 * epsilon(singular.dtype) * singular[..., 0]) ** 2
+        return cls(singular**2, adjoint(right), resolution)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def leading_basis(rank: int, matrix: Array, spectrum: Spectrum) -> Array:
+    """Return the first `rank` vectors of `spectrum`, differentiable in its `matrix` (N, N)."""
+    return spectrum.vectors[:, :rank]
+
+
+@leading_basis.defjvp
+@full_precision
+def _leading_basis_jvp(
+    rank: int, primals: tuple[Array, Spectrum], tangents: tuple[Array, Spectrum]
+) -> tuple[Array, Array]:
+    """Solve `X (U* A U) − P A X = P dA U` for the change `X ⊥ U`, with `P = I − U U*`."""
+    matrix, spectrum = primals
+    basis = leading_basis(rank, matrix, spectrum)
+    values, vectors, resolution = lax.stop_gradient(spectrum)
+    gaps = values[:rank] - values[:, None]
+    # Across a cut without a gap the subspace is not defined; those terms are dropped.
+    gains = jnp.where(gaps > resolution, 1 / jnp.where(gaps > resolution, gaps, 1), 0)
+    gains = gains.at[:rank].set(1)
+
+    def outside(columns: Array) -> Array:
+        return columns - basis @ (adjoint(basis) @ columns)
+
+    def sylvester(change: Array) -> Array:
+        across = outside(change)
+        return (
+            across @ (adjoint(basis) @ matrix @ basis) - outside(matrix @ across) + change - across
+        )
+
+    def solve(_: object, target: Array) -> Array:
+        return vectors @ (gains * (adjoint(vectors) @ target))
+
+    def solve_transposed(_: object, target: Array) -> Array:
+        return solve(None, target.conj()).conj()
+
+    target = outside(tangents[0] @ basis)
+    return basis, lax.custom_linear_solve(sylvester, target, solve, solve_transposed)
+
+
+def facing(basis: Array, reference: AnyArray) -> Array:
+    """Return the basis of the same span that Gram-Schmidt makes of the projected `reference`.
+
+    It is a function of the span alone, so its derivative holds entry by entry. Where the
+    span is at a right angle to the reference, `basis` is returned as it is.
+    """
+    overlap = adjoint(basis) @ reference
+    pivots = jnp.abs(diagonal(jnp.linalg.qr(lax.stop_gradient(overlap), "r")))
+    regular = jnp.min(pivots) > 100 * epsilon(pivots.dtype)
+    return basis @ gram_schmidt(jnp.where(regular, overlap, identity_like(overlap)))
+
+
+def principal_span(factor: Array, reference: Array) -> Array:
+    """Return the leading eigenspace of `Fᵀ F`, as a basis `facing` the (N, p) `reference`.
+
+    `F` is real, with at least p rows. With fewer than N rows, nothing N×N is formed.
+    """
+    rank = reference.shape[1]
+    factor = factor / magnitude(factor)
+    if len(factor) >= len(reference):
+        return facing(leading_basis(rank, factor.T @ factor, Spectrum.of_gram(factor)), reference)
+    combinations = leading_basis(rank, factor @ factor.T, Spectrum.of_gram(factor.T))
+    return facing(gram_schmidt(factor.T @ combinations), reference)

@@ -1,0 +1,1 @@
+"""Batch axes, and the devices that they are sharded over."""

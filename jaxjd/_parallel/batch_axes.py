@@ -1,0 +1,59 @@
+"""Leading batch axes."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxjd._parallel.sharding import across_devices, sharding_of
+
+_Result = TypeVar("_Result")
+
+
+def batch_shape(arguments: Any, own_axes: Any) -> tuple[int, ...]:
+    """Return the shape to which the batch axes of a pytree of arrays broadcast.
+
+    `own_axes` is the same pytree with the number of trailing axes that are no batch axes.
+    """
+    pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(own_axes), strict=True)
+    return jnp.broadcast_shapes(*(leaf.shape[: leaf.ndim - count] for leaf, count in pairs))
+
+
+def over_batch(function: Callable[[Any], _Result], arguments: Any, own_axes: Any) -> _Result:
+    """Apply a function of one problem to each member of the `batch_shape`.
+
+    If the explicit axes of a mesh split the batch of the first array, they split the result too.
+    """
+    sharding = sharding_of(jax.tree.leaves(arguments)[0])
+    if sharding is None or not any(sharding.spec):
+        return _vectorized(function, arguments, own_axes)
+    return across_devices(  # type: ignore[no-any-return]
+        lambda part, _: _vectorized(function, part, own_axes), sharding, arguments, own_axes, None
+    )
+
+
+def _vectorized(function: Callable[[Any], _Result], arguments: Any, own_axes: Any) -> _Result:
+    batch = batch_shape(arguments, own_axes)
+    if not batch:
+        return function(arguments)
+
+    def flatten(array: Array, count: int) -> Array:
+        if array.ndim == count:
+            return array
+        member = array.shape[array.ndim - count :]
+        return jnp.broadcast_to(array, batch + member).reshape(math.prod(batch), *member)
+
+    axes = jax.tree.map(lambda array, count: 0 if array.ndim > count else None, arguments, own_axes)
+    result = jax.vmap(function, (axes,))(jax.tree.map(flatten, arguments, own_axes))
+    return jax.tree.map(lambda array: array.reshape(batch + array.shape[1:]), result)  # type: ignore[no-any-return]
+
+
+def index_blocks(count: int, widest: int) -> NDArray[np.int32]:
+    """Return `range(count)` in rows of equal length. The last row wraps round to the start."""
+    width = min(count, widest)
+    return np.resize(np.arange(count, dtype=np.int32), (-(-count // width), width))

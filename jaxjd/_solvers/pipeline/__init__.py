@@ -1,0 +1,1 @@
+"""What surrounds every solver: arguments, scale, rank, status, messages and the derivative."""

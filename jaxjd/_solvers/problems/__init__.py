@@ -1,0 +1,1 @@
+"""What is solved: the kinds of input, their criteria and their starts."""
