@@ -7,6 +7,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxjd._config import show_config
 from jaxjd._solution import ConvergenceWarning, Solution, Status
 from jaxjd._solvers.api import acdc, diagonalize, ffdiag, jacobi, jadoc, pham, uwedge
 
@@ -47,6 +48,7 @@ __all__ = [
     "plot",
     "random",
     "separation",
+    "show_config",
     "simulate",
     "subspace",
     "uwedge",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from typing import Any
 
 import jax
 from jax import Array
@@ -10,8 +11,9 @@ from jax import Array
 class Status(enum.IntEnum):
     """How a solve ended.
 
-    `MAX_STEPS` and `STALLED` come with the best point found. Every later status means
-    bad input: a plain call raises `ValueError`, and a traced call returns NaN.
+    `MAX_STEPS`, `STALLED` and `NO_SOLUTION` come with the best point found, and a plain call
+    warns. Every other failure means bad input: a plain call raises `ValueError`, and a traced
+    call returns NaN.
     """
 
     CONVERGED = 0
@@ -24,6 +26,7 @@ class Status(enum.IntEnum):
     BAD_INIT = 7
     BAD_OPTION = 8
     BREAKDOWN = 9
+    NO_SOLUTION = 10
 
     @property
     def advice(self) -> str:
@@ -35,23 +38,35 @@ _ADVICE = {
     Status.CONVERGED: "The solver met its tolerance.",
     Status.MAX_STEPS: "The solver ran out of steps; raise max_steps or tol.",
     Status.STALLED: (
-        "Rounding errors stopped the solver short of tol; use double precision or raise tol."
+        "Rounding errors stopped the solver short of tol; raise tol, or use double precision if "
+        "the input was in single."
     ),
     Status.NOT_FINITE: "The matrices hold NaN or infinity; remove or repair those entries.",
     Status.BAD_WEIGHTS: "Weights must be finite and non-negative, and not all zero.",
     Status.NOT_SYMMETRIC: (
-        "A matrix is not symmetric; symmetrize it or use criterion='least_squares'."
+        "A matrix is not symmetric; pass its symmetric part if the rest is noise, or use "
+        "joint_eig for common eigenvectors."
     ),
     Status.NOT_DEFINITE: (
-        "A matrix is singular or indefinite; pass n_components if the matrices share a "
-        "null space, or use jacobi."
+        "A matrix is singular or indefinite; pass n_components if the matrices share a null "
+        "space, and otherwise use diagonalize with criterion='least_squares'."
     ),
     Status.BAD_INIT: (
         "init must be finite with independent rows, orthonormal for an orthogonal solver."
     ),
     Status.BAD_OPTION: "tol, max_steps and regularization must be finite and non-negative.",
     Status.BREAKDOWN: "The iteration overflowed; use double precision or fewer n_components.",
+    Status.NO_SOLUTION: (
+        "The set is an indefinite pair with complex generalized eigenvalues, so no B makes both "
+        "B C B* diagonal; joint_eig(np.linalg.solve(C[0], C[1])[None]) finds those eigenvalues, "
+        "and orthogonal=True finds the best rotation."
+    ),
 }
+
+
+def has_result(status: Any) -> Any:
+    """Return where an array of statuses comes with numbers rather than with NaN."""
+    return (status <= Status.STALLED.value) | (status == Status.NO_SOLUTION.value)
 
 
 class ConvergenceWarning(UserWarning):
@@ -97,3 +112,12 @@ class Solution(HasStatus):
     loss: Array
     num_steps: Array
     status: Array
+
+
+# Without this, `jax.export` could not serialize a function that returns a solution.
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="jaxjd.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)

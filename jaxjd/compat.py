@@ -2,9 +2,10 @@
 
 The functions take and return NumPy arrays and compute in double precision, without
 changing JAX's global setting. Components come in the order and sign of a `Solution`. Input
-on which the originals return NaN raises a `ValueError` that names the cause.
+that the originals cannot solve either raises a `ValueError` that names the cause.
 """
 
+import re
 import time
 from collections.abc import Callable
 from typing import Any
@@ -17,17 +18,61 @@ from jaxjd._arguments import arrays, checks
 from jaxjd._solution import Solution
 from jaxjd._solvers import api
 
-__all__ = ["ajd_pham", "qndiag", "rjd", "uwedge"]
+__all__ = [
+    "ajd_pham",
+    "gradient",
+    "loss",
+    "qndiag",
+    "qndiag_ajd_pham",
+    "rjd",
+    "transform_set",
+    "uwedge",
+]
 
 
-def _solve(
-    solver: Callable[..., Solution], matrices: ArrayLike, **options: Any
-) -> tuple[NDArray, NDArray]:
-    """Return the diagonalizer, and the matrices in double precision."""
+#: Eigenvalues this far below zero, relative to the mean matrix, are put down to rounding.
+_ROUNDING = 1e-6
+#: The share of the mean matrix that lifts a singular member.
+_LIFT = 1e-10
+
+
+def _read(matrices: ArrayLike) -> NDArray:
     stack = np.asarray(arrays.as_array("matrices", matrices))
-    stack = stack.astype(np.promote_types(stack.dtype, float), copy=False)
+    return stack.astype(np.promote_types(stack.dtype, float), copy=False)
+
+
+def _solve(solver: Callable[..., Solution], matrices: NDArray, **options: Any) -> NDArray:
+    """Return the diagonalizer, in double precision."""
     with jax.enable_x64(True):
-        return np.array(solver(stack, **options).diagonalizer), stack
+        return np.array(solver(matrices, **options).diagonalizer)
+
+
+def _solve_logdet(solver: Callable[..., Solution], matrices: NDArray, **options: Any) -> NDArray:
+    """Also solve sets with singular members, as the originals do by never looking at the rank.
+
+    The iterations only use the diagonals of `B C_k B*`, which stay positive. A trace of the mean
+    matrix makes such a member definite, and leaves an exact diagonalizer exact.
+    """
+    try:
+        return _solve(solver, matrices, **options)
+    except ValueError as error:
+        if not re.search("is singular .rank|is not positive definite", str(error)):
+            raise
+        mean = matrices.mean(-3, keepdims=True)
+        if np.any(np.linalg.eigvalsh(mean)[..., 0] <= 0):
+            raise
+        whitener = np.linalg.inv(np.linalg.cholesky(mean))
+        values = np.linalg.eigvalsh(whitener @ matrices @ whitener.conj().mT)
+        least, largest = values[..., :1, None], values[..., -1:, None]
+        if np.any(least < -_ROUNDING * largest):
+            raise
+    lifts = np.maximum(_LIFT * np.where(largest > 0, largest, 1) - 2 * least, 0)
+    return _solve(solver, matrices + lifts * mean, **options)
+
+
+def _symmetric_part(matrices: NDArray) -> NDArray:
+    arrays.require_stack(matrices)
+    return 0.5 * (matrices + matrices.conj().mT)
 
 
 def _transformed(rows: NDArray, matrices: NDArray) -> NDArray:
@@ -49,26 +94,38 @@ def ajd_pham(
 ) -> tuple[NDArray, NDArray]:
     """Return `V` and `D = V X V*` for positive definite `X`, after `n_iter_max` sweeps at most."""
     options = {"init": init, "weights": sample_weight, "max_steps": n_iter_max}
-    rows, matrices = _solve(api.pham, X, tol=_tol_of_decrease(eps), **options)
+    matrices = _read(X)
+    rows = _solve_logdet(api.pham, matrices, tol=_tol_of_decrease(eps), **options)
     return rows, _transformed(rows, matrices)
 
 
 def rjd(
     X: ArrayLike, *, init: ArrayLike | None = None, eps: float = 1e-8, n_iter_max: int = 100
 ) -> tuple[NDArray, NDArray]:
-    """Return an orthogonal `V` and `D = Vᵀ X V`. Here the filters are columns, in `init` too."""
-    start = None if init is None else np.asarray(init).conj().mT
-    rows, matrices = _solve(api.jacobi, X, init=start, tol=eps, max_steps=n_iter_max)
+    """Return an orthogonal `V` and `D = Vᵀ X V`. Here the filters are columns, in `init` too.
+
+    An `init` that is not orthogonal is replaced by the nearest matrix that is.
+    """
+    matrices, start = _read(X), None
+    if init is not None:
+        columns = arrays.as_array("init", init)
+        checks.require_axes("init", columns, "N", "N", batch=True)
+        checks.require_finite("init", columns)
+        left, _, right = np.linalg.svd(columns)
+        start = (left @ right).conj().mT
+    rows = _solve(api.jacobi, matrices, init=start, tol=eps, max_steps=n_iter_max)
     return rows.conj().mT, _transformed(rows, matrices)
 
 
 def uwedge(
     X: ArrayLike, *, init: ArrayLike | None = None, eps: float = 1e-7, n_iter_max: int = 100
 ) -> tuple[NDArray, NDArray]:
-    """Return `V` and `D = V X Vᵀ`, scaled so that the diagonal of `D[0]` is ±1."""
-    rows, matrices = _solve(
-        api.uwedge, X, init=init, tol=_tol_of_decrease(eps), max_steps=n_iter_max
-    )
+    """Return `V` and `D = V X Vᵀ`, scaled so that the diagonal of `D[0]` is ±1.
+
+    Only the symmetric part of `X` counts, in `D` too.
+    """
+    matrices = _symmetric_part(_read(X))
+    rows = _solve(api.uwedge, matrices, init=init, tol=_tol_of_decrease(eps), max_steps=n_iter_max)
     first = np.abs(np.sum(rows @ matrices[..., 0, :, :] * rows.conj(), -1, keepdims=True))
     rows /= np.sqrt(np.where(first > 0, first, 1))
     return rows, _transformed(rows, matrices)
@@ -93,24 +150,82 @@ def qndiag(
     qndiag's own steps, and have no effect.
     """
     start = time.perf_counter()
-    checks.require_axes("C", arrays.as_array("C", C), "K", "N", "N")
-    rows, matrices = _solve(
-        api.diagonalize, C, init=B0, weights=weights, tol=tol, max_steps=max_iter
+    matrices = _read(C)
+    checks.require_axes("C", matrices, "K", "N", "N")
+    rows = _solve_logdet(
+        api.diagonalize, matrices, init=B0, weights=weights, tol=tol, max_steps=max_iter
     )
-    shares = None if weights is None else np.asarray(weights, float)
+    shares = None if weights is None else np.asarray(weights, float) / np.mean(weights)
+    rows = _at_unit_power(rows, matrices, shares)
     transformed = _transformed(rows, matrices)
-    scales = np.average(np.einsum("kii->ki", transformed).real, 0, shares) ** -0.5
-    rows, transformed = scales[:, None] * rows, scales[:, None] * transformed * scales
-    diagonals = np.einsum("kii->ki", transformed).real
-    gradient = np.average(transformed / diagonals[:, :, None], 0, shares) - np.eye(len(rows))
-    loss = 0.5 * np.average(np.log(diagonals).sum(1), 0, shares) - np.linalg.slogdet(rows)[1]
-    infos: dict[str, list] = {
-        "t_list": [time.perf_counter() - start],
-        "gradient_list": [np.linalg.norm(gradient)],
-        "loss_list": [loss],
+    infos = _records(start, rows, return_B_list) | {
+        "gradient_list": [np.linalg.norm(gradient(transformed, shares))],
+        "loss_list": [loss(rows, transformed, weights=shares)],
     }
-    if return_B_list:
-        infos["B_list"] = [rows.copy()]
     if verbose:
-        print(f"loss {loss:.6g}, norm of the gradient {infos['gradient_list'][0]:.3g}")
+        print(
+            f"loss {infos['loss_list'][0]:.6g}, "
+            f"norm of the gradient {infos['gradient_list'][0]:.3g}"
+        )
     return rows, infos
+
+
+def qndiag_ajd_pham(
+    X: ArrayLike,
+    tol: float = 1e-14,
+    max_iter: int = 1000,
+    return_B_list: bool = False,
+    verbose: bool = False,
+) -> tuple[NDArray, dict[str, list]]:
+    """Stand in for `qndiag.ajd_pham`, whose name pyRiemann's function has here.
+
+    Return `V`, with filters in rows and unit mean power, and a dict of lists. `"t_list"` and
+    `"B_list"` hold only the final point.
+    """
+    start, matrices = time.perf_counter(), _read(X)
+    checks.require_axes("X", matrices, "K", "N", "N")
+    rows = _solve_logdet(api.pham, matrices, tol=_tol_of_decrease(tol), max_steps=max_iter)
+    rows = _at_unit_power(rows, matrices, None)
+    if verbose:
+        print(f"loss {loss(rows, _transformed(rows, matrices)):.6g}")
+    return rows, _records(start, rows, return_B_list)
+
+
+def _at_unit_power(rows: NDArray, matrices: NDArray, weights: NDArray | None) -> NDArray:
+    powers = transform_set(rows, matrices, diag_only=True).real
+    return rows / np.sqrt(np.average(powers, 0, weights))[:, None]
+
+
+def _records(start: float, rows: NDArray, with_rows: bool) -> dict[str, list]:
+    return {"t_list": [time.perf_counter() - start]} | (
+        {"B_list": [rows.copy()]} if with_rows else {}
+    )
+
+
+def transform_set(M: ArrayLike, D: ArrayLike, diag_only: bool = False) -> NDArray:
+    """Return the matrices `M D_k Mᵀ` (K, N, N), or their diagonals (K, N) if `diag_only`."""
+    rows, matrices = np.asarray(M), _read(D)
+    if diag_only:
+        return np.sum(rows @ matrices * rows.conj(), -1)
+    return _transformed(rows, matrices)
+
+
+def loss(
+    B: ArrayLike, D: ArrayLike, is_diag: bool = False, weights: ArrayLike | None = None
+) -> float:
+    """Return `½ mean_k (w_k Σ_i log D_k[i, i]) − log |det B|`, for `D_k = B C_k Bᵀ`.
+
+    With `is_diag`, `D` holds the diagonals alone. As in qndiag, the weights are not normalized.
+    """
+    diagonals = _read(D) if is_diag else np.diagonal(_read(D), axis1=1, axis2=2)
+    shares = 1 if weights is None else np.asarray(weights)
+    volumes = shares * np.log(diagonals.real).sum(1)
+    return float(0.5 * volumes.mean() - np.linalg.slogdet(np.asarray(B))[1])
+
+
+def gradient(D: ArrayLike, weights: ArrayLike | None = None) -> NDArray:
+    """Return the relative gradient (N, N) of `loss`: the mean of `D_k[i, j] / D_k[i, i]`, less I."""
+    matrices = _read(D)
+    ratios = matrices / np.diagonal(matrices, axis1=1, axis2=2)[:, :, None]
+    shares = None if weights is None else np.asarray(weights)
+    return np.average(ratios, 0, shares) - np.eye(matrices.shape[-1])

@@ -27,11 +27,12 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._numerics import exponential, linalg
-from jaxjd._numerics.linalg import full_precision
+from jaxjd._numerics.settings import own_settings
+from jaxjd._solvers.contracts import Problem
 from jaxjd._solvers.iterations import jadoc_paper as jadoc
 from jaxjd._solvers.iterations import pham, sweeps
 from jaxjd._solvers.problems.criteria import LogDet
-from jaxjd._solvers.problems.kind import Data, Semidefinite
+from jaxjd._solvers.problems.semidefinite import Semidefinite
 from jaxjd._solvers.problems.sets import FactoredSet
 
 __all__ = [
@@ -67,7 +68,7 @@ class JadocFactors(NamedTuple):
 
 def _batched(signature: str) -> Callable[[Callable], Callable]:
     """Compile a function of single problems, for any batch axes."""
-    return lambda function: jax.jit(full_precision(jnp.vectorize(function, signature=signature)))
+    return lambda function: jax.jit(own_settings(jnp.vectorize(function, signature=signature)))
 
 
 def _read_set(matrices: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array]:
@@ -78,17 +79,17 @@ def _read_set(matrices: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Ar
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@full_precision
+@own_settings
 def _factors(rank: int, *given: Array) -> JadocFactors:
-    family = Semidefinite(LogDet(orthogonal=True), rank)
+    kind = Semidefinite(LogDet(orthogonal=True), rank)
 
     @functools.partial(jnp.vectorize, signature="(k,n,n),(k),()->(n,k,s),(),(k)")
     def factorize(matrices: Array, weights: Array, regularization: Array) -> tuple[Array, ...]:
-        data = Data(linalg.hermitian_part(matrices), weights, regularization)
-        survey = family.survey(data, None)
-        factors = family.search_set(data, survey)
-        usable = survey.usable | (weights == 0)
-        return jnp.where(usable[:, None], factors.left, jnp.nan), factors.ridge, weights
+        problem = Problem(linalg.hermitian_part(matrices), weights, regularization)
+        findings = kind.examine(problem, None)
+        factors = kind.search_set(problem, findings)
+        usable = findings.usable | (weights == 0)
+        return jnp.where(usable[None, :, None], factors.left, jnp.nan), factors.ridge, weights
 
     return JadocFactors(*factorize(*jax.lax.stop_gradient(given)))
 

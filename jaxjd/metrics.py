@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._numerics import linalg
-from jaxjd._numerics.linalg import adjoint, full_precision, magnitude
+from jaxjd._numerics.linalg import adjoint, magnitude
+from jaxjd._numerics.settings import own_settings
 from jaxjd._solvers.problems.criteria import nondiagonality
 
 __all__ = [
@@ -56,6 +57,7 @@ def _safe_sqrt(values: Array) -> Array:
 
 
 @jax.jit
+@own_settings
 def _amari_index(matrix: Array) -> Array:
     sizes = jnp.abs(matrix)
     return sum(jnp.sum(jnp.sum(sizes, axis) / jnp.max(sizes, axis) - 1, -1) for axis in (-1, -2))  # type: ignore[return-value]
@@ -80,7 +82,7 @@ def amari_index(matrix: ArrayLike) -> Array:
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _off_diagonal_rms(matrices: Array, rows: Array | None, weights: Array) -> Array:
     residuals = linalg.off_diagonal(_transform(matrices, rows))
     scale, size = magnitude(residuals, (-3, -2, -1)), residuals.shape[-1]
@@ -105,7 +107,7 @@ def off_diagonal_rms(
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _logdet_loss(matrices: Array, rows: Array | None, weights: Array) -> Array:
     matrices = linalg.hermitian_part(matrices * (1 / magnitude(matrices, (-2, -1))))
     transformed = _transform(matrices, None if rows is None else linalg.unit_rows(rows))
@@ -143,7 +145,7 @@ def _read_bases(basis: ArrayLike, other: ArrayLike) -> tuple[AnyArray, AnyArray]
 
 
 @functools.partial(jax.jit, static_argnums=2)
-@full_precision
+@own_settings
 def _subspace_distance(basis: Array, other: Array, squared: bool) -> Array:
     # Residuals keep small angles, which `p − ‖U* V‖²` would lose to cancellation.
     overlap = adjoint(basis) @ other
@@ -164,7 +166,7 @@ def subspace_distance(basis: ArrayLike, other: ArrayLike, *, squared: bool = Fal
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _fraction_of_energy(basis: Array, other: Array) -> Array:
     return jnp.sum(linalg.squared(adjoint(basis) @ other), (-2, -1)) / basis.shape[-1]
 

@@ -1,5 +1,7 @@
 """Optax transformations for orthogonal parameters."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +10,8 @@ import optax
 from jax import Array
 
 from jaxjd._arguments import checks
-from jaxjd._numerics.linalg import adjoint, full_precision, hermitian_part, reorthonormalize
+from jaxjd._numerics.linalg import adjoint, hermitian_part, reorthonormalize
+from jaxjd._numerics.settings import own_settings
 from jaxjd.kernels import expm_skew
 
 __all__ = ["exponential_update", "orthogonal", "project_gradient"]
@@ -16,20 +19,30 @@ __all__ = ["exponential_update", "orthogonal", "project_gradient"]
 
 def _check(parameter: Array) -> None:
     """Check one parameter: tall ones have orthonormal columns, the others orthonormal rows."""
-    checks.require_axes("an orthogonal parameter", parameter, "rows", "columns", batch=True)
+    if jnp.ndim(parameter) < 2 or 0 in parameter.shape[-2:]:
+        raise ValueError(
+            "an orthogonal parameter must have shape (..., rows, columns), but one has shape "
+            f"{jnp.shape(parameter)}; use optax.partition to give it an optimizer of its own"
+        )
     along = "columns" if parameter.shape[-2] > parameter.shape[-1] else "rows"
     checks.require_orthonormal("an orthogonal parameter", parameter, along)
 
 
-def _leafwise(function: Any) -> optax.GradientTransformation:
-    """Return the stateless transformation that applies `function(update, rows)` to each leaf."""
+def _on_trees(function: Callable[[Array, Array], Array]) -> Callable[[Any, Any], Any]:
+    """Return what applies `function(update, rows)` to each leaf, tall ones included."""
 
     @jax.jit
-    @full_precision
+    @own_settings
     def on_leaf(update: Array, parameter: Array) -> Array:
         if parameter.shape[-2] > parameter.shape[-1]:
             return adjoint(function(adjoint(update), adjoint(parameter)))
         return function(update, parameter)  # type: ignore[no-any-return]
+
+    return functools.partial(jax.tree.map, on_leaf)
+
+
+def _stateless(function: Callable[[Any, Any], Any]) -> optax.GradientTransformation:
+    """Return the transformation that applies `function(updates, parameters)`."""
 
     def init(parameters: Any) -> optax.EmptyState:
         jax.tree.map(_check, parameters)
@@ -40,15 +53,17 @@ def _leafwise(function: Any) -> optax.GradientTransformation:
             raise ValueError(
                 "this transformation needs the parameters: update(updates, state, params)"
             )
-        return jax.tree.map(on_leaf, updates, params), state
+        return function(updates, params), state
 
     return optax.GradientTransformation(init, update)
 
 
+@_on_trees
 def _tangent(update: Array, rows: Array) -> Array:
     return update - hermitian_part(update @ adjoint(rows)) @ rows
 
 
+@_on_trees
 def _exponential(update: Array, rows: Array) -> Array:
     half = adjoint(rows) @ (update - 0.5 * (update @ adjoint(rows)) @ rows)
     moved = rows @ expm_skew(half - adjoint(half)).astype(jnp.result_type(rows))
@@ -62,7 +77,7 @@ def project_gradient() -> optax.GradientTransformation:
     That part does not vanish at the optimum, so Adam's entrywise scaling would turn it into
     a bias. Put this first in a chain.
     """
-    return _leafwise(_tangent)
+    return _stateless(_tangent)
 
 
 def exponential_update() -> optax.GradientTransformation:
@@ -73,13 +88,14 @@ def exponential_update() -> optax.GradientTransformation:
     orthonormal to rounding error. Parameters are (..., M, N), real or complex, and tall
     ones keep orthonormal columns instead.
     """
-    return _leafwise(_exponential)
+    return _stateless(_exponential)
 
 
 def orthogonal(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
     """Make `optimizer` keep its parameters orthogonal.
 
-    This is `optax.chain(project_gradient(), optimizer, exponential_update())`. Use
+    This is `optax.chain(project_gradient(), optimizer, exponential_update())`, except that a
+    line search, as in `optax.lbfgs`, is shown the loss along the orthogonal matrices. Use
     `optax.partition` when only some parameters are orthogonal. As everywhere in Optax,
     conjugate the result of `jax.grad` for complex parameters.
 
@@ -94,4 +110,25 @@ def orthogonal(optimizer: optax.GradientTransformation) -> optax.GradientTransfo
     >>> bool(jnp.allclose(rows @ rows.T, jnp.eye(3), atol=1e-6)), bool(rows[0, 1] < 0)
     (True, True)
     """
-    return optax.chain(project_gradient(), optimizer, exponential_update())
+    chained = optax.chain(project_gradient(), optimizer, exponential_update())
+
+    def update(updates: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
+        if params is not None and "grad" in extras:
+            extras["grad"] = _tangent(extras["grad"], params)
+        if params is not None and "value_fn" in extras:
+            extras["value_fn"] = _along_rotations(extras["value_fn"], params)
+        return chained.update(updates, state, params, **extras)
+
+    return optax.GradientTransformationExtraArgs(chained.init, update)
+
+
+def _along_rotations(loss: Callable[..., Array], parameters: Any) -> Callable[..., Array]:
+    """Return the loss where a trial point would really lead: after `exponential_update`."""
+
+    # Optax reads the signature, to learn which of its extra arguments the loss takes.
+    @functools.wraps(loss)
+    def rotated_loss(trial: Any, *args: Any, **kwargs: Any) -> Array:
+        steps = _exponential(jax.tree.map(jnp.subtract, trial, parameters), parameters)
+        return loss(optax.apply_updates(parameters, steps), *args, **kwargs)
+
+    return rotated_loss

@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
 from jaxjd._numerics.eigenspace import Spectrum, leading_basis, principal_span
-from jaxjd._numerics.linalg import full_precision, gram_schmidt, magnitude
+from jaxjd._numerics.linalg import gram_schmidt, magnitude
+from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import index_blocks, over_batch
 
 __all__ = ["mean", "mmsd", "nonlinearity_map"]
@@ -24,7 +25,7 @@ _PIXELS_AT_ONCE = 128
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _mmsd(model: SubspaceModel) -> Array:
     def estimate(model: SubspaceModel) -> Array:
         prior = jnp.sqrt(model.concentration) * model.prior_basis.T
@@ -67,7 +68,7 @@ def mmsd(
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _mean(bases: Array, weights: Array) -> Array:
     def average(arguments: tuple[Array, Array]) -> Array:
         bases, weights = arguments
@@ -97,7 +98,7 @@ def mean(bases: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-@full_precision
+@own_settings
 def _nonlinearity_map(pixels: Array, rank: int, n_neighbors: int, eta: Array) -> Array:
     pixels = pixels - jnp.mean(pixels, 0)
     unit = magnitude(pixels)

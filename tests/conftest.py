@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from tests.paths import on_path
+
 # Compiling takes most of the time of these tests. The flags skip only the tuning of machine code.
 QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
@@ -27,6 +29,20 @@ def _release_compiled_code():
     """Thousands of compiled kernels in one process exhaust its memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="module", params=["engine", "jax"])
+def path(request):
+    """Run a module on the CPU engine, and again on the JAX code that accelerators run."""
+    with on_path(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def x64_off():
+    """JAX's default, under which most users run."""
+    with jax.enable_x64(False):
+        yield
 
 
 @pytest.fixture(scope="session")

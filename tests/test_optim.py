@@ -55,3 +55,43 @@ def test_misuse_is_named():
         optim.exponential_update().init(np.ones((2, 2)))
     with pytest.raises(ValueError, match="needs the parameters"):
         optim.exponential_update().update(np.eye(2), ())
+
+
+def test_a_leaf_that_is_no_matrix_is_sent_to_partition():
+    with pytest.raises(ValueError, match=r"shape \(3,\); use optax.partition"):
+        optim.orthogonal(optax.adam(0.1)).init({"rows": jnp.eye(3), "bias": jnp.zeros(3)})
+
+
+@pytest.mark.usefixtures("x64_off")
+@pytest.mark.parametrize("shape", [(4, 4), (2, 6), (7, 3)])
+@pytest.mark.parametrize("from_state", [False, True])
+def test_lbfgs_descends_to_the_procrustes_optimum(shape, from_state):
+    optimizer = optim.orthogonal(optax.lbfgs())
+
+    @jax.jit
+    def descend(target):
+        def loss(rows):
+            return -jnp.sum(rows * target)
+
+        def step(carry, _):
+            rows, state = carry
+            value, slope = (
+                optax.value_and_grad_from_state(loss)(rows, state=state)
+                if from_state
+                else jax.value_and_grad(loss)(rows)
+            )
+            updates, state = optimizer.update(
+                slope, state, rows, value=value, grad=slope, value_fn=loss
+            )
+            return (optax.apply_updates(rows, updates), state), value
+
+        start = jnp.eye(*shape)
+        return jax.lax.scan(step, (start, optimizer.init(start)), length=60)[1]
+
+    for target in np.random.default_rng(0).normal(size=(8, *shape)):
+        left, singular, right = np.linalg.svd(target, full_matrices=False)
+        # A rotation cannot change the sign of the determinant.
+        singular[-1] *= np.linalg.det(left @ right) if shape[0] == shape[1] else 1
+        losses = np.asarray(descend(target))
+        assert np.diff(losses).max() < 1e-4
+        assert losses[-1] == pytest.approx(-singular.sum(), abs=1e-3)

@@ -36,7 +36,32 @@ def test_imports_are_lazy_and_a_missing_extra_is_named():
     subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], check=True, cwd=PACKAGE.parent)
 
 
-def test_modules_have_no_import_cycle():
+#: A module may import from its own layer and from earlier ones.
+LAYERS = [
+    ["_numerics", "_parallel", "_solution"],
+    ["_arguments"],
+    ["_solvers.contracts", "random"],
+    ["_solvers.iterations", "_solvers.problems", "mcmc"],
+    ["_solvers.pipeline", "_solvers.cpu"],
+    ["_solvers", "kernels", "metrics", "simulate", "_config"],
+    ["separation", "subspace", "optim", "compat"],
+    ["bayes"],
+    ["estimators", "plot"],
+    ["mne"],
+    [""],
+]
+
+
+def layer_of(module):
+    inner = module.removeprefix("jaxjd").removeprefix(".")
+    return next(
+        index
+        for index, names in enumerate(LAYERS)
+        if any(f"{inner}.".startswith(f"{name}.") for name in names)
+    )
+
+
+def test_imports_run_one_way():
     paths = {
         ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
             ".__init__"
@@ -52,12 +77,9 @@ def test_modules_have_no_import_cycle():
         }
         for name, path in paths.items()
     }
-    order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert (
-        order.index("jaxjd._numerics.linalg")
-        < order.index("jaxjd._solvers.api")
-        < order.index("jaxjd")
-    )
+    graphlib.TopologicalSorter(graph).prepare()
+    for name, imported in graph.items():
+        assert all(layer_of(other) <= layer_of(name) for other in imported), name
 
 
 def test_every_public_name_is_documented():

@@ -10,20 +10,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import (
     adjoint,
     diagonal,
     epsilon,
     falling_eigh,
-    full_precision,
     generic_matrix,
     gram_schmidt,
     identity_like,
     magnitude,
 )
+from jaxjd._numerics.settings import own_settings
 
 _SETTLED, _MOST_ROUNDS = 1e-3, 20
 
@@ -69,7 +70,7 @@ class Spectrum(NamedTuple):
 
         images = matrices @ generic_matrix(matrices.shape[-1], width, matrices.dtype)
         start = jnp.int32(0), images, images, jnp.zeros_like(images[:, 0].real), jnp.bool_(True)
-        _, vectors, _, values, _ = lax.while_loop(
+        _, vectors, _, values, _ = loops.while_loop(
             lambda c: (c[0] < _MOST_ROUNDS) & c[4], iterate, start
         )
         return cls(values, vectors, jnp.zeros_like(values[:, 0]))
@@ -89,7 +90,7 @@ def leading_basis(rank: int, matrix: Array, spectrum: Spectrum) -> Array:
 
 
 @leading_basis.defjvp
-@full_precision
+@own_settings
 def _leading_basis_jvp(
     rank: int, primals: tuple[Array, Spectrum], tangents: tuple[Array, Spectrum]
 ) -> tuple[Array, Array]:
@@ -112,7 +113,7 @@ def _leading_basis_jvp(
         )
 
     def solve(_: object, target: Array) -> Array:
-        return vectors @ (gains * (adjoint(vectors) @ target))
+        return vectors @ (adjoint(vectors) @ target * gains)
 
     def solve_transposed(_: object, target: Array) -> Array:
         return solve(None, target.conj()).conj()
@@ -121,7 +122,7 @@ def _leading_basis_jvp(
     return basis, lax.custom_linear_solve(sylvester, target, solve, solve_transposed)
 
 
-def facing(basis: Array, reference: AnyArray) -> Array:
+def facing(basis: Array, reference: Array | np.ndarray) -> Array:
     """Return the basis of the same span that Gram-Schmidt makes of the projected `reference`.
 
     It is a function of the span alone, so its derivative holds entry by entry. Where the

@@ -1,11 +1,25 @@
-"""Rotations from skew-Hermitian generators, by matmuls alone."""
+"""Matrix exponentials and rotations, by matmuls alone."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import epsilon, identity_like, squared
 
-_MAX_SQUARINGS = 40
+#: Squarings come in groups, so that those that are not needed are skipped a group at a time.
+_GROUPS, _GROUP_SIZE = 5, 8
+
+
+def expm1_series(generator: Array, square: Array) -> Array:
+    """Return the Taylor polynomial of degree 12 of `exp(E) − I`, given `E` and `E²`."""
+    third, identity = square @ generator, identity_like(generator)
+    # Horner's rule in E³.
+    excess = third / (10 * 11 * 12)
+    for degree in (9, 6, 3):
+        terms = identity + generator / (degree + 1) + square / ((degree + 1) * (degree + 2))
+        excess = third @ (terms + excess) / (degree * (degree - 1) * (degree - 2))
+    return excess + generator + square / 2
 
 
 def expm_skew(generator: Array) -> Array:
@@ -23,22 +37,27 @@ def expm1_skew(generator: Array) -> Array:
     # For skew E, ‖E‖₂² = ‖E²‖₂ ≤ ‖E²‖₁.
     norm = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(lax.stop_gradient(square)), 0)))
     halvings = jnp.clip(jnp.ceil(jnp.log2(4 * norm)), 0, None)
-    shrink = jnp.where(halvings <= _MAX_SQUARINGS, jnp.exp2(-halvings), jnp.nan)
-    first, second = generator * shrink, square * shrink**2
-    third = second @ first
-    identity = identity_like(generator)
+    shrink = jnp.where(halvings <= _GROUPS * _GROUP_SIZE, jnp.exp2(-halvings), jnp.nan)
+    excess = expm1_series(generator * shrink, square * shrink**2)
+    return _square_back(excess, jnp.where(jnp.isnan(shrink), 0, halvings).astype(jnp.int32))
 
-    # Horner's rule in E³.
-    excess = third / (10 * 11 * 12)
-    for degree in (9, 6, 3):
-        terms = identity + first / (degree + 1) + second / ((degree + 1) * (degree + 2))
-        excess = third @ (terms + excess) / (degree * (degree - 1) * (degree - 2))
-    excess = excess + first + second / 2
 
-    def square_back(index: Array, excess: Array) -> Array:
-        return lax.cond(index < halvings, lambda x: 2 * x + x @ x, lambda x: x, excess)
+def _square_back(excess: Array, count: Array) -> Array:
+    """Return `(I + X)^(2^count) − I`, in loops of fixed length, which have a reverse derivative."""
+    most = loops.largest_in_batch(count)
 
-    return lax.fori_loop(0, _MAX_SQUARINGS, square_back, excess)
+    def square(excess: Array, index: Array) -> tuple[Array, None]:
+        def needed(excess: Array) -> Array:
+            return jnp.where(index < count, 2 * excess + excess @ excess, excess)
+
+        return lax.cond(index < most, needed, lambda excess: excess, excess), None
+
+    def square_group(excess: Array, indices: Array) -> tuple[Array, None]:
+        needed = jax.checkpoint(lambda excess: lax.scan(square, excess, indices)[0])
+        return lax.cond(indices[0] < most, needed, lambda excess: excess, excess), None
+
+    indices = jnp.arange(_GROUPS * _GROUP_SIZE, dtype=jnp.int32).reshape(_GROUPS, _GROUP_SIZE)
+    return lax.scan(square_group, excess, indices)[0]
 
 
 def polynomial_rotation(generator: Array) -> Array:

@@ -1,8 +1,6 @@
 """Small dense linear algebra shared by the solvers and the samplers."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +9,12 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-_Params = ParamSpec("_Params")
+from jaxjd._numerics.settings import own_settings
+
 _Result = TypeVar("_Result")
 
 #: How far the inner products of a basis that a user calls orthonormal may be off.
 ORTHONORMAL_TOLERANCE = 1e-3
-
-
-def full_precision(function: Callable[_Params, _Result]) -> Callable[_Params, _Result]:
-    """Trace `function` with matmuls that a GPU may not round to TF32."""
-
-    @functools.wraps(function)
-    def wrapped(*args: _Params.args, **kwargs: _Params.kwargs) -> _Result:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
 
 
 def epsilon(dtype: DTypeLike) -> float:
@@ -138,7 +126,44 @@ def weighted_sum(weights: Array, matrices: Array) -> Array:
 
 def congruence(rows: Array, matrices: Array) -> Array:
     """Return `B C_k B*` for a stack (K, N, N)."""
-    return jnp.broadcast_to(rows, (len(matrices), *rows.shape)) @ (matrices @ adjoint(rows))
+    return _left_product(rows, jnp.tensordot(matrices, adjoint(rows), 1))
+
+
+def _left_product(rows: Array, matrices: Array) -> Array:
+    return jnp.broadcast_to(rows, (len(matrices), *rows.shape)) @ matrices
+
+
+def power_of_two(values: Array) -> Array:
+    """Round positive values down to powers of two, by which scaling is exact."""
+    return jnp.ldexp(jnp.ones_like(values), jnp.frexp(lax.stop_gradient(values))[1] - 1)
+
+
+def _leading_bits(values: Array, bits: int) -> Array:
+    """Round each row to `bits` binary places below its largest entry, as a constant."""
+    values = lax.stop_gradient(values)
+    unit = jnp.maximum(power_of_two(magnitude(values, -1)), 2.0**-100) * 2.0 ** (1 - bits)
+    return jnp.round(values * (1 / unit)) * unit
+
+
+def careful_congruence(rows: Array, matrices: Array) -> Array:
+    """Return `congruence`, without the digits that single precision loses to cancellation.
+
+    Where `B` whitens matrices of condition number κ, the terms of `C B*` are κ times their sum.
+    So both factors are split into a head and a tail. The heads are so short that their product
+    is exact, and the rounding of the rest is a few hundred times smaller than that of `C B*`.
+    """
+    if jnp.finfo(matrices.dtype).bits > 32:
+        return congruence(rows, matrices)
+    units = jnp.maximum(power_of_two(magnitude(rows, 0)), 2.0**-60)
+    left, right = matrices * units, rows.conj() * (1 / units)
+    bits = (24 - (2 * rows.shape[1]).bit_length()) // 2
+    left_head, right_head = _leading_bits(left, bits), _leading_bits(right, bits)
+    tails = jnp.tensordot(
+        jnp.concatenate([left_head, left - left_head], -1),
+        jnp.concatenate([right - right_head, right], -1),
+        (2, 1),
+    )
+    return _left_product(rows, jnp.tensordot(left_head, right_head, (2, 1)) + tails)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -181,9 +206,9 @@ def _qr(columns: Array) -> tuple[Array, Array]:
     return basis, triangle
 
 
-# JAX's own rule is traced after `full_precision` has ended, and does not ask for it.
+# JAX's own rule is traced after `own_settings` has ended, and does not ask for it.
 @_qr.defjvp
-@full_precision
+@own_settings
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     return jax.jvp(_qr.fun, primals, tangents)
 

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import inner, magnitude
 
 _Operator = Callable[[Array], Array]
@@ -79,5 +80,5 @@ def minres(
     def running(state: _State) -> Array:
         return (jnp.abs(state.residual_norm) > tol * norm) & (state.num_steps < max_steps)
 
-    solution = lax.while_loop(running, advance, start).solution * scale
+    solution = loops.while_loop(running, advance, start).solution * scale
     return jnp.where(jnp.isfinite(norm), solution, jnp.nan)

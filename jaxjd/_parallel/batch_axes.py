@@ -33,7 +33,7 @@ def over_batch(function: Callable[[Any], _Result], arguments: Any, own_axes: Any
     if sharding is None or not any(sharding.spec):
         return _vectorized(function, arguments, own_axes)
     return across_devices(  # type: ignore[no-any-return]
-        lambda part, _: _vectorized(function, part, own_axes), sharding, arguments, own_axes, None
+        lambda part: _vectorized(function, part, own_axes), sharding, arguments, own_axes
     )
 
 

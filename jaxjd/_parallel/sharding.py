@@ -36,39 +36,35 @@ def partitioned(function: Callable[..., Any], mesh: Any, result_specs: Any, *arg
 
 
 def across_devices(
-    function: Callable[[Any, Any], Any],
-    sharding: NamedSharding | None,
-    arguments: Any,
-    own_axes: Any,
-    shared: Any,
+    function: Callable[[Any], Any], sharding: NamedSharding | None, arguments: Any, own_axes: Any
 ) -> Any:
-    """Call `function(arguments, shared)`, whose results all begin with the batch axes.
+    """Call `function(arguments)`, whose results all begin with the batch axes.
 
     `sharding` is that of the first array, and `own_axes` is as in `over_batch`. Where only batch
     axes are split, each device solves its members by itself and nothing is exchanged.
     """
     if sharding is None:
-        return function(arguments, shared)
+        return function(arguments)
     mesh, first = sharding.mesh, jax.tree.leaves(arguments)[0]
     spec = (*sharding.spec, *(None,) * first.ndim)[: first.ndim]
     outer = first.ndim - jax.tree.leaves(own_axes)[0]
     depth = max(jax.tree.leaves(jax.tree.map(lambda a, own: a.ndim - own, arguments, own_axes)))
     batch_spec = PartitionSpec(*(None,) * (depth - outer), *spec[:outer])
     if any(spec[outer:]) or not any(spec[:outer]):
-        return partitioned(function, mesh, batch_spec, arguments, shared)
+        return partitioned(function, mesh, batch_spec, arguments)
 
     def spec_of(array: jax.Array, own: int) -> PartitionSpec:
         sizes = array.shape[: array.ndim - own]
         axes = zip(tuple(batch_spec)[depth - len(sizes) :], sizes, strict=True)
         return PartitionSpec(*(axis if size > 1 else None for axis, size in axes))
 
-    specs = jax.tree.map(spec_of, arguments, own_axes), PartitionSpec()
+    specs = jax.tree.map(spec_of, arguments, own_axes)
     on_each = jax.shard_map(
-        function, mesh=mesh, in_specs=specs, out_specs=batch_spec, check_vma=False
+        function, mesh=mesh, in_specs=(specs,), out_specs=batch_spec, check_vma=False
     )
     if AxisType.Explicit in mesh.axis_types:
-        arguments = jax.reshard(arguments, jax.tree.map(lambda s: NamedSharding(mesh, s), specs[0]))
-    return on_each(arguments, shared)
+        arguments = jax.reshard(arguments, jax.tree.map(lambda s: NamedSharding(mesh, s), specs))
+    return on_each(arguments)
 
 
 def on_every_device(array: jax.Array) -> jax.Array:

@@ -1,35 +1,36 @@
 """The public solvers."""
 
 import dataclasses
-import functools
 import math
 from typing import Literal
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._solution import Solution
-from jaxjd._solvers.iterations import acdc_paper as alternation
-from jaxjd._solvers.iterations import jadoc_paper, lbfgs, sweeps, wedge
-from jaxjd._solvers.iterations.jacobi import pair_rotation
-from jaxjd._solvers.iterations.pham import pair_transform
-from jaxjd._solvers.iterations.stopping import Iteration
+from jaxjd._solvers.contracts import Iteration, Method
+from jaxjd._solvers.iterations import acdc_paper, jadoc_paper, lbfgs, wedge
+from jaxjd._solvers.iterations import jacobi as jacobi_sweeps
+from jaxjd._solvers.iterations import pham as pham_sweeps
 from jaxjd._solvers.pipeline.call import Matrices, Weights, read_matrices, run
-from jaxjd._solvers.pipeline.solve import Method, Shortcuts
 from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
+from jaxjd._solvers.problems.definite import Definite
 from jaxjd._solvers.problems.fitted import Fitted
-from jaxjd._solvers.problems.kind import Family, Semidefinite, Symmetric, family_of
-from jaxjd._solvers.problems.pattern_fit import Fit
+from jaxjd._solvers.problems.pattern_fit import PatternFit
+from jaxjd._solvers.problems.semidefinite import PaperSemidefinite, RoughSemidefinite, Semidefinite
+from jaxjd._solvers.problems.square import Square, Symmetric
 
-_PHAM_SWEEPS = functools.partial(sweeps.iterate, pair_transform)
-_JACOBI_SWEEPS = functools.partial(sweeps.iterate, pair_rotation)
-_FFDIAG_STEPS = functools.partial(wedge.iterate, move=wedge.multiply)
-_UWEDGE_STEPS = functools.partial(wedge.iterate, move=wedge.divide)
-
-#: Up to this size real rotations beat L-BFGS on one problem, and about match it on a batch.
+#: The kind of input and the fastest iteration, for each `criterion` and value of `orthogonal`.
+_PROBLEMS: dict[tuple[str, bool], tuple[Definite | Square, Iteration]] = {
+    ("logdet", False): (Definite(LogDet(orthogonal=False)), lbfgs.iterate),
+    ("logdet", True): (Definite(LogDet(orthogonal=True)), lbfgs.iterate),
+    ("least_squares", False): (Square(LeastSquares(orthogonal=False)), wedge.iterate),
+    ("least_squares", True): (Square(LeastSquares(orthogonal=True)), lbfgs.iterate),
+}
+_SYMMETRIC = Symmetric(LeastSquares(orthogonal=False))
+#: Up to this size real rotations beat L-BFGS, and for N = 2 they find the global optimum.
 _LARGEST_JACOBI_SIZE = 4
 _JADOC_SLACK = 0.005
 #: Up to this size JADOC's cheap steps may reach `tol`, so it keeps the input's precision.
@@ -37,24 +38,16 @@ _LARGEST_CHEAP_SIZE = 64
 _PAPER_TOL, _PAPER_MAX_STEPS = 1e-4, 100
 
 
-def _method(family: Family, iterate: Iteration, stack: AnyArray, n_components: int) -> Method:
+def _method(kind: Definite | Square, iterate: Iteration, stack: AnyArray, size: int) -> Method:
     """Return the method, except that one matrix alone is given its eigenvectors.
 
     Every criterion is zero there, and the non-orthogonal ones have no other way to choose.
     """
-    hermitian = family.hermitian or not jnp.iscomplexobj(stack)
-    if stack.shape[-3] == 1 and not family.criterion.orthogonal and hermitian:
-        family, iterate = dataclasses.replace(family, criterion=LeastSquares(True)), _JACOBI_SWEEPS
-    return Method(family, iterate, n_components)
-
-
-def _fastest(family: Family, size: int, is_complex: bool) -> Iteration:
-    """Choose an iteration. The batch has no say, so a member's result is what it would be alone."""
-    if isinstance(family.criterion, LogDet):
-        return lbfgs.iterate
-    if not family.criterion.orthogonal:
-        return wedge.iterate
-    return _JACOBI_SWEEPS if size <= _LARGEST_JACOBI_SIZE and not is_complex else lbfgs.iterate
+    hermitian = kind.hermitian or stack.dtype.kind != "c"
+    if stack.shape[-3] == 1 and not kind.criterion.orthogonal and hermitian:
+        kind = dataclasses.replace(kind, criterion=LeastSquares(orthogonal=True))
+        iterate = jacobi_sweeps.iterate
+    return Method(kind, iterate, size)
 
 
 def diagonalize(
@@ -118,9 +111,12 @@ def diagonalize(
     [[1.0, 3.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
-    family = family_of(criterion, bool(orthogonal))
-    iterate = _fastest(family, size, jnp.iscomplexobj(stack))
-    return run(_method(family, iterate, stack, size), stack, weights, init, tol, max_steps)
+    checks.require_choice("criterion", criterion, "logdet", "least_squares")
+    kind, iterate = _PROBLEMS[criterion, bool(orthogonal)]
+    tiny = size <= _LARGEST_JACOBI_SIZE and stack.dtype.kind != "c"
+    if tiny and orthogonal and criterion == "least_squares":
+        iterate = jacobi_sweeps.iterate
+    return run(_method(kind, iterate, stack, size), stack, weights, init, tol, max_steps)
 
 
 def pham(
@@ -142,7 +138,7 @@ def pham(
     D. T. Pham (2001). Joint approximate diagonalization of positive definite Hermitian matrices.
     """
     stack, size = read_matrices(matrices, n_components)
-    method = _method(family_of("logdet", False), _PHAM_SWEEPS, stack, size)
+    method = _method(Definite(LogDet(orthogonal=False)), pham_sweeps.iterate, stack, size)
     return run(method, stack, weights, init, tol, max_steps)
 
 
@@ -161,7 +157,7 @@ def jacobi(
     pairs of rows. The arguments and the result are those of `diagonalize`.
     """
     stack, size = read_matrices(matrices, n_components)
-    method = Method(family_of("least_squares", True), _JACOBI_SWEEPS, size)
+    method = Method(Square(LeastSquares(orthogonal=True)), jacobi_sweeps.iterate, size)
     return run(method, stack, weights, init, tol, max_steps)
 
 
@@ -186,7 +182,7 @@ def ffdiag(
     diagonalization with non-orthogonal transformations.
     """
     stack, size = read_matrices(matrices, n_components)
-    method = _method(Symmetric(LeastSquares(False)), _FFDIAG_STEPS, stack, size)
+    method = _method(_SYMMETRIC, wedge.ffdiag, stack, size)
     return run(method, stack, weights, init, tol, max_steps)
 
 
@@ -209,7 +205,7 @@ def uwedge(
     weight matrices.
     """
     stack, size = read_matrices(matrices, n_components)
-    method = _method(Symmetric(LeastSquares(False)), _UWEDGE_STEPS, stack, size)
+    method = _method(_SYMMETRIC, wedge.uwedge, stack, size)
     return run(method, stack, weights, init, tol, max_steps)
 
 
@@ -242,9 +238,9 @@ def acdc(
     application in blind source separation.
     """
     stack, size = read_matrices(matrices, n_components)
-    method = Method(Fitted(Fit()), lbfgs.iterate if accelerate else alternation.iterate, size)  # type: ignore[arg-type]
+    method = Method(Fitted(PatternFit()), lbfgs.iterate if accelerate else acdc_paper.iterate, size)
     if stack.shape[-3] == 1 and size == stack.shape[-1]:
-        method = Method(Symmetric(LeastSquares(True)), _JACOBI_SWEEPS, size)
+        method = Method(Symmetric(LeastSquares(orthogonal=True)), jacobi_sweeps.iterate, size)
     return run(method, stack, weights, init, tol, max_steps)
 
 
@@ -291,27 +287,21 @@ def jadoc(
     stack, size = read_matrices(matrices, n_components)
     if rank is None:
         rank = math.ceil(size / stack.shape[-3])
-    family = Semidefinite(LogDet(orthogonal=True), arrays.as_count("rank", rank, most=size))
+    rank, logdet = arrays.as_count("rank", rank, most=size), LogDet(orthogonal=True)
     if not accelerate:
-        method = Method(family, jadoc_paper.iterate, size, identity_start=True)
+        method = Method(PaperSemidefinite(logdet, rank), jadoc_paper.iterate, size)
         tol = _PAPER_TOL if tol is None else tol
         max_steps = _PAPER_MAX_STEPS if max_steps is None else max_steps
     elif tol is None:
-        method = Method(
-            family, lbfgs.iterate, size, shortcuts=_shortcuts(size, family.rank, regularization)
-        )
+        kind = RoughSemidefinite if _may_be_rough(size, rank, regularization) else Semidefinite
+        method = Method(kind(logdet, rank, _JADOC_SLACK), lbfgs.iterate, size)
     else:
-        method = Method(family, lbfgs.iterate, size)
+        method = Method(Semidefinite(logdet, rank), lbfgs.iterate, size)
     return run(method, stack, weights, init, tol, max_steps, regularization)
 
 
-def _shortcuts(size: int, rank: int, regularization: ArrayLike) -> Shortcuts:
-    """Return what JADOC's default may leave undone.
-
-    Rounding to float32 is lost in the error of a deep cut and an early stop, as long as
-    the ridge is far above it.
-    """
+def _may_be_rough(size: int, rank: int, regularization: ArrayLike) -> bool:
+    """Return whether JADOC's default stops early, cuts deep, and has a ridge far above rounding."""
     ridge = checks.read_scalar("regularization", regularization, np.dtype(np.float32), zero=True)
-    safe_ridge = not arrays.is_traced(ridge) and ridge >= 0.01
-    rough = size > _LARGEST_CHEAP_SIZE and 4 * rank <= size and safe_ridge
-    return Shortcuts(_JADOC_SLACK, lbfgs.iterate_roughly if rough else None)
+    safe_ridge = not arrays.is_traced(ridge) and bool(ridge >= 0.01)
+    return size > _LARGEST_CHEAP_SIZE and 4 * rank <= size and safe_ridge

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import fix_phases, polar_factor
 
 _PASSES = 3
@@ -19,7 +20,7 @@ def _match(rows: Array, reference: Array) -> Array:
         taken = (index[:, None] == slot) | (index == row)
         return jnp.where(taken, -1, closeness), jnp.where(index == slot, row, order)
 
-    return lax.fori_loop(0, len(rows), pair_off, (jnp.abs(reference @ rows.T), index))[1]
+    return loops.fori_loop(0, len(rows), pair_off, (jnp.abs(reference @ rows.T), index))[1]
 
 
 def _follow(rows: Array, reference: Array) -> tuple[Array, Array]:
@@ -42,7 +43,7 @@ def align(rows: Array, diagonals: Array, reference: Array) -> tuple[Array, Array
         return polar_factor(jnp.mean(aligned, (0, 1))), aligned, orders
 
     start = reference, rows, jnp.zeros(levels.shape, int)
-    mean, aligned, orders = lax.fori_loop(0, _PASSES, refine, start)
+    mean, aligned, orders = loops.fori_loop(0, _PASSES, refine, start)
     ranking = jnp.argsort(-jnp.mean(jnp.take_along_axis(levels, orders, -1), (0, 1)))
     signs = jnp.sign(jnp.sum(fix_phases(mean) * mean, 1, keepdims=True))
     diagonals = jnp.take_along_axis(diagonals, orders[:, :, None, ranking], -1)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxjd._arguments import arrays
+from jaxjd._numerics import loops
 from jaxjd._parallel.batch_axes import batch_shape, over_batch
 from jaxjd._parallel.sharding import partitioned, sharding_of
 from jaxjd.mcmc._algorithm import Scheme, Target, advance
@@ -118,11 +119,11 @@ def run_chains(
     def draw(carry: Carry, number: Array) -> tuple[Carry, _Result]:
         # The warm-up is part of the first draw, so the step is compiled only once.
         last = schedule.num_warmup + (number + 1) * schedule.thin
-        carry = lax.fori_loop(jnp.where(number == 0, 0, last - schedule.thin), last, step, carry)
+        carry = loops.fori_loop(jnp.where(number == 0, 0, last - schedule.thin), last, step, carry)
         return carry, jax.vmap(record)(carry[0])
 
     carry = jax.vmap(start)(fold_in(keys, 0)), jnp.zeros(len(keys), jnp.int32)
-    (_, num_capped), records = lax.scan(
+    (_, num_capped), records = loops.scan(
         draw, carry, jnp.arange(schedule.num_draws, dtype=jnp.int32)
     )
     return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), records), num_capped

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
-from jaxjd._numerics.linalg import full_precision
+from jaxjd._numerics.settings import own_settings
 from jaxjd.bayes._alignment import align
 from jaxjd.bayes._chains import Schedule, chain_keys, fold_in, over_problems, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
@@ -47,7 +47,7 @@ def _run(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@full_precision
+@own_settings
 def _diagonalize(settings: _Settings, keys: Array, matrices: Array, prior: Any) -> Posterior:
     def sample(keys: Array, matrices: Array) -> Posterior:
         target = DiagonalizationTarget.of(matrices, prior, settings.symmetric)
@@ -132,7 +132,7 @@ class Selection(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@full_precision
+@own_settings
 def _select(
     settings: _Settings, keys: Array, matrices: Array, prior: Any, candidates: Array
 ) -> Selection:

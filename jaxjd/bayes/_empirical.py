@@ -9,7 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import epsilon, falling_eigh, fix_phases, full_precision, hermitian_part
+from jaxjd._numerics.linalg import epsilon, falling_eigh, fix_phases, hermitian_part
+from jaxjd._numerics.settings import own_settings
 from jaxjd._solvers.api import diagonalize
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
 from jaxjd.mcmc._source_separation import SeparationTarget
@@ -56,7 +57,7 @@ def _blind(standard: Array, n_sources: int) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-@full_precision
+@own_settings
 def _derive_prior(
     recording: Array, n_sources: int, conjugate: bool, sources: Array | None, strength: ArrayLike
 ) -> SeparationPrior:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd._numerics.linalg import full_precision
+from jaxjd._numerics.settings import own_settings
 from jaxjd.bayes._chains import Schedule, chain_keys, fold_in, over_problems, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
 from jaxjd.bayes._empirical import posterior_of, read_problem
@@ -53,7 +53,7 @@ def _source_moments(target: SeparationTarget, draws: Position) -> tuple[Array, A
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 3))
-@full_precision
+@own_settings
 def _separate(
     schedule: Schedule, store_sources: bool, keys: Array, n_sources: int, data: Array, prior: Any
 ) -> SeparationPosterior:

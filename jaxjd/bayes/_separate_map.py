@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import full_precision, generic_matrix
+from jaxjd._numerics import loops
+from jaxjd._numerics.linalg import generic_matrix
+from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import ConvergenceWarning, HasStatus, Status
 from jaxjd.bayes._empirical import posterior_of, read_problem
@@ -67,7 +69,7 @@ def _relative_change(old: Position, new: Position) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@full_precision
+@own_settings
 def _separate_map(
     n_sources: int, data: Array, prior: Any, tol: Array, max_steps: Array
 ) -> SeparationMode:
@@ -87,7 +89,7 @@ def _separate_map(
         start = target.completed(
             {"mixing": jnp.where(jnp.any(centre["mixing"], 0), centre["mixing"], nudge)}
         )
-        position, change, num_steps = lax.while_loop(
+        position, change, num_steps = loops.while_loop(
             lambda carry: (carry[1] > tol) & (carry[2] < max_steps),
             step,
             (start, jnp.full_like(tol, jnp.inf), jnp.int32(0)),

@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import checks
 from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
 from jaxjd._numerics.eigenspace import principal_span
-from jaxjd._numerics.linalg import full_precision, polar_factor
+from jaxjd._numerics.linalg import polar_factor
+from jaxjd._numerics.settings import own_settings
 from jaxjd.bayes._chains import Schedule, chain_keys, over_problems, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
 from jaxjd.bayes._posterior import Posterior, average, best_draw
@@ -47,7 +48,7 @@ class SubspacePosterior(Posterior):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-@full_precision
+@own_settings
 def _subspace(
     prior: str, schedule: Schedule, keys: Array, model: SubspaceModel, bounds: Array | None
 ) -> SubspacePosterior:

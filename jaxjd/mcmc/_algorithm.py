@@ -10,7 +10,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import full_precision
+from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc._uniform_pool import UniformPool, with_pool
 from jaxjd.random._rejection import first_number
 
@@ -71,7 +71,7 @@ def advance(target: Target, scheme: Scheme, key: Array, position: Any) -> tuple[
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _state_at(target: Target, position: Any) -> State:
     logdensity = target.logdensity(position)
     # Bad input that no check could see must not pass for a chain that stands still.
@@ -80,7 +80,7 @@ def _state_at(target: Target, position: Any) -> State:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-@full_precision
+@own_settings
 def _step(target: Target, scheme: Scheme, key: Array, state: State) -> tuple[State, Info]:
     position, num_capped = advance(target, scheme, key, state.position)
     return _state_at(target, position), Info(num_capped.astype(jnp.int32))

@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import reorthonormalize
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._potential import Potential
@@ -51,5 +52,5 @@ def sweep(
         update, turns = update_pair, np.stack(np.triu_indices(count, 1), 1)
         noise = pool.uniform(len(turns), 2, 1 + noise_shape(2, scheme)[1])
     given = noise, jnp.asarray(turns)
-    rows, num_capped = lax.scan(update, reorthonormalize(rows), given)
+    rows, num_capped = loops.scan(update, reorthonormalize(rows), given)
     return rows, jnp.sum(num_capped, dtype=jnp.int32)

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxjd._numerics import loops
 from jaxjd.mcmc._algorithm import Scheme, keep_unless_accepted
 
 #: The edges of the grid, as shares of the way from the mode to either end. Cells shrink
@@ -41,7 +42,7 @@ class CoordinateAngle(NamedTuple):
             return jnp.stack([jnp.where(rising > falling, angle - step, angle + step), step / 2])
 
         start = jnp.array([np.pi / 4, np.pi / 8], self.a.dtype)
-        return lax.fori_loop(0, min(jnp.finfo(start.dtype).nmant - 2, 36), halve, start)[0]
+        return loops.fori_loop(0, min(jnp.finfo(start.dtype).nmant - 2, 36), halve, start)[0]
 
     def log_ratio(self, mode: Array, offset: Array) -> Array:
         """Return the log density at `mode + offset`, less that at `mode`."""
@@ -99,7 +100,9 @@ def _by_slice(
         return tries + 1, low, high, offset, angle_law.log_ratio(mode, offset) >= level
 
     start = jnp.int32(0), -mode, np.pi / 2 - mode, current, jnp.bool_(False)
-    *_, offset, found = lax.while_loop(lambda c: (c[0] < uniforms.shape[1]) & ~c[4], shrink, start)
+    *_, offset, found = loops.while_loop(
+        lambda c: (c[0] < uniforms.shape[1]) & ~c[4], shrink, start
+    )
     return jnp.where(found, offset, current), ~found
 
 

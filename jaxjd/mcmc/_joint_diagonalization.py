@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import full_precision, hermitian_part, magnitude
+from jaxjd._numerics.linalg import hermitian_part, magnitude
+from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm, read_entries
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
@@ -63,6 +64,7 @@ class DiagonalizationTarget(NamedTuple):
 
     @staticmethod
     @functools.partial(jax.jit, static_argnums=2)
+    @own_settings
     def of(matrices: Array, prior: Any, symmetric: bool) -> "DiagonalizationTarget":
         size, unit = matrices.shape[-1], magnitude(matrices)
         matrices = matrices / unit
@@ -106,7 +108,7 @@ class DiagonalizationTarget(NamedTuple):
         return len(rows) if self.active is None else jnp.sum(self.active)
 
     @jax.jit
-    @full_precision
+    @own_settings
     def position_at(self, rows: Array) -> Position:
         """Return a start with `rows` as its diagonalizer, and the rest fitted to it."""
         values, residual = self.fit(rows)

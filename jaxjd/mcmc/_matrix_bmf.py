@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics.linalg import full_precision, hermitian_part
+from jaxjd._numerics.linalg import hermitian_part
+from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _columnwise
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm
 from jaxjd.mcmc._potential import Potential, flip_signs
@@ -34,7 +35,7 @@ class StiefelTarget(NamedTuple):
 
     @staticmethod
     @jax.jit
-    @full_precision
+    @own_settings
     def of(potential: Potential) -> "StiefelTarget":
         potential = potential._replace(matrices=hermitian_part(potential.matrices))
         axes = Axes.of(potential) if len(potential.matrices) == 1 else None

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxjd._numerics import round_robin
+from jaxjd._numerics import loops, round_robin
 from jaxjd._numerics.linalg import epsilon, falling_eigh, gram_schmidt, magnitude, reorthonormalize
+from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc._circle import Noise, draw_angle
 from jaxjd.mcmc._potential import Potential
 from jaxjd.mcmc._uniform_pool import UniformPool
@@ -36,6 +37,7 @@ def _sweep(
 
 
 @jax.jit
+@own_settings
 def _play_rounds(
     noise: Noise, block: Array, weights: Array, linear: Array | None
 ) -> tuple[Array, Array]:
@@ -63,7 +65,7 @@ def _play_rounds(
         return (own * block[seats] + other * block[partners], num_capped + capped), None
 
     rounds = jnp.asarray(round_robin.occupants(size)), noise
-    (block, num_capped), _ = lax.scan(play_round, (block, jnp.zeros(half, jnp.int32)), rounds)
+    (block, num_capped), _ = loops.scan(play_round, (block, jnp.zeros(half, jnp.int32)), rounds)
     return block[:, 0], jnp.sum(num_capped, dtype=jnp.int32)
 
 

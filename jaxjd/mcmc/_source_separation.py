@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import checks
-from jaxjd._numerics.linalg import cholesky, full_precision, hermitian_part, inverse_cholesky
+from jaxjd._numerics.linalg import cholesky, hermitian_part, inverse_cholesky
+from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
 from jaxjd.mcmc._uniform_pool import UniformPool
@@ -73,6 +74,7 @@ class SeparationTarget(NamedTuple):
 
     @staticmethod
     @jax.jit
+    @own_settings
     def of(data: Array, prior: Any) -> "SeparationTarget":
         count, n_sources = len(data), prior.mixing.shape[1]
         source_mean = jnp.broadcast_to(prior.source_mean, (count, n_sources))
@@ -164,7 +166,7 @@ class SeparationTarget(NamedTuple):
         return self.rows.source_mean + self._residuals(position, self.rows.source_mean) @ gain, root
 
     @jax.jit
-    @full_precision
+    @own_settings
     def completed(self, position: Position) -> Position:
         """Fill in a start: parameters at the centre of their prior, and sources to match."""
         prior, (n_channels, n_sources) = self.prior, self.prior.mixing.shape

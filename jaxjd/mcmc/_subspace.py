@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.subspace_model import SubspaceModel
-from jaxjd._numerics.linalg import full_precision
+from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm, keep_unless_accepted, read_entries
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
@@ -42,7 +42,7 @@ class LinearTarget(NamedTuple):
 
     @staticmethod
     @functools.partial(jax.jit, static_argnums=1)
-    @full_precision
+    @own_settings
     def of(model: SubspaceModel, prior: str) -> "LinearTarget":
         matrices, linear = _terms(model, prior)
         matrix = jnp.sum(jnp.stack(matrices), 0, keepdims=True)
@@ -70,7 +70,7 @@ class CovarianceTarget(NamedTuple):
 
     @staticmethod
     @functools.partial(jax.jit, static_argnums=1)
-    @full_precision
+    @own_settings
     def of(model: SubspaceModel, prior: str, bounds: Array) -> "CovarianceTarget":
         matrices, linear = _terms(model, prior)
         weights = jnp.ones((model.prior_basis.shape[1], len(matrices)), bounds.dtype)

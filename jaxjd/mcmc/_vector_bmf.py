@@ -5,12 +5,14 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics.linalg import falling_eigh, full_precision, hermitian_part, unit_rows
+from jaxjd._numerics import loops
+from jaxjd._numerics.linalg import falling_eigh, hermitian_part, unit_rows
+from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm
 from jaxjd.mcmc._coordinate_angle import CoordinateAngle, update_angle
 from jaxjd.mcmc._potential import flip_signs
@@ -31,7 +33,7 @@ class SphereTarget(NamedTuple):
 
     @staticmethod
     @jax.jit
-    @full_precision
+    @own_settings
     def of(matrix: Array, linear: Array) -> "SphereTarget":
         values, vectors = falling_eigh(hermitian_part(matrix))
         return SphereTarget(values, vectors, linear @ vectors)
@@ -70,7 +72,7 @@ class SphereTarget(NamedTuple):
             return jnp.sum(flip_signs(signs, parts, self.linear), 0), capped
 
         uniforms = noise[:, 3:].reshape(size, 3, -1)
-        point, capped = lax.scan(
+        point, capped = loops.scan(
             update, position @ self.vectors, (jnp.arange(size), uniforms, signs)
         )
         return self.vectors @ point, jnp.sum(capped, dtype=jnp.int32)

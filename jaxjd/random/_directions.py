@@ -8,19 +8,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import (
-    falling_eigh,
-    full_precision,
-    gram_schmidt,
-    hermitian_part,
-    unit_rows,
-)
+from jaxjd._numerics import loops
+from jaxjd._numerics.linalg import falling_eigh, gram_schmidt, hermitian_part, unit_rows
+from jaxjd._numerics.settings import own_settings
 from jaxjd.random._rejection import Shape, first_accepted, read_shape
 
 _NEWTON_STEPS = 24
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
+@own_settings
 def _uniform_stiefel(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return gram_schmidt(jax.random.normal(key, shape, dtype))
 
@@ -41,7 +38,7 @@ def uniform_stiefel(
 
 
 @functools.partial(jax.jit, static_argnums=2)
-@full_precision
+@own_settings
 def _bingham(key: Array, matrix: Array, shape: tuple[int, ...]) -> Array:
     """Reject from the angular central Gaussian with precision `1 + 2 g / b`.
 
@@ -57,7 +54,7 @@ def _bingham(key: Array, matrix: Array, shape: tuple[int, ...]) -> Array:
         return b + (terms.sum(-1, keepdims=True) - 1) / (terms**2).sum(-1, keepdims=True)
 
     b = jnp.clip(
-        lax.fori_loop(0, _NEWTON_STEPS, newton_step, jnp.ones_like(gaps[..., :1])), 1, size
+        loops.fori_loop(0, _NEWTON_STEPS, newton_step, jnp.ones_like(gaps[..., :1])), 1, size
     )
 
     def propose(key: Array) -> tuple[Array, Array]:
@@ -90,6 +87,7 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=2)
+@own_settings
 def _von_mises_fisher(key: Array, vector: Array, shape: tuple[int, ...]) -> Array:
     """Wood's rejection, in a form that loses no digits at any concentration `κ`.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._arguments.arrays import as_count
+from jaxjd._numerics import loops
 
 Shape = int | Sequence[int]
 
@@ -57,4 +58,4 @@ def first_accepted(
         jnp.full(values.shape, jnp.nan, values.dtype),
         jnp.ones(ratios.shape, bool),
     )
-    return lax.while_loop(lambda c: (c[0] < max_tries) & jnp.any(c[2]), attempt, start)[1]
+    return loops.while_loop(lambda c: (c[0] < max_tries) & jnp.any(c[2]), attempt, start)[1]

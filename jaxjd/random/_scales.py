@@ -10,12 +10,14 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import adjoint, cholesky, full_precision, hermitian_part, identity_like
+from jaxjd._numerics.linalg import adjoint, cholesky, hermitian_part, identity_like
+from jaxjd._numerics.settings import own_settings
 from jaxjd.random._gamma import propose_truncated_gamma
 from jaxjd.random._rejection import Shape, first_accepted, read_shape
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@own_settings
 def _truncated_gamma(
     key: Array, shape: tuple[int, ...], a: Array, rate: Array, lower: Array, upper: Array
 ) -> Array:
@@ -69,7 +71,7 @@ def inverse_wishart_from(factor: Array, scale: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-@full_precision
+@own_settings
 def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]) -> Array:
     size, (gamma_key, normal_key) = scale.shape[-1], jax.random.split(key)
     a = 0.5 * (df[..., None] - jnp.arange(size, dtype=df.dtype))

@@ -9,14 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
-from jaxjd._numerics.linalg import (
-    adjoint,
-    epsilon,
-    full_precision,
-    identity_like,
-    magnitude,
-    singular_level,
-)
+from jaxjd._numerics.linalg import adjoint, epsilon, identity_like, magnitude, singular_level
+from jaxjd._numerics.settings import own_settings
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation._moments import block_covariances, cumulants, lagged_covariances
@@ -68,7 +62,7 @@ def arrange(whitening: Whitening, solution: Solution, order: Array) -> tuple[Arr
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _separation(whitening: Whitening, solution: Solution) -> Separation:
     order = jnp.argsort(-jnp.sum(loadings(whitening, solution) ** 2, -2), -1)
     return Separation(
@@ -161,6 +155,7 @@ def nonstationary(
 
 
 @jax.jit
+@own_settings
 def _with_silence_floor(covariances: Array) -> Array:
     """Add a ridge at the level of rounding, so that a source may be silent for a whole block."""
     size = covariances.shape[-1]

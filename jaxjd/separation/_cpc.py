@@ -9,7 +9,8 @@ from jax.scipy.stats import chi2
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import checks
-from jaxjd._numerics.linalg import full_precision, magnitude
+from jaxjd._numerics.linalg import magnitude
+from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
@@ -42,7 +43,7 @@ class CommonComponents(NamedTuple):
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _group_covariances(
     signals: Array, members: Array, shrinkage: Array
 ) -> tuple[Array, Array, Array]:
@@ -63,6 +64,7 @@ def _group_covariances(
 
 
 @jax.jit
+@own_settings
 def _common_components(solution: Solution, freedom: Array, unit: Array) -> CommonComponents:
     count, size = solution.diagonals.shape[-2:]
     statistic = 2 * solution.loss * jnp.sum(freedom, -1)

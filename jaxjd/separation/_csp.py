@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import adjoint, full_precision
+from jaxjd._numerics.linalg import adjoint
+from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
@@ -44,7 +45,7 @@ class SpatialPatterns(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=2)
-@full_precision
+@own_settings
 def _white_classes(
     epochs: Array, members: Array, rank: int, shrinkage: Array
 ) -> tuple[Whitening, Array, Array]:
@@ -65,7 +66,7 @@ def _white_classes(
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-@full_precision
+@own_settings
 def _spatial_patterns(
     whitening: Whitening, covariances: Array, solution: Solution, n_components: int, n_epochs: int
 ) -> SpatialPatterns:

@@ -12,7 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics.linalg import adjoint, full_precision, hermitian_part
+from jaxjd._numerics import loops
+from jaxjd._numerics.linalg import adjoint, hermitian_part
+from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
 
 #: The samples that are expanded at once, which bounds the memory of the sums.
@@ -48,13 +50,13 @@ def _sum_over_chunks(term: Callable[[Callable[[Any], Array]], Any], signals: Arr
 
     firsts = jnp.arange(0, count, width, dtype=jnp.int32)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term_at, firsts[0]))
-    return lax.scan(
+    return loops.scan(
         lambda total, first: (jax.tree.map(jnp.add, total, term_at(first)), None), zeros, firsts
     )[0]
 
 
 @functools.partial(jax.jit, static_argnums=2)
-@full_precision
+@own_settings
 def _lagged_covariances(signals: Array, lags: Array, symmetrize: bool) -> Array:
     def products(window: Callable[[Any], Array]) -> Array:
         now = window(0)
@@ -83,7 +85,7 @@ def lagged_covariances(
 
 
 @functools.partial(jax.jit, static_argnums=1)
-@full_precision
+@own_settings
 def _block_covariances(signals: Array, n_blocks: int) -> Array:
     *batch, count, size = signals.shape
     length = count // n_blocks
@@ -103,7 +105,7 @@ def block_covariances(data: ArrayLike, n_blocks: int) -> Array:
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _cumulants(signals: Array) -> Array:
     count, size = signals.shape[-2:]
     first, second = np.triu_indices(size)

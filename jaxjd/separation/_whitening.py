@@ -13,12 +13,12 @@ from jaxjd._arguments import arrays, checks
 from jaxjd._numerics.eigenspace import Spectrum, facing, leading_basis
 from jaxjd._numerics.linalg import (
     epsilon,
-    full_precision,
     generic_matrix,
     inverse_cholesky,
     magnitude,
     singular_level,
 )
+from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
 
 
@@ -87,7 +87,7 @@ def whiten_one(signals: Array, n_components: int) -> Whitening:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-@full_precision
+@own_settings
 def _whiten(signals: Array, n_components: int) -> Whitening:
     return over_batch(lambda one: whiten_one(one, n_components), signals, 2)
 

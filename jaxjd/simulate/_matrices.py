@@ -10,7 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._numerics.exponential import expm_skew
-from jaxjd._numerics.linalg import adjoint, full_precision, hermitian_part, polar_factor
+from jaxjd._numerics.linalg import adjoint, hermitian_part, polar_factor
+from jaxjd._numerics.settings import own_settings
 
 
 class SimulatedSet(NamedTuple):
@@ -25,7 +26,7 @@ def _sizes(n_matrices: int, n_channels: int) -> tuple[int, int]:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-@full_precision
+@own_settings
 def _rotated(key: Array, count: int, size: int, dtype: DTypeLike, alpha: Array) -> SimulatedSet:
     shared_key, own_key, value_key = jax.random.split(key, 3)
     shared = alpha * jax.random.normal(shared_key, (size, size), dtype)
@@ -54,7 +55,7 @@ def rotated(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-@full_precision
+@own_settings
 def _mixed(key: Array, count: int, size: int, dtype: DTypeLike, noise: Array) -> SimulatedSet:
     mixing_key, power_key, noise_key = jax.random.split(key, 3)
     mixing = jax.random.normal(mixing_key, (size, size), dtype)
@@ -82,7 +83,7 @@ def mixed(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-@full_precision
+@own_settings
 def _common_eigenvectors(
     key: Array, count: int, size: int, rank: int, noise_variance: Array, scale: Array
 ) -> SimulatedSet:

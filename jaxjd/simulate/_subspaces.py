@@ -10,11 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import full_precision
+from jaxjd._numerics.settings import own_settings
 
 
 @functools.partial(jax.jit, static_argnums=2)
-@full_precision
+@own_settings
 def _snapshots(key: Array, basis: Array, count: int, snr: Array, noise_variance: Array) -> Array:
     size, rank = basis.shape
     normal = jax.random.normal(key, (count, size + rank), basis.dtype)
@@ -57,7 +57,7 @@ class SimulatedImage(NamedTuple):
 
 
 @jax.jit
-@full_precision
+@own_settings
 def _generalized_bilinear(
     key: Array, endmembers: Array, interactions: Array, noise_variance: Array
 ) -> SimulatedImage:

@@ -8,7 +8,7 @@ import pytest
 import qndiag
 from numpy.testing import assert_allclose
 from pyriemann.geometry.ajd import ajd_pham, rjd, uwedge
-from pyriemann.spatialfilters import CSP
+from pyriemann.spatialfilters import AJDC, CSP
 
 import jaxjd
 from jaxjd import compat, metrics
@@ -82,3 +82,68 @@ def test_uwedge_matches_pyriemann_on_the_eeg_blocks(recording):
         return metrics.off_diagonal_rms(blocks, rows / np.sqrt(powers)[:, None])
 
     assert left(jaxjd.uwedge(blocks).diagonalizer) <= 1.01 * left(uwedge(blocks)[0])
+
+
+def test_qndiags_other_functions():
+    matrices, rows = noisy_set(0), np.random.default_rng(0).normal(size=(5, 5))
+    for name, arguments in [
+        ("transform_set", (rows, matrices)),
+        ("loss", (rows, matrices)),
+        ("loss", (rows, matrices[:, 0] ** 2, True, WEIGHTS)),
+        ("gradient", (matrices, WEIGHTS)),
+    ]:
+        ours, theirs = getattr(compat, name), getattr(qndiag, name)
+        assert list(inspect.signature(ours).parameters) == list(
+            inspect.signature(theirs).parameters
+        )
+        assert_allclose(ours(*arguments), theirs(*arguments), atol=1e-12)
+    diagonals = np.einsum("kii->ki", qndiag.transform_set(rows, matrices))
+    assert_allclose(compat.transform_set(rows, matrices, diag_only=True), diagonals)
+    (ours, infos), (theirs, records) = (
+        solver(matrices, return_B_list=True) for solver in (compat.qndiag_ajd_pham, qndiag.ajd_pham)
+    )
+    assert metrics.amari_index(ours @ np.linalg.inv(theirs)) < 1e-4
+    assert infos.keys() == records.keys()
+
+
+@pytest.mark.parametrize("least", [0, -1e-9])
+@pytest.mark.parametrize("ours", [compat.ajd_pham, compat.qndiag, compat.qndiag_ajd_pham])
+def test_a_singular_member_is_solved(ours, least):
+    rng = np.random.default_rng(0)
+    mixing, powers = rng.normal(size=(5, 5)), rng.uniform(0.1, 2, (8, 1, 5))
+    powers[3, 0, 1] = least
+    assert metrics.amari_index(ours((mixing * powers) @ mixing.T)[0] @ mixing) < 1e-2
+
+
+def test_an_indefinite_member_is_still_refused():
+    with pytest.raises(ValueError, match=r"matrices\[1\] is not positive definite"):
+        compat.ajd_pham([np.diag([4.0, 3.0]), np.diag([1.0, -1.0])])
+
+
+@pytest.mark.filterwarnings("ignore:.*onvergence")
+def test_pyriemanns_ajdc_takes_our_solver(monkeypatch, recording):
+    """Its cospectrum at a band's edge, from few windows, is singular."""
+    epochs = recording("eeg")[:1152, :16].T[None, None].astype(float)
+
+    def fit():
+        model = AJDC(
+            window=128, fmin=1, fmax=64, fs=128, dim_red={"n_components": 16}, verbose=False
+        )
+        return model.fit(epochs[..., :1024])
+
+    theirs = fit()
+    assert np.linalg.matrix_rank(theirs._cosp_channels).min() < 16
+    monkeypatch.setattr("pyriemann.spatialfilters.ajd_pham", compat.ajd_pham)
+    assert np.isfinite(theirs.forward_filters_).all()
+    ours = fit()
+    assert np.linalg.cond(ours.diag_filters_) < 10 * np.linalg.cond(theirs.diag_filters_)
+
+
+def test_rjd_takes_any_init_and_uwedge_any_square_matrices():
+    rng, matrices = np.random.default_rng(0), noisy_set(0)
+    for init in (rng.normal(size=(5, 5)), np.ones((5, 5))):
+        assert_allclose(compat.rjd(matrices, init=init)[1], compat.rjd(matrices)[1], atol=1e-6)
+    noise = rng.normal(size=matrices.shape)
+    assert_allclose(
+        compat.uwedge(matrices + noise - noise.mT)[0], compat.uwedge(matrices)[0], atol=1e-6
+    )

@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose
 import jaxjd
 from jaxjd._numerics.exponential import polynomial_rotation
 from jaxjd._solvers.iterations.lbfgs_history import History
-from jaxjd._solvers.problems.criteria import LogDet
-from jaxjd._solvers.problems.curvature import Curvature
+from jaxjd._solvers.problems.curvature import PairCurvature
 from tests.sets import SOLVERS, adjoint, exact_set, noisy_set, normal, off_rms, transformed
 
 seeds = st.integers(0, 10_000)
@@ -60,19 +59,11 @@ def test_the_history_gives_the_directions_of_dense_bfgs(size):
             product = past_step @ past_change
             mirror = np.eye(size**2) - np.outer(past_step, past_change) / product
             inverse = mirror @ inverse @ mirror.T + np.outer(past_step, past_step) / product
-        step = np.asarray(history.direction(change, gradient, Curvature(scales), 0.0))
+        step = np.asarray(
+            history.direction(change, gradient, PairCurvature(scales, None, 1.0, 1.0, 0.0), 0.0)
+        )
         assert_allclose(step.ravel(), -inverse @ gradient.ravel(), atol=1e-11)
         history = history.record(change, step, np.vdot(step, gradient))
-
-
-@given(seed=seeds, size=st.sampled_from([1, 5, 8, 19]))
-def test_grouped_logarithms_equal_plain_ones(seed, size):
-    rng = np.random.default_rng(seed)
-    diagonals = 10 ** (rng.uniform(-15, 15, (size, 4)) + rng.uniform(-200, 200, 4))
-    weights = rng.dirichlet(np.ones(4))
-    value, _ = LogDet(False).terms(jnp.asarray(diagonals), weights)
-    assert value == pytest.approx(0.5 * np.sum(weights * np.log(diagonals)), rel=1e-12, abs=1e-11)
-    assert np.isnan(LogDet(False).terms(jnp.asarray(diagonals).at[-2:].multiply(-1), weights)[0])
 
 
 @pytest.mark.parametrize("complex_", [False, True])

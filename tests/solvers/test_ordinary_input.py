@@ -1,8 +1,5 @@
 """Input that is unusual in form or degenerate in content, and must still be solved."""
 
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,26 +116,3 @@ def test_every_matmul_asks_for_full_precision_and_nothing_calls_the_host():
     matmuls = [line for line in program.splitlines() if "dot_general" in line]
     assert matmuls and all("HIGHEST" in line for line in matmuls)
     assert "callback" not in program
-
-
-WITHOUT_X64 = """
-import sys, jax, numpy as np, jaxjd
-assert not {"blackjax", "optax", "jaxjd.metrics"} & set(sys.modules)
-rng = np.random.default_rng(0)
-mixing = np.linalg.qr(rng.normal(size=(4, 4)))[0]
-powers = rng.uniform(1, 2, (3, 1, 4))
-assert jaxjd.diagonalize((mixing * powers) @ mixing.T).diagonalizer.dtype == "float32"
-for change in ([1, 1, 1, 1e-9], 1e-60, 1e60):
-    try:
-        jaxjd.diagonalize((mixing * powers * change) @ mixing.T)
-    except ValueError as error:
-        print(error)
-assert not jax.config.read("jax_enable_x64")
-"""
-
-
-def test_without_x64_the_error_says_how_to_turn_it_on(monkeypatch):
-    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
-    run = subprocess.run([sys.executable, "-c", WITHOUT_X64], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    assert run.stdout.count("jax_enable_x64") == 3

@@ -192,7 +192,7 @@ def test_every_way_to_run_a_batch(count, size, members):
         assert_allclose(rows, jaxjd.diagonalize(member).diagonalizer, atol=1e-5)
 
 
-def test_vmap_and_scan_agree_with_a_batch(monkeypatch):
+def test_vmap_and_scan_agree_with_a_batch(monkeypatch, path):
     batch = np.array([noisy_set(seed) for seed in range(6)])
     expected = jaxjd.diagonalize(batch).diagonalizer
     nested = jax.vmap(jax.vmap(jaxjd.diagonalize))(batch.reshape(2, 3, COUNT, SIZE, SIZE))
@@ -209,7 +209,7 @@ def test_vmap_and_scan_agree_with_a_batch(monkeypatch):
         loop, "lax", SimpleNamespace(**vars(jax.lax) | {"platform_dependent": off_the_cpu})
     )
     assert_allclose(jaxjd.diagonalize(batch[:5]).diagonalizer, expected[:5], atol=1e-9)
-    assert chosen
+    assert bool(chosen) == (path == "jax")
 
 
 @every_solver

@@ -1,24 +1,29 @@
-"""Alternating columns and diagonal centres (Yeredor, 2002)."""
+"""Alternating columns and diagonal centres, step for step as in Yeredor (2002).
+
+Only `acdc(accelerate=False)` runs this. The default runs `lbfgs` on the same criterion.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import weighted_sum
+from jaxjd._solvers.contracts import Criterion, Limits, Outcome
 from jaxjd._solvers.iterations.loop import Loop
-from jaxjd._solvers.iterations.stopping import Limits, Outcome, Progress, has_work_left
-from jaxjd._solvers.problems.pattern_fit import Fit, PatternSet
+from jaxjd._solvers.iterations.stopping import Progress, has_work_left
+from jaxjd._solvers.problems.pattern_fit import PatternSet, best_diagonals
 
 
 class _State(NamedTuple):
     patterns: Array
-    diagonals: Array
     progress: Progress
 
 
-def _sweep_columns(matrices: PatternSet, patterns: Array, diagonals: Array) -> Array:
+def _sweep_columns(matrices: PatternSet, patterns: Array) -> Array:
     """Fit each pattern in turn to what the others leave: it is a leading eigenvector."""
+    diagonals = best_diagonals(patterns, matrices.matrices)[0]
     slopes = matrices.weights * diagonals
     couplings = slopes @ diagonals.T
 
@@ -30,23 +35,23 @@ def _sweep_columns(matrices: PatternSet, patterns: Array, diagonals: Array) -> A
         values, vectors = jnp.linalg.eigh(left)
         length = jnp.sqrt(values[-1] / couplings[index, index])
         return patterns.at[index].set(
-            jnp.where(length > 0, length * vectors[:, -1], patterns[index])
+            jnp.where(length > 0, vectors[:, -1] * length, patterns[index])
         )
 
-    return lax.fori_loop(0, len(patterns), refit, patterns)
+    return loops.fori_loop(0, len(patterns), refit, patterns)
 
 
-def iterate(criterion: Fit, matrices: PatternSet, limits: Limits) -> Outcome:
+def iterate(criterion: Criterion, matrices: PatternSet, limits: Limits) -> Outcome:
     """Alternate a sweep over the patterns with the best diagonals. The loss never rises."""
 
     def advance(matrices: PatternSet, limits: Limits, state: _State) -> _State:
-        patterns = _sweep_columns(matrices, state.patterns, state.diagonals)
-        value, gradient, diagonals = criterion.evaluate(patterns, matrices)
-        error = criterion.curvature_at(patterns, diagonals, matrices.weights).error(gradient)
-        return _State(patterns, diagonals, state.progress.update(error, value, limits.tol))
+        patterns = _sweep_columns(matrices, state.patterns)
+        value, gradient, curvature = criterion.evaluate(patterns, matrices)
+        error = curvature.error(gradient)
+        return _State(patterns, state.progress.update(error, value, limits.tol, rough=False))
 
-    start = matrices.origin()
-    state = _State(start, criterion.evaluate(start, matrices).diagonals, Progress.start(start))
-    loop = Loop(has_work_left, advance, lambda state: (state.patterns, state.progress))
-    patterns, progress = loop.run(matrices, limits, state)
-    return progress.outcome(patterns)
+    state = _State(matrices.origin(), Progress.start(limits)._replace(num_steps=jnp.int32(0)))
+    patterns, progress = Loop(has_work_left, advance, lambda state: state).run(
+        matrices, limits, state
+    )
+    return progress.outcome(patterns, rough=False)

@@ -1,17 +1,22 @@
-"""Algorithm 1 of de Vlaming and Slob (2021), on factors `A_k = B L_k` stored as (N, K, S)."""
+"""Algorithm 1 of de Vlaming and Slob (2021), on factors `A_k = B L_k` stored as (N, K, S).
+
+Only `jadoc(accelerate=False)` and `jaxjd.kernels` run this. The default runs `lbfgs` on the same
+criterion.
+"""
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxjd._numerics import loops
 from jaxjd._numerics.exponential import expm1_skew, expm_skew
 from jaxjd._numerics.linalg import adjoint, squared
 from jaxjd._solution import Status
+from jaxjd._solvers.contracts import Criterion, Limits, Outcome
 from jaxjd._solvers.iterations.loop import Loop
-from jaxjd._solvers.iterations.stopping import Limits, Outcome
-from jaxjd._solvers.problems.criteria import Criterion, LogDet
+from jaxjd._solvers.problems.criteria import LogDet
 from jaxjd._solvers.problems.sets import FactoredSet
 
 #: The paper's `τ_H` and `T_min`.
@@ -36,7 +41,7 @@ def gradient(factors: FactoredSet) -> Array:
 
 def hessian_diagonal(factors: FactoredSet) -> Array:
     """Return `H_lm = Σ_k w_k (d_mk / d_lk + d_lk / d_mk − 2)` (equation 29)."""
-    return 2 * _CRITERION.curvature(factors.read()[0], factors.weights).skew
+    return 2 * _CRITERION.rough_curvature(factors.read()[0], factors.weights).skew
 
 
 def _line_search(factors: FactoredSet, direction: Array) -> Array:
@@ -69,16 +74,16 @@ def _line_search(factors: FactoredSet, direction: Array) -> Array:
 
     zero = jnp.zeros((), diagonals.dtype)
     start = zero, zero + 1, zero + (1 - _GOLDEN), rise(zero + (1 - _GOLDEN))
-    near, far, _, _ = lax.fori_loop(0, _NUM_SECTIONS, section, start)
+    near, far, _, _ = loops.fori_loop(0, _NUM_SECTIONS, section, start)
     return 0.5 * (near + far)
 
 
 def rotation(factors: FactoredSet, skew_gradient: Array) -> Array:
     """Return the rotation of one step (equations 30 to 34)."""
-    direction = -skew_gradient / jnp.maximum(hessian_diagonal(factors), HESSIAN_FLOOR)
+    direction = skew_gradient * (-1 / jnp.maximum(hessian_diagonal(factors), HESSIAN_FLOOR))
     direction = 0.5 * (direction - adjoint(direction))
     alpha = _line_search(factors, direction)
-    return expm_skew(jnp.log1p(alpha * (math.e - 1)) * direction)
+    return expm_skew(direction * jnp.log1p(alpha * (math.e - 1)))
 
 
 class _State(NamedTuple):

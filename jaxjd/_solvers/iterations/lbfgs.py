@@ -4,28 +4,20 @@ The line search is folded into the loop: each pass evaluates one trial point, an
 rejected trial only shortens the next step. The first pass evaluates the start.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._numerics.linalg import epsilon, inner, to_precision
+from jaxjd._numerics.linalg import epsilon, inner
+from jaxjd._solvers.contracts import Criterion, Evaluation, Limits, MatrixSet, Outcome
 from jaxjd._solvers.iterations.lbfgs_history import History
 from jaxjd._solvers.iterations.loop import Loop
-from jaxjd._solvers.iterations.stopping import (
-    Limits,
-    Outcome,
-    Progress,
-    has_work_left,
-    starts_in_single_precision,
-)
-from jaxjd._solvers.problems.criteria import Criterion, Evaluation
-from jaxjd._solvers.problems.sets import FactoredSet, MatrixSet, Projectable
+from jaxjd._solvers.iterations.stopping import Progress, has_work_left
 
-#: The number of past steps kept. Keeping more pays once a gradient is much dearer than that.
-_SHORT_MEMORY, _LONG_MEMORY, _LONG_MEMORY_RANK = 4, 12, 16
+#: The number of past steps kept.
+_MEMORY = 8
 #: The longest step, as the largest norm of a row of `E`. Longer non-orthogonal steps
 #: end in worse local minima more often.
 _MAX_STEP, _MAX_ROTATION = 0.3, 1.0
@@ -33,8 +25,6 @@ _SUFFICIENT_DECREASE = 1e-4
 _BACKTRACK = 0.4
 #: After this many rejected trials in a row the history is taken to mislead.
 _MAX_REJECTIONS = 3
-#: The error at which double precision takes over.
-_SINGLE_PRECISION_TOL = 8e-8
 #: Steps times N³ that take a few milliseconds, and are spent whatever the slack.
 _CHEAP_WORK = 10_000_000
 
@@ -69,21 +59,12 @@ def _within_slack(
     return (num_steps >= _CHEAP_WORK // size**3) & (promised < limits.slack * loss)
 
 
-def _descend(
-    criterion: Criterion,
-    matrices: Projectable,
-    limits: Limits,
-    rows: Array,
-    history: History,
-    progress: Progress,
-    move: Callable[[Array, Array], Array],
-    rough: bool = False,
-) -> tuple[Array, Progress, History | None]:
-    """Run the loop from `rows`, counting on from the steps of `progress`."""
+def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcome:
+    """Minimize `criterion` from the origin of the set."""
 
-    def advance(constants: tuple[Projectable, Array], limits: Limits, state: _State) -> _State:
-        matrices, baseline = constants
-        trial_rows = move(state.step, state.rows)
+    def advance(constants: tuple[MatrixSet, Array], limits: Limits, state: _State) -> _State:
+        matrices, least_value = constants
+        trial_rows = criterion.move(state.step, state.rows)
         trial = criterion.evaluate(trial_rows, matrices)
         first = jnp.isinf(state.progress.error)
         history, slopes = state.history, state.history.slopes_of(trial.gradient)
@@ -94,76 +75,36 @@ def _descend(
             (trial_rows, trial),
             (state.rows, state.point),
         )
-        curvature = criterion.curvature_at(rows, point.diagonals, matrices.weights)
-        error = jnp.where(jnp.isfinite(point.value), curvature.error(point.gradient), jnp.nan)
+        value, gradient, curvature = point
+        error = jnp.where(jnp.isfinite(value), curvature.error(gradient), jnp.nan)
         enough = _within_slack(
-            limits, error, point.value - baseline, len(rows), state.progress.num_steps
+            limits, error, value - least_value, len(rows), state.progress.num_steps
         )
-        progress = state.progress.update(error, point.value, limits.tol, rough, enough)
+        progress = state.progress.update(error, value, limits.tol, criterion.rough, enough)
 
         # A rejected trial still measures the curvature along the step.
         history = history.measure(slopes, valid=~first, moved=accepted)
         history = history.forget(progress.met | (state.rejections >= _MAX_REJECTIONS))
         change = history.kept(trial.gradient - state.point.gradient)
-        direction = history.direction(change, point.gradient, curvature, curvature.floor(error))
+        direction = history.direction(change, gradient, curvature, curvature.floor(gradient))
 
         length = curvature.length(direction)
         cap = _MAX_ROTATION if criterion.orthogonal else _MAX_STEP
         longest = jnp.where(accepted, cap, _BACKTRACK * state.length)
         step = direction * jnp.where(length > longest, longest / length, 1)
-        history = history.record(change, step, inner(point.gradient, step))
+        history = history.record(change, step, inner(gradient, step))
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         return _State(
             rows, point, step, jnp.minimum(length, longest), rejections, history, progress
         )
 
-    blank, zero = jnp.zeros_like(rows), jnp.zeros_like(progress.error)
-    point = Evaluation(
-        zero + jnp.inf, blank, jnp.ones((len(rows), len(matrices.weights)), zero.dtype)
-    )
-    progress = progress._replace(num_steps=progress.num_steps - 1)
-    state = _State(rows, point, blank, zero, jnp.int32(0), history, progress)
-
-    def collect(state: _State) -> tuple[Array, Progress, History | None]:
-        return state.rows, state.progress, state.history if rough else None
-
-    factored = isinstance(matrices, FactoredSet)
-    baseline = 0.5 * matrices.mean_logdet() if factored else zero  # type: ignore[union-attr]
-    return Loop(has_work_left, advance, collect).run((matrices, baseline), limits, state)
-
-
-def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcome:
-    """Minimize `criterion` from the identity.
-
-    A large problem in double precision takes its early steps in single precision, where a
-    matmul is twice as fast. Whether it has converged is decided in double precision.
-    """
-    rows, laid_out = matrices.origin(), matrices.for_loop()
-    memory = _LONG_MEMORY if matrices[0].size >= _LONG_MEMORY_RANK * rows.size else _SHORT_MEMORY
-    history, progress = History.empty(rows, memory), Progress.start(rows)
-    if starts_in_single_precision(matrices[0], len(rows)):
-        loose = limits._replace(tol=jnp.maximum(limits.tol, _SINGLE_PRECISION_TOL))
-        single = to_precision((laid_out, loose, rows, history, progress), jnp.float32)
-        early_rows, early, early_history = _descend(
-            criterion, *single, criterion.rough_move, rough=True
-        )
-        rows, history = jax.tree.map(
-            lambda new, old: jnp.where(jnp.isfinite(early.error), new, old),
-            to_precision((early_rows, early_history), jnp.float64),
-            (rows, history),
-        )
-        progress = progress._replace(num_steps=early.num_steps)
-    rows, progress, _ = _descend(
-        criterion, laid_out, limits, rows, history, progress, criterion.move
-    )
-    return progress.outcome(rows)
-
-
-def iterate_roughly(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcome:
-    """Minimize `criterion` by rough moves alone, which leave `B` only nearly orthogonal."""
-    rows = matrices.origin()
-    start = rows, History.empty(rows, _SHORT_MEMORY), Progress.start(rows)
-    rows, progress, _ = _descend(
-        criterion, matrices.for_loop(), limits, *start, criterion.rough_move
-    )
-    return progress.outcome(rows)
+    rows, zero = matrices.origin(), jnp.zeros_like(limits.tol)
+    least_value = zero if limits.slack is None else 0.5 * matrices.mean_logdet()
+    matrices = matrices.for_loop() if criterion.rough else matrices
+    shapes = jax.eval_shape(criterion.evaluate, rows, matrices)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    history, progress = History.empty(rows, _MEMORY), Progress.start(limits)
+    state = _State(rows, blank, blank.gradient, zero, jnp.int32(0), history, progress)
+    loop = Loop(has_work_left, advance, lambda state: (state.rows, state.progress))
+    rows, progress = loop.run((matrices, least_value), limits, state)
+    return progress.outcome(rows, criterion.rough)

@@ -6,10 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._numerics.linalg import inner
-from jaxjd._solvers.problems.curvature import Curvature
-
-#: From this length a vector is stored in place. Batches of shorter ones prefer a mask.
-_IN_PLACE_ENTRIES = 256
+from jaxjd._solvers.contracts import Curvature
 
 
 class History(NamedTuple):
@@ -44,7 +41,7 @@ class History(NamedTuple):
 
     @property
     def _here(self) -> Array:
-        return jnp.arange(len(self.steps)) == self.slot
+        return jnp.arange(len(self.steps), dtype=jnp.int32) == self.slot
 
     def newest(self, values: Array) -> Array:
         """Return the one of the `values` that belongs to the step on trial."""
@@ -85,7 +82,7 @@ class History(NamedTuple):
         here = self._here
         first = jnp.sum(self.inverse * self.slopes, 1)
         older = (jnp.where(here, 0, first) @ self.changes).reshape(gradient.shape)
-        scaled = curvature.solve(gradient - older - self.newest(first) * change, floor)
+        scaled = curvature.solve(gradient - older - change * self.newest(first), floor)
         overlaps = (self.changes @ scaled.ravel().conj()).real
         second = self.products * first - jnp.where(here, inner(change, scaled), overlaps)
         shares = jnp.sum(second[:, None] * self.inverse, 0)
@@ -105,6 +102,4 @@ class History(NamedTuple):
         )
 
     def _store(self, vectors: Array, vector: Array) -> Array:
-        if vector.size >= _IN_PLACE_ENTRIES:
-            return lax.dynamic_update_index_in_dim(vectors, vector.ravel(), self.slot, 0)
-        return jnp.where(self._here[:, None], vector.ravel(), vectors)
+        return lax.dynamic_update_index_in_dim(vectors, vector.ravel(), self.slot, 0)

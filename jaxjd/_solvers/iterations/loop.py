@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxjd._numerics import loops
 from jaxjd._parallel.sharding import sharding_of
-from jaxjd._solvers.iterations.stopping import Limits
+from jaxjd._solvers.contracts import Limits
 
 #: The number of matrix entries that the lanes may hold together, which keeps them in the cache.
 _POOL_ENTRIES = 64_000
@@ -66,7 +67,7 @@ class Loop(NamedTuple, Generic[_State, _Result]):
 
     def _run_one(self, arguments: tuple[Any, Limits, _State]) -> _Result:
         constants, limits, state = arguments
-        state = lax.while_loop(
+        state = loops.while_loop(
             lambda state: self.running(limits, state),
             lambda state: self.advance(constants, limits, state),
             state,
@@ -97,4 +98,4 @@ class Loop(NamedTuple, Generic[_State, _Result]):
 
         members = jnp.arange(width)
         start = members, take(members)[2], jax.vmap(self.collect)(all_starts)
-        return lax.while_loop(lambda carry: jnp.any(carry[0] < size), step, start)[2]
+        return loops.while_loop(lambda carry: jnp.any(carry[0] < size), step, start)[2]

@@ -1,9 +1,12 @@
 """Pham's pair transform for the log-det criterion (Pham, 2001)."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._numerics.linalg import epsilon, squared
+from jaxjd._solvers.iterations import sweeps
 from jaxjd._solvers.iterations.sweeps import PairTransform
 
 
@@ -20,19 +23,32 @@ def pair_transform(first: Array, second: Array, cross: Array, weights: Array) ->
     whitening alone does the job, so no case divides by zero.
     """
     first_slopes, second_slopes = weights / first, weights / second
-    second_over_first = jnp.sum(second * first_slopes, -1)
-    omega = jnp.sqrt(second_over_first * jnp.sum(first * second_slopes, -1))
-    r = jnp.sqrt(omega / second_over_first)
-    p = jnp.sum(cross * first_slopes, -1) * r
-    q = jnp.sum(cross * second_slopes, -1) / r
+    balance = jnp.sqrt(
+        jnp.sum(second * first_slopes, -1, keepdims=True)
+        / jnp.sum(first * second_slopes, -1, keepdims=True)
+    )
+    r = lax.rsqrt(balance[..., 0])
+    # Subtracting the profiles first keeps `ω − 1` and `q − p` accurate however small they are.
+    pulls = balance * second_slopes - first_slopes
+    excess = 0.5 * jnp.sum(pulls * (first - second / balance), -1)  # ω − 1
+    difference = jnp.sum(cross * pulls, -1) * r  # q − p
+    total = jnp.sum(cross * (balance * second_slopes + first_slopes), -1) * r  # q + p
 
-    correlation = (p + q) / (1 + omega)
+    correlation = total / (2 + excess)
     mu = correlation / (1 + jnp.sqrt(1 - squared(correlation)))
     shrinkage = 1 - squared(mu)
-    gap = (jnp.maximum(omega - 1, 0) + 16 * epsilon(omega.dtype)) * shrinkage
-    coupling = (q - p) + mu**2 * (q - p).conj()
-    t = coupling / (gap + jnp.sqrt(gap**2 + squared(coupling)))
+    # The floor keeps rounding errors from spinning two components with one profile.
+    gap = jnp.maximum(excess, epsilon(r.dtype) ** (4 / 3)) * shrinkage
+    coupling = difference + mu**2 * difference.conj()
+    t = coupling / (gap + jnp.hypot(gap, jnp.abs(coupling)))
 
     norm = lax.rsqrt((1 + squared(t)) * shrinkage)
-    own, other = (1 - t * mu.conj()) * norm, (t - mu) * norm * r
-    return PairTransform(own, other, -(t + mu).conj() * norm / r, (1 + t.conj() * mu) * norm)
+    return PairTransform(
+        (1 - t * mu.conj()) * norm,
+        (t - mu) * (norm * r),
+        -(t + mu).conj() * (norm / r),
+        (1 + t.conj() * mu) * norm,
+    )
+
+
+iterate = functools.partial(sweeps.iterate, pair_transform)

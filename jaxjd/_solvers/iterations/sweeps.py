@@ -5,25 +5,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxjd._numerics import round_robin
-from jaxjd._numerics.linalg import cholesky_orthonormalize, to_precision
+from jaxjd._numerics import loops, round_robin
+from jaxjd._solvers.contracts import Limits, MatrixSet, Outcome
 from jaxjd._solvers.iterations.loop import Loop
-from jaxjd._solvers.iterations.stopping import (
-    Limits,
-    Outcome,
-    Progress,
-    has_work_left,
-    starts_in_single_precision,
-)
-from jaxjd._solvers.problems.criteria import Criterion
-from jaxjd._solvers.problems.sets import DenseSet
-
-#: The error at which a single-precision stack is made anew, before its rounding adds up to that.
-_REFRESH_TOL = 1e-4
-#: The least error that the fresh stack is taken to.
-_SINGLE_PRECISION_TOL = 3e-8
+from jaxjd._solvers.iterations.stopping import Progress, has_work_left
 
 
 class PairTransform(NamedTuple):
@@ -35,7 +22,7 @@ class PairTransform(NamedTuple):
     second_own: Array
 
 
-#: Maps `D_k[i, i]`, `D_k[j, j]` and `D_k[i, j]`, each (pairs, K), and the weights to `T`.
+#: Maps `D_k[i, i]`, `D_k[j, j]` and `D_k[i, j]`, each (pairs, K), and weights (K,) to `T`.
 PairRule = Callable[[Array, Array, Array, Array], PairTransform]
 
 
@@ -64,7 +51,7 @@ def sweep(rule: PairRule, stack: Array, rows: Array, weights: Array) -> tuple[Ar
         return (full.reshape(entries.shape), own * rows[seats] + other * rows[partners]), None
 
     start = stack.reshape(size * size, -1), rows
-    (entries, rows), _ = lax.scan(play_round, start, length=round_robin.num_rounds(size))
+    (entries, rows), _ = loops.scan(play_round, start, length=round_robin.num_rounds(size))
     return entries.reshape(stack.shape), rows
 
 
@@ -74,53 +61,25 @@ class _State(NamedTuple):
     progress: Progress
 
 
-def _sweep_on(
-    rule: PairRule,
-    criterion: Criterion,
-    matrices: DenseSet,
-    limits: Limits,
-    progress: Progress,
-    rough: bool,
-) -> tuple[Array, Progress]:
-    """Sweep from the identity, counting on from `progress`."""
+def iterate(rule: PairRule, criterion: Any, matrices: MatrixSet, limits: Limits) -> Outcome:
+    """Sweep a dense set from the identity until the `DiagonalCriterion` is stationary."""
+
+    def assess(weights: Array, limits: Limits, state: _State) -> _State:
+        # Every pair transform has unit determinant, so `value` is the whole objective.
+        stack = jnp.moveaxis(state.stack, -1, 0)
+        value, gradient, curvature = criterion.evaluate_stack(stack, weights)
+        error = curvature.error(gradient)
+        return state._replace(
+            progress=state.progress.update(error, value, limits.tol, criterion.rough)
+        )
 
     def advance(weights: Array, limits: Limits, state: _State) -> _State:
-        stack, rows, progress = state
-        stack, rows = sweep(rule, stack, rows, weights)
-        diagonals = stack.reshape(-1, len(weights))[:: len(stack) + 1].real
-        value, slopes = criterion.terms(diagonals, weights)
-        gradient = criterion.tangent(jnp.einsum("ik,ijk->ij", slopes.astype(stack.dtype), stack))
-        error = criterion.curvature(diagonals, weights).error(gradient)
-        # Every pair transform has unit determinant, so `value` is the whole objective.
-        return _State(stack, rows, progress.update(error, value, limits.tol, rough))
+        stack, rows = sweep(rule, state.stack, state.rows, weights)
+        # Rounding leaves a skew part, which no later transform would remove.
+        stack = 0.5 * (stack + jnp.swapaxes(stack, 0, 1).conj())
+        return assess(weights, limits, _State(stack, rows, state.progress))
 
-    start = _State(jnp.moveaxis(matrices.matrices, 0, -1), matrices.origin(), progress)
+    start = _State(jnp.moveaxis(matrices.stack(), 0, -1), matrices.origin(), Progress.start(limits))
     loop = Loop(has_work_left, advance, lambda state: (state.rows, state.progress))
-    return loop.run(matrices.weights, limits, start)
-
-
-def iterate(rule: PairRule, criterion: Criterion, matrices: DenseSet, limits: Limits) -> Outcome:
-    """Sweep from the identity until `criterion` is stationary.
-
-    A sweep is bound by memory, so a large problem takes all but its last sweeps in single
-    precision. Rounding is relative to each entry, so a stack that is made anew near the solution
-    stays accurate under the small transforms that remain.
-    """
-    start, progress = matrices.origin(), Progress.start(matrices.matrices)
-
-    def refine(carry: tuple[Array, DenseSet, Progress], tol: Array) -> tuple[Any, None]:
-        start, current, progress = carry
-        loose = limits._replace(tol=jnp.maximum(limits.tol, tol))
-        single = to_precision((current, loose, progress.restart()), jnp.float32)
-        rows, early = to_precision(_sweep_on(rule, criterion, *single, rough=True), jnp.float64)
-        start = jnp.where(jnp.isfinite(early.error), rows @ start, start)
-        start = cholesky_orthonormalize(start) if criterion.orthogonal else start
-        return (start, matrices.transform(start), early), None
-
-    if starts_in_single_precision(matrices.matrices, len(start)):
-        stages = jnp.array([_REFRESH_TOL, _SINGLE_PRECISION_TOL])
-        (start, matrices, early), _ = lax.scan(refine, (start, matrices, progress), stages)
-        # Knowing the last error, one sweep tells whether convergence is quadratic.
-        progress = early.restart()._replace(error=early.error, met=early.met)
-    rows, progress = _sweep_on(rule, criterion, matrices, limits, progress, rough=False)
-    return progress.outcome(rows @ start)
+    rows, progress = loop.run(matrices.weights, limits, assess(matrices.weights, limits, start))
+    return progress.outcome(rows, criterion.rough)

@@ -5,18 +5,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._numerics.linalg import adjoint, epsilon, inner, off_diagonal, squared
+from jaxjd._numerics.linalg import adjoint, off_diagonal, squared
+from jaxjd._solvers.iterations.stopping import default_tol
 
-#: Relative curvatures below this many machine epsilons are rounding noise.
-_FLAT_EPSILONS = 32
+#: Eigenvalues below this multiple of their rounding error count as flat.
+_FLAT = 32
 _MAX_FLOOR = 0.01
+#: Two components that are hard to tell apart are resolved to an angle of this many `tol`.
+_ANGLE_PER_TOL = 10
 
 
-class Curvature(NamedTuple):
+def split_pairs(matrix: Array, balance: Array) -> tuple[Array, Array]:
+    """Return the parts of a gradient that are skew and Hermitian once it is balanced."""
+    mirrored = adjoint(matrix) * balance
+    return 0.5 * (matrix - mirrored), 0.5 * (matrix + mirrored)
+
+
+class PairCurvature(NamedTuple):
     """A Hessian that couples each entry `E_ij` of a relative step only with `E_ji`.
 
     In the balanced entries `r_ij E_ij` its eigenvectors are the Hermitian and the skew
-    part of each pair. All fields broadcast to (N, N).
+    part of each pair. All fields are scalars or (N, N).
 
     Attributes
     ----------
@@ -28,57 +37,70 @@ class Curvature(NamedTuple):
         `r²`, with `r_ij r_ji = 1`.
     unit
         The size of the criterion's terms for the pair.
+    noise
+        The rounding error of an eigenvalue that should be zero.
     """
 
     skew: Array
-    hermitian: Array | None = None
-    balance: Array | float = 1.0
-    unit: Array | float = 1.0
+    hermitian: Array | None
+    balance: Array
+    unit: Array
+    noise: Array
 
-    def solve(self, gradient: Array, floor: Array | float) -> Array:
-        """Apply the inverse Hessian to an allowed step, with its eigenvalues raised to `floor`."""
-        skew = jnp.maximum(self.skew, floor)
+    def _parts(self, gradient: Array) -> list[tuple[Array, Array]]:
+        """Return the parts of a gradient, in `unit`s, each with its eigenvalues."""
+        gradient = gradient * (1 / self.unit)
         if self.hermitian is None:
-            return gradient / (skew * self.unit)
-        hermitian = jnp.maximum(self.hermitian, floor)
-        mirrored = self.balance * adjoint(gradient)
-        scaled = (skew + hermitian) * gradient + (skew - hermitian) * mirrored
-        return scaled / (2 * skew * hermitian * self.balance * self.unit)
+            return [(gradient, self.skew)]
+        skew, hermitian = split_pairs(gradient, self.balance)
+        return [(skew, self.skew), (hermitian, self.hermitian)]
 
-    def floor(self, error: Array) -> Array:
-        """Return the floor for a step: the approximation is only trusted near a solution.
-
-        Rounding noise drives steps of `eps / floor` along flat directions, and the lower
-        limit keeps their third-order error at the level of rounding.
-        """
-        least = epsilon(error.dtype) ** (2 / 3)
-        return jnp.clip((0.1 * len(self.skew) * error) ** 2, least, _MAX_FLOOR)
+    def solve(self, gradient: Array, floor: Array) -> Array:
+        """Apply the inverse Hessian to an allowed step, with its eigenvalues raised to `floor`."""
+        return sum(  # type: ignore[return-value]
+            part * (1 / (jnp.maximum(values, floor) * self.balance))
+            for part, values in self._parts(gradient)
+        )
 
     def pseudo_solve(self, gradient: Array) -> Array:
         """Apply the pseudo-inverse, which ignores directions that rounding leaves flat."""
+        flat = _FLAT * self.noise
+        if self.hermitian is None:
+            gradient = split_pairs(gradient, self.balance)[0]
+        steps = (
+            part * jnp.where(values > flat, 1 / (jnp.maximum(values, flat) * self.balance), 0)
+            for part, values in self._parts(gradient)
+        )
+        return off_diagonal(sum(steps))  # type: ignore[arg-type]
 
-        def gain(eigenvalues: Array) -> Array:
-            return 0.5 * (eigenvalues > self.flat) / jnp.maximum(eigenvalues, self.flat) / self.unit
-
-        skew, hermitian = gain(self.skew), 0 if self.hermitian is None else gain(self.hermitian)
-        direct = (hermitian + skew) / self.balance
-        return off_diagonal(direct * gradient + (hermitian - skew) * adjoint(gradient))
+    def _mean_square(self, gradient: Array, strict: bool) -> Array:
+        """Return the mean of `G·H⁻¹G` over the pairs, with close pairs magnified if `strict`."""
+        total = jnp.zeros((), self.skew.dtype)
+        resolvable = self.noise / default_tol(total.dtype) ** 2
+        for part, values in self._parts(gradient):
+            divisor = jnp.maximum(values, _FLAT * self.noise) * self.balance
+            if strict:
+                divisor *= jnp.minimum(jnp.maximum(_ANGLE_PER_TOL**2 * values, resolvable), 1)
+            total += jnp.sum(squared(part) / divisor)
+        return total / max(len(gradient) * (len(gradient) - 1), 1)
 
     def error(self, gradient: Array) -> Array:
-        """Return the quantity that `tol` bounds: `sqrt(G·H⁻¹G / (N (N − 1)))`, free of units.
+        """Return the RMS of the relative off-diagonal entries that further steps could remove.
 
-        It estimates the RMS of the relative off-diagonal entries that further steps could
-        still remove. Unlike `|G|` it does not vanish when the matrices are nearly proportional.
+        Between two components with nearly the same profile those entries are small at any angle.
+        Such a pair counts by its angle instead, as far as rounding lets that be known.
         """
-        size = len(gradient)
-        decrement = inner(gradient / self.unit, self.solve(gradient, self.flat))
-        return jnp.sqrt(jnp.abs(decrement) / max(size * (size - 1), 1))
+        return jnp.sqrt(self._mean_square(gradient, strict=True))
+
+    def floor(self, gradient: Array) -> Array:
+        """Return the floor for a step: the approximation is only trusted near a solution.
+
+        Rounding errors drive steps along flat directions, and the lower limit keeps the
+        third-order error of those steps at the level of rounding.
+        """
+        distrust = (0.1 * len(gradient)) ** 2 * self._mean_square(gradient, strict=False)
+        return jnp.maximum(jnp.minimum(distrust, _MAX_FLOOR), self.noise ** (2 / 3))
 
     def length(self, step: Array) -> Array:
         """Return the largest norm of a row of the balanced step."""
         return jnp.sqrt(jnp.max(jnp.sum(squared(step) * self.balance, 1)))
-
-    @property
-    def flat(self) -> float:
-        """The eigenvalue below which a direction counts as flat."""
-        return _FLAT_EPSILONS * epsilon(self.skew.dtype)

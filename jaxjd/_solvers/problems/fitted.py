@@ -1,16 +1,23 @@
-"""The family that is solved for its patterns rather than for its filters."""
+"""The kind of input that is solved for its patterns rather than for its filters."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._numerics.linalg import adjoint, congruence, diagonal, right_inverse, squared, unit_rows
+from jaxjd._numerics.linalg import (
+    adjoint,
+    careful_congruence,
+    diagonal,
+    right_inverse,
+    squared,
+    unit_rows,
+)
+from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, Search
 from jaxjd._solvers.iterations import wedge
-from jaxjd._solvers.iterations.stopping import Iteration, Limits, Outcome
-from jaxjd._solvers.pipeline.derivative import track_solution
+from jaxjd._solvers.iterations.stages import in_one_stage
 from jaxjd._solvers.problems.criteria import LeastSquares
-from jaxjd._solvers.problems.kind import Data, Survey, Symmetric, Whole
+from jaxjd._solvers.problems.derivative import track_solution
 from jaxjd._solvers.problems.pattern_fit import PatternSet, best_diagonals
-from jaxjd._solvers.problems.sets import MatrixSet
+from jaxjd._solvers.problems.square import Symmetric
 
 #: U-WEDGE converges much faster than the fit and ends near it, so it provides the start.
 _STARTING_STEPS = 50
@@ -21,27 +28,29 @@ class Fitted(Symmetric):
 
     confined = False
 
-    def search(
-        self, iterate: Iteration, matrices: MatrixSet, start: Array, limits: Limits, whole: Whole
-    ) -> Outcome:
-        if not whole.has_init:
+    def search(self, iterate: Iteration, search: Search) -> Outcome:
+        (matrices, start), limits = self.prepare(search), search.limits
+        if search.init is None:
             brief = limits._replace(max_steps=jnp.minimum(limits.max_steps, _STARTING_STEPS))
-            start = (
-                wedge.iterate(LeastSquares(False), matrices.transform(start), brief).rows @ start
-            )
-        mixing = right_inverse(start) if whole.basis is None else whole.basis @ right_inverse(start)
-        problem = PatternSet(whole.data.matrices, whole.data.weights, unit_rows(mixing.T))
-        outcome = iterate(self.criterion, problem, limits)
-        return outcome._replace(rows=unit_rows(outcome.rows))
+            start = in_one_stage(wedge.iterate, LeastSquares(False), matrices, start, brief).rows
+        mixing = right_inverse(start)
+        mixing = mixing if search.basis is None else search.basis @ mixing
+        patterns = PatternSet(search.problem.matrices, search.problem.weights, unit_rows(mixing.T))
+        outcome = iterate(self.criterion, patterns, limits)
+        filters = right_inverse(unit_rows(outcome.rows)).T
+        return self.review(outcome._replace(rows=filters), search)
 
-    def track(self, rows: Array, data: Data, survey: Survey, solved: Array, tol: Array) -> Array:
-        problem = PatternSet(data.matrices, data.weights, rows)
-        patterns = track_solution(self.criterion, jnp.where(solved, rows, jnp.nan), problem, tol)
-        return right_inverse(patterns).T
+    def track(
+        self, rows: Array, problem: Problem, findings: Findings, solved: Array, tol: Array
+    ) -> Array:
+        found = unit_rows(right_inverse(rows).T)
+        matrices = PatternSet(problem.matrices, problem.weights, found)
+        origin = jnp.where(solved, found, jnp.nan)
+        return right_inverse(track_solution(self.criterion, origin, matrices, tol, None)).T
 
-    def measure(self, rows: Array, data: Data, survey: Survey) -> tuple[Array, Array]:
+    def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
         mixing = unit_rows(right_inverse(rows).T).T
-        centres = best_diagonals(mixing.T, data.matrices)[0].T
-        residuals = data.matrices - (mixing * centres[:, None]) @ adjoint(mixing)
-        loss = jnp.sum(data.weights * jnp.sum(squared(residuals), (1, 2)))
-        return diagonal(congruence(rows, data.matrices)).real, loss
+        centres = best_diagonals(mixing.T, problem.matrices)[0].T
+        fitted = jnp.tensordot(mixing[None] * centres[:, None], adjoint(mixing), 1)
+        loss = jnp.sum(problem.weights * jnp.sum(squared(problem.matrices - fitted), (1, 2)))
+        return diagonal(careful_congruence(rows, problem.matrices)).real, loss

@@ -3,10 +3,11 @@
 Its points are the patterns, which are the columns of `A`, as the rows of an (M, N) matrix.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxjd._numerics.linalg import (
     adjoint,
@@ -17,7 +18,8 @@ from jaxjd._numerics.linalg import (
     magnitude,
     squared,
 )
-from jaxjd._solvers.problems.criteria import Evaluation
+from jaxjd._solvers.contracts import Evaluation
+from jaxjd._solvers.problems.derivative import linearized_gradient
 
 
 class PatternSet(NamedTuple):
@@ -54,11 +56,11 @@ class FitCurvature(NamedTuple):
         step = adjoint(self.root) @ (self.root @ _across(gradient, self.patterns))
         return _across(step, self.patterns)
 
-    def solve(self, gradient: Array, floor: Array | float) -> Array:
+    def solve(self, gradient: Array, floor: Array) -> Array:
         return self.pseudo_solve(gradient)
 
-    def floor(self, error: Array) -> Array:
-        return jnp.zeros_like(error)
+    def floor(self, gradient: Array) -> Array:
+        return jnp.zeros_like(self.energy)
 
     def error(self, gradient: Array) -> Array:
         """Return the root of the share of the fitted energy that a further step promises."""
@@ -76,32 +78,27 @@ def best_diagonals(patterns: Array, matrices: Array) -> tuple[Array, Array]:
     return root.T @ (root @ responses), images
 
 
-class Fit(NamedTuple):
-    """The criterion, with the methods that the iterations and the derivative use."""
+def _curvature(patterns: Array, coupling: Array) -> FitCurvature:
+    energy, eps = magnitude(jnp.trace(coupling)), epsilon(coupling.dtype)
+    ridge = 8 * len(coupling) * eps * (jnp.diagonal(coupling).real + eps * energy)
+    root = inverse_cholesky(coupling + identity_like(coupling) * ridge)
+    return FitCurvature(patterns, root, energy)
+
+
+class PatternFit(NamedTuple):
+    """The `Criterion`."""
 
     orthogonal: bool = False
+    rough: bool = False
 
     def evaluate(self, patterns: Array, matrices: PatternSet) -> Evaluation:
         """Return a quarter of the loss, up to a constant, and its gradient."""
         diagonals, images = best_diagonals(patterns, matrices.matrices)
         slopes = matrices.weights * diagonals
         pulls = jnp.einsum("mk,mkn->mn", slopes.astype(images.dtype), images)
-        coupling = (slopes @ diagonals.T) * (patterns @ adjoint(patterns))
-        return Evaluation(-0.25 * inner(patterns, pulls), coupling @ patterns - pulls, diagonals)
-
-    def curvature_at(self, patterns: Array, diagonals: Array, weights: Array) -> FitCurvature:
-        coupling = ((weights * diagonals) @ diagonals.T) * (patterns @ adjoint(patterns))
-        energy = magnitude(jnp.trace(coupling))
-        ridge = (
-            8
-            * epsilon(energy.dtype)
-            * (jnp.diagonal(coupling).real + epsilon(energy.dtype) * energy)
-        )
-        return FitCurvature(
-            patterns,
-            inverse_cholesky(coupling + len(coupling) * ridge * identity_like(coupling)),
-            energy,
-        )
+        coupling = patterns @ adjoint(patterns) * (slopes @ diagonals.T)
+        value, gradient = -0.25 * inner(patterns, pulls), coupling @ patterns - pulls
+        return Evaluation(value, gradient, _curvature(*lax.stop_gradient((patterns, coupling))))
 
     def velocity(self, step: Array, patterns: Array) -> Array:
         return _across(step, patterns)
@@ -109,5 +106,5 @@ class Fit(NamedTuple):
     def move(self, step: Array, patterns: Array) -> Array:
         return patterns + step
 
-    def rough_move(self, step: Array, patterns: Array) -> Array:
-        return self.move(step, patterns)
+    def hessian(self, patterns: Array, matrices: PatternSet) -> Callable[[Array], Array]:
+        return linearized_gradient(self, patterns, matrices)

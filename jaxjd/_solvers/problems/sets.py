@@ -4,9 +4,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxjd._numerics.linalg import adjoint, congruence, identity_like, logdet, squared, weighted_sum
+from jaxjd._numerics.linalg import (
+    adjoint,
+    careful_congruence,
+    congruence,
+    diagonal,
+    hermitian_part,
+    identity_like,
+    logdet,
+    squared,
+    weighted_sum,
+)
 
 #: Maps slopes `s` of shape (N, K) to the matrix `Σ_k s_ik (B C_k B*)_ij`.
 Contraction = Callable[[Array], Array]
@@ -17,10 +27,6 @@ class SideBySide(NamedTuple):
 
     matrices: Array
     weights: Array
-
-    def origin(self) -> Array:
-        """Return the point that stands for no change: the identity."""
-        return jnp.eye(len(self.matrices), dtype=self.matrices.dtype)
 
     def project(self, rows: Array) -> tuple[Array, Contraction]:
         """Return the (N, K) diagonals of `B C_k B*` and their contraction, from `B C_k` alone."""
@@ -48,8 +54,8 @@ class DenseSet(NamedTuple):
         return weighted_sum(self.weights, self.matrices)
 
     def transform(self, rows: Array) -> "DenseSet":
-        """Return the set of `B C_k B*`."""
-        return self._replace(matrices=congruence(rows, self.matrices))
+        """Return the set of `B C_k B*`, exactly Hermitian, since iterations read either half."""
+        return self._replace(matrices=hermitian_part(careful_congruence(rows, self.matrices)))
 
     def for_loop(self) -> SideBySide:
         """Return the set in the layout that is fastest to project again and again."""
@@ -59,9 +65,39 @@ class DenseSet(NamedTuple):
         """Return `SideBySide.project`."""
         return self.for_loop().project(rows)
 
-    def diagonals(self, rows: Array) -> Array:
-        """Return the (K, N) diagonals of `B C_k B*`, without a copy of the set."""
-        return jnp.sum((rows.T * (self.matrices @ adjoint(rows))).real, 1)
+    def stack(self) -> Array:
+        """Return the matrices as (K, N, N)."""
+        return self.matrices
+
+    def stack_at(self, rows: Array) -> Array:
+        """Return `B C_k B*` as (K, N, N), for a well-conditioned `B`."""
+        return congruence(rows, self.matrices)
+
+    def left_product(self, step: Array) -> Array:
+        """Return a stack with the Hermitian part of `E C_k`."""
+        return jnp.tensordot(self.matrices, adjoint(step), 1)
+
+
+def without_common_level(matrices: Array) -> tuple[Array, Array]:
+    """Subtract from each matrix the multiple of the identity that its median diagonal entry gives.
+
+    Return the rest and those levels (K,). No rotation changes such a multiple, but a large one
+    hides the rest in rounding errors. The median spares the weak components of a graded matrix,
+    which the mean would bury.
+    """
+    entries = diagonal(lax.stop_gradient(matrices))
+    middle = (entries.shape[-1] - 1) // 2
+    levels = jnp.sort(entries.real, -1)[:, middle]
+    if jnp.iscomplexobj(matrices):
+        levels = lax.complex(levels, jnp.sort(entries.imag, -1)[:, middle])
+    return matrices - levels[:, None, None] * identity_like(matrices), levels
+
+
+class LevelFreeSet(DenseSet):
+    """A set of which multiples of the identity are no part, as in orthogonal least squares."""
+
+    def transform(self, rows: Array) -> DenseSet:
+        return self._replace(matrices=without_common_level(super().transform(rows).matrices)[0])
 
 
 class FactoredSet(NamedTuple):
@@ -76,6 +112,10 @@ class FactoredSet(NamedTuple):
     right: Array | None
     ridge: Array
     weights: Array
+
+    @property
+    def _right(self) -> Array:
+        return self.left if self.right is None else self.right
 
     def origin(self) -> Array:
         """Return the point that stands for no change: the identity."""
@@ -94,27 +134,33 @@ class FactoredSet(NamedTuple):
         """Return the set, whose layout suits a loop as it is."""
         return self
 
+    def stack(self) -> Array:
+        """Return the matrices as (K, N, N)."""
+        products = jnp.einsum("iks,jks->kij", self.left, self._right.conj())
+        return products + identity_like(products) * self.ridge
+
+    def stack_at(self, rows: Array) -> Array:
+        """Return `B C_k B*` as (K, N, N)."""
+        return self.transform(rows).stack()
+
+    def left_product(self, step: Array) -> Array:
+        """Return a stack with the Hermitian part of `E C_k`, for a skew `E`."""
+        return jnp.einsum("iks,jks->kij", jnp.tensordot(step, self.left, 1), self._right.conj())
+
     def mean_logdet(self) -> Array:
         """Return `Σ w_k log det (L_k R_k* + λ I)`, from S×S determinants."""
         size, _, rank = self.left.shape
-        right = self.left if self.right is None else self.right
-        kept = jnp.einsum("nks,nkt->kst", right.conj(), self.left)
-        total = jnp.sum(self.weights * logdet(kept + self.ridge * identity_like(kept)))
+        kept = jnp.einsum("nks,nkt->kst", self._right.conj(), self.left)
+        total = jnp.sum(self.weights * logdet(kept + identity_like(kept) * self.ridge))
         return total + (size - rank) * jnp.log(self.ridge) if rank < size else total
 
     def read(self) -> tuple[Array, Contraction]:
         """Return `project` of the identity."""
-        left = self.left
-        right = left if self.right is None else self.right
+        left, right = self.left, self._right
         energy = squared(left) if self.right is None else (left * right.conj()).real
 
         def contract(slopes: Array) -> Array:
-            weighted = (slopes[:, :, None] * left).reshape(len(left), -1)
+            weighted = (left * slopes[:, :, None]).reshape(len(left), -1)
             return weighted @ adjoint(right.reshape(len(left), -1))
 
         return self.ridge + jnp.sum(energy, -1), contract
-
-
-MatrixSet = DenseSet | FactoredSet
-#: A set that a criterion can be evaluated on.
-Projectable = MatrixSet | SideBySide

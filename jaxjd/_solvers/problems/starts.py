@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxjd._numerics.linalg import (
     adjoint,
-    congruence,
     epsilon,
     falling_eigh,
     generic_matrix,
@@ -40,9 +39,9 @@ def orthogonal_start(matrices: DenseSet) -> Array:
     """
     stack, weights = matrices
     probe = _probe(stack.shape[-1], stack)
-    responses = ((stack @ probe) @ probe.conj()).real
+    responses = (jnp.tensordot(stack, probe, 1) @ probe.conj()).real
     mean, arbitrary = matrices.mean(), weighted_sum(weights * responses, stack)
-    blend = mean / magnitude(mean) + _TIE_BREAK * arbitrary / magnitude(arbitrary)
+    blend = mean / magnitude(mean) + arbitrary * (_TIE_BREAK / magnitude(arbitrary))
     return adjoint(jnp.linalg.eigh(blend)[1])
 
 
@@ -50,9 +49,12 @@ def _contrast(matrices: DenseSet, whitener: Array) -> Array:
     """Return an arbitrary combination of the whitened matrices, with their mean cancelled."""
     stack, weights = matrices
     probe = _probe(len(whitener), whitener)
-    traceless = probe[:, None] * probe.conj() - identity_like(whitener) / len(whitener)
+    traceless = np.outer(probe, probe.conj()) - identity_like(whitener) / len(whitener)
     dual = adjoint(whitener) @ traceless @ whitener
     responses = (stack.reshape(len(stack), -1) @ dual.ravel().conj()).real
+    # Nearly equal matrices respond faintly, and their contrast would drown in the ramp.
+    largest = jnp.max(jnp.where(weights > 0, jnp.abs(responses), 0))
+    responses = responses / jnp.maximum(largest, epsilon(weights.dtype) ** 0.5)
     return whitener @ weighted_sum(weights * responses, stack) @ adjoint(whitener)
 
 
@@ -66,7 +68,7 @@ def whitened_start(matrices: DenseSet, reference: Array) -> Array:
     if len(matrices.weights) == 2:
         # Whitening makes two definite matrices commute, so the eigenvectors of one solve the
         # problem. Those of the smaller one are the more accurate.
-        first, second = congruence(whitener, matrices.matrices)
+        first, second = matrices.transform(whitener).matrices
         shares = matrices.weights * jnp.stack([magnitude(first), magnitude(second)])
         contrast = jnp.where(shares[0] < shares[1], first, second)
     else:
@@ -74,7 +76,7 @@ def whitened_start(matrices: DenseSet, reference: Array) -> Array:
         # Where the set leaves a choice, this ramp makes it, and not the rounding errors.
         ramp = np.linspace(0, epsilon(whitener.dtype) ** 0.5, len(whitener))
         level = jnp.maximum(magnitude(contrast), _TIE_BREAK)
-        contrast = contrast + level * identity_like(whitener) * ramp.astype(level.dtype)
+        contrast = contrast + np.diag(ramp).astype(contrast.dtype) * level
     return adjoint(falling_eigh(contrast)[1]) @ whitener
 
 

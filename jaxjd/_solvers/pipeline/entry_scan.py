@@ -11,7 +11,7 @@ from jaxjd._numerics.linalg import adjoint, asymmetry_level, diagonal, epsilon, 
 _ROUNDING_EPSILONS = 64
 
 
-class Entries(NamedTuple):
+class EntryScan(NamedTuple):
     """Facts about each matrix. `largest` is infinite if any entry is not finite."""
 
     largest: Array
@@ -31,7 +31,7 @@ def asymmetric_entries(matrices: Array) -> Array:
     return _asymmetry(matrices) > rounding
 
 
-def scan_entries(matrices: Array, check_hermitian: bool) -> Entries:
+def scan_entries(matrices: Array, check_hermitian: bool) -> EntryScan:
     """Examine a stack (K, N, N). Matrices that are not checked count as Hermitian."""
     sizes = jnp.where(jnp.isnan(matrices), jnp.inf, jnp.abs(matrices))
     asymmetry = _asymmetry(matrices) if check_hermitian else jnp.zeros_like(sizes)
@@ -42,4 +42,4 @@ def scan_entries(matrices: Array, check_hermitian: bool) -> Entries:
     # XLA fuses a reduction of two arrays with what computes them, but not a reduction of one.
     zero = jnp.zeros((), sizes.dtype)
     largest, excess = lax.reduce((sizes, asymmetry), (zero, zero), larger, (1, 2))
-    return Entries(largest, excess <= _ROUNDING_EPSILONS * epsilon(sizes.dtype) * largest)
+    return EntryScan(largest, excess <= _ROUNDING_EPSILONS * epsilon(sizes.dtype) * largest)

@@ -1,0 +1,37 @@
+"""Computing in the precision that was given, although JAX would round it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import take_current_trace
+
+from jaxjd._arguments.arrays import AnyArray
+
+
+def is_plain_call() -> bool:
+    """Return whether no transformation of JAX, such as `jit` or `grad`, is under way."""
+    with take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"
+
+
+def would_be_rounded(array: AnyArray) -> bool:
+    """Return whether a plain call has been given more digits than JAX keeps with x64 off.
+
+    Under a transformation the answer is no: a traced program cannot mix the two settings.
+    """
+    if not isinstance(array, np.ndarray) or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        return False
+    kind, size = array.dtype.kind, array.dtype.itemsize
+    return (kind in "biu" or size > (8 if kind == "c" else 4)) and is_plain_call()
+
+
+def single_dtype(dtype: np.dtype) -> np.dtype:
+    """Return the dtype that JAX puts in place of `dtype` with x64 off."""
+    narrow = {"float64": "float32", "complex128": "complex64", "int64": "int32"}
+    return np.dtype(narrow.get(dtype.name, dtype))
+
+
+def in_single_precision(tree: Any) -> Any:
+    """Round the arrays of a pytree to their `single_dtype`."""
+    return jax.tree.map(lambda array: array.astype(single_dtype(array.dtype)), tree)

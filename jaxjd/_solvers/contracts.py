@@ -1,0 +1,228 @@
+"""The three parts that a solver is made of, and the records that they exchange.
+
+An `InputKind` knows a class of matrices: which of them are valid, where to start, and what the
+user is told. It owns a `Criterion`, which says what a solution is. An `Iteration` drives that
+criterion to a stationary point. The pipeline joins them, and knows nothing else about them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxjd._numerics.eigenspace import Spectrum
+from jaxjd._numerics.linalg import adjoint, careful_congruence
+
+#: A pytree of weighted matrices, in a form on which a criterion and its kind of input agree. It
+#: has `weights`, `origin()` for the point that stands for no change, and `for_loop()` for itself
+#: in the layout that is fastest to evaluate roughly.
+MatrixSet = Any
+
+
+class Limits(NamedTuple):
+    """When an iteration stops.
+
+    Attributes
+    ----------
+    tol, max_steps
+        The user's.
+    steps_taken
+        The steps of earlier stages, from which the iteration counts on.
+    slack
+        If given, a costly problem also stops once the decrease that the curvature still
+        predicts is below this share of the loss.
+    """
+
+    tol: Array
+    max_steps: Array
+    steps_taken: Array | None = None
+    slack: Array | None = None
+
+
+class Outcome(NamedTuple):
+    """The rows at which an iteration ended, the steps of all stages so far, and a `Status`."""
+
+    rows: Array
+    num_steps: Array
+    status: Array
+
+
+class Curvature(Protocol):
+    """An approximate Hessian that is cheap to invert, as a pytree of arrays."""
+
+    def solve(self, gradient: Array, floor: Array) -> Array:
+        """Apply the inverse, with the eigenvalues raised to `floor`."""
+
+    def floor(self, gradient: Array) -> Array:
+        """Return the `floor` for a step. The approximation is only trusted near a solution."""
+
+    def pseudo_solve(self, gradient: Array) -> Array:
+        """Apply the pseudo-inverse, which leaves out the directions that are flat."""
+
+    def error(self, gradient: Array) -> Array:
+        """Return the distance from a solution that `tol` bounds, free of units."""
+
+    def length(self, step: Array) -> Array:
+        """Return the size of a step, where 1 is about as far as one step should go."""
+
+
+class Evaluation(NamedTuple):
+    """A criterion at one point. The gradient has the shape of a step."""
+
+    value: Array
+    gradient: Array
+    curvature: Any
+
+
+class Criterion(Protocol):
+    """A stationarity condition, which an iteration solves and the derivative keeps. Hashable."""
+
+    @property
+    def orthogonal(self) -> bool:
+        """Whether the rows stay orthonormal."""
+
+    @property
+    def rough(self) -> bool:
+        """Whether it trades the last digits for speed, as a first stage may."""
+
+    def evaluate(self, rows: Array, matrices: MatrixSet) -> Evaluation:
+        """Return the objective up to a constant, its gradient, and a `Curvature`."""
+
+    def move(self, step: Array, rows: Array) -> Array:
+        """Return the rows after a step."""
+
+    def velocity(self, step: Array, rows: Array) -> Array:
+        """Return the change of the rows along a step, to first order."""
+
+    def hessian(self, rows: Array, matrices: MatrixSet) -> Callable[[Array], Array]:
+        """Return the exact, symmetric map from a step to the change of the gradient."""
+
+
+class Iteration(Protocol):
+    """An algorithm. It must be hashable, bounded by the limits, and safe under `vmap`."""
+
+    def __call__(self, criterion: Any, matrices: MatrixSet, limits: Limits, /) -> Outcome:
+        """Move from `matrices.origin()` to where the `Criterion` is stationary."""
+
+
+class Problem(NamedTuple):
+    """One checked problem: matrices (K, N, N) of size near 1, and weights that sum to 1."""
+
+    matrices: Array
+    weights: Array
+    regularization: Array
+
+    def restrict(self, basis: Array | None) -> "Problem":
+        """Return the problem in the coordinates of an orthonormal (N, M) `basis`."""
+        if basis is None:
+            return self
+        return self._replace(matrices=careful_congruence(adjoint(basis), self.matrices))
+
+
+class Findings(NamedTuple):
+    """What a kind of input learns about a problem before the search, as constants.
+
+    `usable` (K,) marks the matrices on which the criterion is defined. `notes` is any pytree that
+    the kind wants back later.
+    """
+
+    usable: Array
+    notes: Any = None
+
+
+class Search(NamedTuple):
+    """What a search is given. `init` is the user's start within `basis`, if there is one."""
+
+    problem: Problem
+    basis: Array | None
+    findings: Findings
+    init: Array | None
+    limits: Limits
+
+
+class RefusedProblem(NamedTuple):
+    """A problem that a message is about, in NumPy's double precision.
+
+    `eps` is that of the solve, and `name(*index)` spells an index into the user's `matrices`.
+    """
+
+    matrices: NDArray
+    weights: NDArray
+    n_components: int
+    eps: float
+    name: Callable[..., str]
+
+
+class InputKind(Protocol):
+    """A class of matrices, with the criterion that is solved on them. Hashable.
+
+    `problems.kind.BaseKind` has defaults for most of this.
+    """
+
+    @property
+    def criterion(self) -> Criterion:
+        """What a solution is."""
+
+    #: Whether the input must be Hermitian.
+    hermitian: bool
+    #: The power of the unit of the input that the loss carries.
+    loss_degree: int
+    #: Whether with `n_components` the solution stays in the leading subspace, or only starts there.
+    confined: bool
+
+    def in_full(self) -> "InputKind":
+        """Return the kind without shortcuts. A derivative holds only at a stationary point."""
+
+    def subspace_matrix(self, problem: Problem) -> Array:
+        """Return the matrix whose leading eigenvectors span the leading subspace of the set."""
+
+    def subspace_spectrum(self, problem: Problem) -> Spectrum:
+        """Return the spectrum of `subspace_matrix`."""
+
+    def examine(self, problem: Problem, basis: Array | None) -> Findings:
+        """Examine the problem, within `basis` if there is one."""
+
+    def search(self, iterate: Iteration, search: Search) -> Outcome:
+        """Find the filters. This is never differentiated."""
+
+    def track(
+        self, rows: Array, problem: Problem, findings: Findings, solved: Array, tol: Array
+    ) -> Array:
+        """Return the filters that `search` found, as a differentiable function of `problem`."""
+
+    def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
+        """Return the diagonals (K, M) and the loss that the user sees, for unit-norm `rows`."""
+
+    def prominence(self, diagonals: Array, weights: Array) -> Array:
+        """Return the number (M,) by which the components are sorted, from the largest down."""
+
+    def explain_unusable(self, refused: RefusedProblem) -> str:
+        """Say on the host why `examine` found a matrix unusable, and what to do instead."""
+
+
+class Method(NamedTuple):
+    """The choices of a call that are fixed at compile time."""
+
+    kind: InputKind
+    iterate: Iteration
+    n_components: int
+
+    def in_full(self) -> "Method":
+        """Return the method without shortcuts."""
+        return self._replace(kind=self.kind.in_full())
+
+
+class Inputs(NamedTuple):
+    """The arrays of a call, in their working dtypes, with batch axes that broadcast."""
+
+    matrices: Array
+    weights: Array
+    init: Array | None
+    tol: Array
+    max_steps: Array
+    regularization: Array
+
+    def own_axes(self) -> Any:
+        """Return the number of trailing axes of each array that are no batch axes."""
+        return Inputs(3, 1, None if self.init is None else 2, 0, 0, 0)  # type: ignore[arg-type]

@@ -1,0 +1,40 @@
+// Reading and writing the dense arrays of a call, in whichever dtype they have.
+#pragma once
+
+#include "contracts.h"
+#include "matrix.h"
+
+namespace jaxjd {
+
+// Calls `visit` with a pointer of the dtype of `numbers`.
+template <class Visit>
+void with_dtype(Numbers numbers, Visit visit) {
+  if (numbers.complex && numbers.single) visit(static_cast<Complex<float>*>(numbers.data));
+  if (numbers.complex && !numbers.single) visit(static_cast<Complex<double>*>(numbers.data));
+  if (!numbers.complex && numbers.single) visit(static_cast<float*>(numbers.data));
+  if (!numbers.complex && !numbers.single) visit(static_cast<double*>(numbers.data));
+}
+
+// Fills `matrix` from the entries that start at `offset`.
+template <class T>
+void read(Numbers numbers, Index offset, View<T> matrix) {
+  with_dtype(numbers, [&](const auto* entries) {
+    for (Index i = 0; i < matrix.rows; ++i) {
+      for (Index j = 0; j < matrix.cols; ++j)
+        matrix.set(i, j, convert<T>(entries[offset + i * matrix.cols + j]));
+    }
+  });
+}
+
+// Writes `value(i, j)` to each entry of a (rows, cols) array.
+template <class Value>
+void write(Numbers numbers, Index rows, Index cols, Value value) {
+  with_dtype(numbers, [&](auto* entries) {
+    using Entry = std::decay_t<decltype(*entries)>;
+    for (Index i = 0; i < rows; ++i) {
+      for (Index j = 0; j < cols; ++j) entries[i * cols + j] = convert<Entry>(value(i, j));
+    }
+  });
+}
+
+}  // namespace jaxjd

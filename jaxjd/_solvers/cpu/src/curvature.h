@@ -1,0 +1,122 @@
+// The Hessian of an exactly diagonal set, as in problems/curvature.py.
+//
+// Entry (j, i) of every matrix here belongs to entry (i, j) there, since points are adjoints.
+#pragma once
+
+#include "stopping.h"
+
+namespace jaxjd {
+
+template <class T>
+class Curvature {
+  using R = Real<T>;
+  using Vector = RealPack<T>;
+
+ public:
+  // The padding of these holds ones. `weight` is one over the unit of an orthogonal criterion, and
+  // the balance of any other.
+  Matrix<R> skew, hermitian, weight;
+  // The square of the strongest component, if rotations pass its rounding errors on.
+  double strongest = 0;
+
+  Curvature(Index size, bool orthogonal)
+      : skew(size, size),
+        hermitian(orthogonal ? 0 : size, size),
+        weight(size, size),
+        orthogonal_(orthogonal),
+        mirror_(orthogonal ? 0 : size, size) {}
+
+  // Returns the error at this gradient, and sets the floor for the steps from there.
+  double assess(View<T> gradient) {
+    constexpr R kFlat = 32, kAnglePerTol = 10;
+    constexpr double kDefaultTol = 1e-7, kMaxFloor = 0.01;
+    if (!orthogonal_) adjoint<T>(gradient, mirror_);
+    Vector plain{}, strict{};
+    gradient.each([&](Index i, Index j) {
+      const Vector noise = noise_at(i, j);
+      each_part(gradient, i, j, [&](Pack<T> part, Vector values, Vector balance) {
+        const Vector share = squared(part) / (larger(values, noise * kFlat) * balance);
+        plain += share;
+        if constexpr (!kIsRough<T>) {
+          const Vector resolvable = noise / squared(kDefaultTol);
+          strict +=
+              share / smaller(larger(values * squared(kAnglePerTol), resolvable), splat<Vector>(1));
+        }
+      });
+    });
+    const auto size = static_cast<double>(gradient.rows), pairs = std::max(size * (size - 1), 1.0);
+    floor_ = std::min(squared(0.1 * size) * sum_lanes(plain) / pairs, kMaxFloor);
+    return std::sqrt(sum_lanes(kIsRough<T> ? plain : strict) / pairs);
+  }
+
+  // Applies the inverse Hessian in place.
+  void solve(View<T> gradient) const {
+    if (!orthogonal_) adjoint<T>(gradient, mirror_);
+    const auto floor = splat<Vector>(std::max(floor_, kLeastFloor));
+    gradient.assign([&](Index i, Index j) {
+      Vector least = floor;
+      if (!kIsRough<T> && strongest > 0) {
+        // This is the noise to the power 2/3 at both ends of its range, and above it in between.
+        const Vector excess = larger(noise_at(i, j) * R(1 / kNoise), splat<Vector>(1));
+        least = larger(least, smaller(excess * R(kLeastFloor), splat<Vector>(kNoisiestFloor)));
+      }
+      Pack<T> step{};
+      each_part(gradient, i, j, [&](Pack<T> part, Vector values, Vector balance) {
+        step = step + part * (R(1) / (larger(values, least) * balance));
+      });
+      return step;
+    });
+  }
+
+  // The largest norm of a column of the balanced step.
+  double length(View<T> step) const {
+    Vector longest{};
+    for (Index j = 0; j < step.cols; j += kLanes<T>) {
+      Vector total{};
+      for (Index i = 0; i < step.rows; ++i) {
+        total +=
+            orthogonal_ ? squared(step.load(i, j)) : squared(step.load(i, j)) * weight.load(i, j);
+      }
+      longest = larger(longest, total);
+    }
+    return std::sqrt(largest_lane(longest));
+  }
+
+  // The least eigenvalue of any pair of different components.
+  double least_eigenvalue() const {
+    double least = kInfinity;
+    for (Index i = 0; i < skew.rows; ++i) {
+      for (Index j = 0; j < i; ++j) {
+        least = std::min<double>({least, skew.at(i, j), orthogonal_ ? least : hermitian.at(i, j)});
+      }
+    }
+    return least;
+  }
+
+ private:
+  static constexpr double kNoise = kIsRough<T> ? kEpsilon<T> : 4e-28;
+  // The noise to the power 2/3, and the same for a pair that is all rounding error.
+  static constexpr double kLeastFloor = kIsRough<T> ? 2.4e-5 : 5.4e-19, kNoisiestFloor = 1.5e-8;
+
+  Vector noise_at(Index i, Index j) const {
+    if (kIsRough<T> || strongest == 0) return splat<Vector>(kNoise);
+    return weight.load(i, j) * R(kNoise * strongest);
+  }
+
+  // Calls `visit(part, eigenvalues, balance)` for the skew part and any Hermitian one.
+  template <class Visit>
+  void each_part(const View<T>& gradient, Index i, Index j, Visit visit) const {
+    const Pack<T> own = gradient.load(i, j);
+    if (orthogonal_) return visit(own * weight.load(i, j), skew.load(i, j), splat<Vector>(1));
+    const Vector balance = weight.load(i, j);
+    const Pack<T> mirrored = mirror_.load(i, j) * balance;
+    visit((own - mirrored) * R(0.5), skew.load(i, j), balance);
+    visit((own + mirrored) * R(0.5), hermitian.load(i, j), balance);
+  }
+
+  bool orthogonal_;
+  double floor_ = 0;
+  Matrix<T> mirror_;
+};
+
+}  // namespace jaxjd

@@ -1,0 +1,57 @@
+// Positive definite matrices with the log-det loss, as in problems/definite.py.
+#pragma once
+
+#include "dense_kind.h"
+
+namespace jaxjd {
+
+template <class T>
+class Definite final : public DenseKind<T> {
+ public:
+  using DenseKind<T>::DenseKind;
+
+  bool examine(View<T> basis) override {
+    if (!this->are_definite(problem_.used(), basis)) return false;
+    this->restrict_to(basis);
+    this->weights_ = problem_.weights;
+    this->stack_ = problem_.used();
+    if (this->is_level_free()) {
+      level_free_ = copy_of(problem_.used());
+      for (Index k = 0; k < problem_.count(); ++k) remove_common_level(level_free_.member(k));
+      this->stack_ = level_free_;
+    }
+    this->reference_ = weighted_sum(problem_.weights, problem_.used());
+    return true;
+  }
+
+  double measure(View<T> columns, View<T> diagonals) override {
+    std::vector<double> losses(problem_.count());
+    each_congruence<T>(this->team_, problem_.stack, columns, [&](Index k, View<T> member, View<T>) {
+      for (Index i = 0; i < member.rows; ++i) diagonals.set(k, i, number<T>(real(member.at(i, i))));
+      if (k < problem_.count()) losses[k] = problem_.weights[k] * nondiagonality(member);
+    });
+    return std::accumulate(losses.begin(), losses.end(), 0.0);
+  }
+
+ private:
+  using DenseKind<T>::problem_;
+
+  // Returns `(log det diag D - log det D) / 2`, and overwrites `D`. Each pivot falls short of its
+  // diagonal entry by the squares above it, which keeps the digits of a loss near zero.
+  static double nondiagonality(View<T> matrix) {
+    if (!cholesky(matrix)) return kNaN;
+    double total = 0, excess = 0;
+    for (Index j = 0; j < matrix.cols; ++j) {
+      double above = 0;
+      for (Index i = 0; i < j; ++i) above += squared(matrix.at(i, j));
+      const double ratio = above / squared(matrix.at(j, j));
+      excess += ratio + ratio * excess;
+      if (excess > 1e100) total += std::log1p(std::exchange(excess, 0));
+    }
+    return 0.5 * (total + std::log1p(excess));
+  }
+
+  Matrix<T> level_free_;
+};
+
+}  // namespace jaxjd

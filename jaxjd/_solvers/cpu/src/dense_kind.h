@@ -1,0 +1,97 @@
+// What the kinds of input that keep whole matrices have in common.
+#pragma once
+
+#include <atomic>
+
+#include "kind.h"
+#include "starts.h"
+
+namespace jaxjd {
+
+template <class T>
+class DenseKind : public Kind<T> {
+ public:
+  using Kind<T>::Kind;
+
+  Matrix<T> default_start() const override {
+    if (method_.orthogonal) return starts::orthogonal_start(team_, stack_, weights_);
+    return starts::whitened_start<T>(team_, stack_, weights_, reference_, problem_.eps);
+  }
+
+  void adopt(View<T> start) const override {
+    if (method_.orthogonal) return;
+    const Matrix<double> powers(1, start.cols);
+    const Matrix<T> image(start.rows, start.cols);
+    for (Index k = 0; k < stack_.members(); ++k) {
+      multiply<T>(team_, stack_.member(k), Left::kPlain, start, image);
+      powers.assign([&](Index, Index j) {
+        return larger(powers.load(0, j), absolute(column_products<T>(start, image, j)));
+      });
+    }
+    start.assign([&](Index i, Index j) {
+      const DoubleVector power = powers.load(0, j);
+      return start.load(i, j) * (1 / root(power > 0 ? power : splat<DoubleVector>(1)));
+    });
+  }
+
+ protected:
+  using Kind<T>::team_, Kind<T>::method_, Kind<T>::problem_;
+
+  std::unique_ptr<Set<Single<T>>> rough_set(View<T> columns) const override {
+    return transformed<Single<T>>(columns);
+  }
+  std::unique_ptr<Set<T>> precise_set(View<T> columns) const override {
+    return transformed<T>(columns);
+  }
+
+  Index entries() const override { return stack_.rows * stack_.cols; }
+
+  bool is_level_free() const { return method_.orthogonal && method_.loss == Loss::kLeastSquares; }
+
+  // Whether all matrices are positive definite within `basis`, as in problems/rank.py.
+  bool are_definite(View<T> stack, View<T> basis) const {
+    const Index size = stack.cols;
+    std::atomic<bool> definite{true};
+    in_parts(
+        team_, stack.members(), work_of<T>(stack.rows, size, size), [&](Index first, Index last) {
+          const Matrix<T> shifted(size, size);
+          Team alone;
+          for (Index k = first; k < last; ++k) {
+            copy<T, T>(stack.member(k), shifted);
+            double blur = 0;
+            for (Index i = 0; i < size && basis.rows > 0; ++i) {
+              blur += problem_.eps * std::abs(real(shifted.at(i, i))) / static_cast<double>(size);
+            }
+            for (Index i = 0; i < size; ++i) {
+              const double variance = real(shifted.at(i, i));
+              shifted.set(
+                  i, i,
+                  number<T>(variance - problem_.singular_level() * (std::abs(variance) + blur)));
+            }
+            if (!(basis.rows > 0 ? cholesky<T>(congruence<T>(alone, shifted, basis))
+                                 : cholesky<T>(shifted)))
+              definite = false;
+          }
+        });
+    return definite;
+  }
+
+  // `examine` sets these: the Hermitian matrices to search on, and what to whiten them by.
+  View<T> stack_;
+  std::vector<double> weights_;
+  Matrix<T> reference_;
+
+ private:
+  template <class To>
+  std::unique_ptr<Set<To>> transformed(View<T> columns) const {
+    Matrix<To> result(stack_.rows, stack_.cols);
+    each_congruence(team_, stack_, columns, [&](Index k, View<T> member, View<T> spare) {
+      make_hermitian(member, spare);
+      if (is_level_free()) remove_common_level(member);
+      copy(member, result.member(k));
+    });
+    return std::make_unique<DenseSet<To>>(std::move(result), weights_);
+  }
+};
+
+}  // namespace jaxjd

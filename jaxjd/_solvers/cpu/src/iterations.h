@@ -1,0 +1,13 @@
+// The entry to the iterations, which are compiled apart from the code that surrounds them.
+#pragma once
+
+#include "sets.h"
+#include "stopping.h"
+
+namespace jaxjd {
+
+// Runs the iteration of the method from the identity. T is any of the four dtypes.
+template <class T>
+Outcome<T> iterate(Team& team, const Method& method, Set<T>& set, const Limits& limits);
+
+}  // namespace jaxjd

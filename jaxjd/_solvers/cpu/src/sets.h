@@ -1,0 +1,212 @@
+// Weighted sets of Hermitian matrices, as in problems/sets.py.
+#pragma once
+
+#include "contracts.h"
+#include "products.h"
+
+namespace jaxjd {
+
+// The slopes `2 dφ/dd` of one matrix, apart from a factor for each component.
+template <class Vector>
+inline Vector local_slopes(Loss loss, double weight, Vector diagonals, Index valid) {
+  const auto rounded = static_cast<Lane<Vector>>(weight);
+  return first_lanes(valid, loss == Loss::kLogDet ? rounded / diagonals : rounded * diagonals, 0);
+}
+
+template <class T>
+class Set {
+ public:
+  // All positive, with a sum of 1.
+  std::vector<double> weights;
+
+  explicit Set(std::vector<double> shares) : weights(std::move(shares)) {}
+  Set(const Set&) = delete;
+  Set& operator=(const Set&) = delete;
+  Set(Set&&) = delete;
+  Set& operator=(Set&&) = delete;
+  virtual ~Set() = default;
+
+  Index count() const { return static_cast<Index>(weights.size()); }
+  virtual Index size() const = 0;
+
+  // For `D_k = X* C_k X`, writes the (K, N) diagonals and `sum_k D_k diag(local_slopes_k)`.
+  virtual void project(Team& team, Loss loss, View<T> columns, View<Real<T>> diagonals,
+                       View<T> contraction) = 0;
+
+  // Returns the stack of exactly Hermitian `D_k`.
+  virtual Matrix<T> stack_at(Team& team, View<T> columns) const = 0;
+
+  // Returns the matrices as a stack, which only a dense set holds.
+  virtual View<T> stack() const { return {}; }
+};
+
+// Returns `sum_n Re(conj(left_n) right_n)` over the rows, for the pack at column j.
+template <class T>
+inline RealPack<T> column_products(const View<T>& left, const View<T>& right, Index j) {
+  RealPack<T> even{}, odd{};
+  Index n = 0;
+  for (; n + 1 < left.rows; n += 2) {
+    even += real_product(left.load(n, j), right.load(n, j));
+    odd += real_product(left.load(n + 1, j), right.load(n + 1, j));
+  }
+  if (n < left.rows) even += real_product(left.load(n, j), right.load(n, j));
+  return even + odd;
+}
+
+template <class T>
+class DenseSet final : public Set<T> {
+ public:
+  DenseSet(Matrix<T> stack, std::vector<double> shares)
+      : Set<T>(std::move(shares)), stack_(std::move(stack)) {}
+
+  Index size() const override { return stack_.cols; }
+  View<T> stack() const override { return stack_; }
+
+  // Each `C_k X` is used up while it is still in the cache, so a step reads the set only once.
+  void project(Team& team, Loss loss, View<T> columns, View<Real<T>> diagonals,
+               View<T> contraction) override {
+    const Index size = stack_.cols, count = this->count();
+    const double work = work_of<T>(stack_.rows, size, size);
+    if (parts_.empty()) prepare(work);
+    const auto number = static_cast<Index>(parts_.size());
+    const Index strips = (size + kWidestStrip - 1) / kWidestStrip;
+    const Index width = round_up((size + strips - 1) / strips, 2 * kLanes<T>);
+    team.run(number * strips, work, [&](Index task) {
+      const Index part = task / strips, left = task % strips * width;
+      if (left >= size) return;
+      const auto strip = [&](auto matrix) {
+        return matrix.block(0, matrix.rows, left, std::min(width, size - left));
+      };
+      sweep_part(loss, count * part / number, count * (part + 1) / number, strip(columns),
+                 strip(View<T>(parts_[part].images)), strip(diagonals),
+                 strip(View<T>(parts_[part].total)));
+    });
+    for (Index part = 1; part < number; ++part) add<T>(parts_[part].total, 1, parts_[0].total);
+    multiply<T>(team, columns, Left::kAdjoint, parts_[0].total, contraction);
+  }
+
+  Matrix<T> stack_at(Team& team, View<T> columns) const override {
+    Matrix<T> result(stack_.rows, stack_.cols);
+    each_congruence<T>(team, stack_, columns, [&](Index k, View<T> member, View<T> spare) {
+      make_hermitian(member, spare);
+      copy(member, result.member(k));
+    });
+    return result;
+  }
+
+ private:
+  static constexpr Index kWidestStrip = 256, kMostParts = 16, kImageEntries = 1024;
+  // A part is worth this many multiplications, so that adding up the parts costs little.
+  static constexpr double kPartWork = 4e6;
+
+  struct Part {
+    Matrix<T> images, total;
+  };
+
+  void prepare(double work) {
+    const Index size = stack_.cols;
+    Index number = work < Team::kLeastWork ? 1 : 2;
+    while (number < kMostParts && 8 * number <= this->count() &&
+           work > 2 * kPartWork * static_cast<double>(number))
+      number *= 2;
+    const Index group = std::clamp<Index>(kImageEntries / (size * size), 1, this->count());
+    for (Index part = 0; part < std::min(number, this->count()); ++part) {
+      parts_.push_back({Matrix<T>(group * size, size), Matrix<T>(size, size)});
+    }
+  }
+
+  void sweep_part(Loss loss, Index first, Index last, View<T> columns, View<T> images,
+                  View<Real<T>> diagonals, View<T> total) const {
+    const Index size = stack_.cols, group = images.rows / size;
+    total.assign([](Index, Index) { return Pack<T>{}; });
+    for (Index start = first; start < last; start += group) {
+      const Index taken = std::min(group, last - start);
+      multiply(stack_.band(start * size, taken * size), Left::kPlain, columns,
+               images.band(0, taken * size));
+      for (Index k = start; k < start + taken; ++k) {
+        const View<T> image = images.band((k - start) * size, size);
+        for (Index j = 0; j < columns.cols; j += kLanes<T>) {
+          diagonals.store(k, j, column_products(columns, image, j));
+        }
+      }
+      for (Index k = start; k < start + taken; ++k) {
+        const View<T> image = images.band((k - start) * size, size);
+        for (Index j = 0; j < columns.cols; j += kLanes<T>) {
+          const auto slopes =
+              local_slopes(loss, this->weights[k], diagonals.load(k, j), columns.cols - j);
+          for (Index n = 0; n < size; ++n)
+            total.store(n, j, total.load(n, j) + image.load(n, j) * slopes);
+        }
+      }
+    }
+  }
+
+  Matrix<T> stack_;
+  std::vector<Part> parts_;
+};
+
+// The matrices `F_k* F_k + ridge I`, with the (S, N) factors stacked. `X` must be unitary.
+template <class T>
+class FactoredSet final : public Set<T> {
+ public:
+  FactoredSet(Matrix<T> factors, double ridge, std::vector<double> shares)
+      : Set<T>(std::move(shares)),
+        factors_(std::move(factors)),
+        images_(factors_.rows, factors_.cols),
+        weighted_(factors_.rows, factors_.cols),
+        ridge_(static_cast<Real<T>>(ridge)),
+        rank_(factors_.rows / this->count()) {}
+
+  Index size() const override { return factors_.cols; }
+
+  void project(Team& team, Loss loss, View<T> columns, View<Real<T>> diagonals,
+               View<T> contraction) override {
+    multiply<T>(team, factors_, Left::kPlain, columns, images_);
+    diagonals.each([&](Index k, Index j) {
+      const View<T> image = images_.band(k * rank_, rank_);
+      const RealPack<T> powers =
+          first_lanes(size() - j, column_products(image, image, j) + ridge_, 0);
+      diagonals.store(k, j, powers);
+      const auto slopes = local_slopes(loss, this->weights[k], powers, size() - j);
+      for (Index s = 0; s < rank_; ++s)
+        weighted_.store(k * rank_ + s, j, image.load(s, j) * slopes);
+    });
+    multiply<T>(team, images_, Left::kAdjoint, weighted_, contraction);
+  }
+
+  Matrix<T> stack_at(Team& team, View<T> columns) const override {
+    const Matrix<T> images = product<T>(team, factors_, columns), spare(size(), size());
+    Matrix<T> result(checked_product(this->count(), size()), size());
+    for (Index k = 0; k < this->count(); ++k) {
+      const View<T> image = images.band(k * rank_, rank_), member = result.member(k);
+      multiply(team, image, Left::kAdjoint, image, member);
+      make_hermitian<T>(member, spare);
+      add_to_diagonal(member, number<T>(ridge_));
+    }
+    return result;
+  }
+
+ private:
+  Matrix<T> factors_, images_, weighted_;
+  Real<T> ridge_;
+  Index rank_;
+};
+
+// Subtracts the multiple of the identity that the median diagonal entry gives, and returns it.
+template <class T>
+T remove_common_level(View<T> matrix) {
+  std::vector<double> entries(matrix.rows);
+  const auto median = [&](auto part) {
+    for (Index i = 0; i < matrix.rows; ++i) entries[i] = part(matrix.at(i, i));
+    if (std::any_of(entries.begin(), entries.end(), [](double x) { return std::isnan(x); }))
+      return kNaN;
+    const auto middle = entries.begin() + (matrix.rows - 1) / 2;
+    std::nth_element(entries.begin(), middle, entries.end());
+    return *middle;
+  };
+  const T level = number<T>(median(real<T>), kIsComplex<T> ? median(imag<T>) : 0);
+  add_to_diagonal(matrix, -level);
+  return level;
+}
+
+}  // namespace jaxjd

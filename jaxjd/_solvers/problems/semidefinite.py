@@ -1,0 +1,141 @@
+"""Positive semidefinite matrices, cut to a low rank and given a ridge as in JADOC."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjd._numerics.eigenspace import Spectrum, leading_basis
+from jaxjd._numerics.linalg import (
+    adjoint,
+    cholesky_diagonal,
+    diagonal,
+    epsilon,
+    identity_like,
+    magnitude,
+    singular_level,
+    to_precision,
+)
+from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, RefusedProblem, Search
+from jaxjd._solvers.iterations.stages import in_one_stage
+from jaxjd._solvers.iterations.stopping import default_tol
+from jaxjd._solvers.problems import starts
+from jaxjd._solvers.problems.kind import CongruenceKind
+from jaxjd._solvers.problems.rank import explain_indefinite, negative_level
+from jaxjd._solvers.problems.sets import FactoredSet
+
+
+@dataclasses.dataclass(frozen=True)
+class Semidefinite(CongruenceKind):
+    """Matrices cut to `rank`. The notes of its findings are their spectra.
+
+    A `slack` above zero is that of `Limits`.
+    """
+
+    rank: int
+    slack: float = 0.0
+
+    def in_full(self) -> Self:
+        return dataclasses.replace(self, slack=0.0)
+
+    def examine(self, problem: Problem, basis: Array | None) -> Findings:
+        reduced = problem.restrict(basis)
+        spectra = Spectrum.of(reduced.matrices)
+        size, eps = problem.matrices.shape[-1], epsilon(problem.matrices.dtype)
+        largest = jnp.maximum(spectra.values[:, 0], jnp.max(diagonal(problem.matrices).real, -1))
+        semidefinite = spectra.values[:, -1] >= -negative_level(size, eps) * largest
+        # With `regularization=0` the ridge may be too small to make the matrices definite.
+        least = self._ridge(reduced, jnp.sum(spectra.values[:, : self.rank], -1))
+        if self.rank == reduced.matrices.shape[-1]:
+            least = least + spectra.values[:, -1]
+        definite = (problem.regularization > 0) | (least > singular_level(size, eps) * largest)
+        return Findings(semidefinite & definite, spectra)
+
+    def _ridge(self, problem: Problem, kept: Array) -> Array:
+        """Return λ of equation 6, with `λ0` relative to the mean eigenvalue."""
+        size = problem.matrices.shape[-1]
+        traces = jnp.sum(diagonal(problem.matrices).real, -1)
+        total = jnp.sum(problem.weights * traces)
+        dropped = jnp.sum(problem.weights * (traces - kept)) if self.rank < size else 0
+        # A set of zeros has no scale of its own.
+        return (problem.regularization * jnp.where(total > 0, total, 1) + dropped) / size
+
+    def search_set(self, problem: Problem, findings: Findings) -> FactoredSet:
+        values = jnp.maximum(findings.notes.values[:, : self.rank], 0)
+        factors = findings.notes.vectors[:, :, : self.rank] * jnp.sqrt(values)[:, None]
+        ridge = self._ridge(problem, jnp.sum(values, -1))
+        factors = jnp.where(findings.usable[:, None, None], factors, 1)
+        return FactoredSet(jnp.swapaxes(factors, 0, 1), None, ridge, problem.weights)
+
+    def matrix_set(self, problem: Problem, findings: Findings) -> FactoredSet:
+        bases = jax.vmap(lambda matrix, spectrum: leading_basis(self.rank, matrix, spectrum))(
+            problem.matrices, findings.notes
+        )
+        images = jnp.where(findings.usable[:, None, None], problem.matrices @ bases, bases)
+        ridge = self._ridge(problem, jnp.sum((images * bases.conj()).real, (1, 2)))
+        return FactoredSet(
+            jnp.swapaxes(images, 0, 1), jnp.swapaxes(bases, 0, 1), ridge, problem.weights
+        )
+
+    def default_start(self, matrices: FactoredSet, findings: Findings) -> Array:
+        return starts.factored_start(matrices)
+
+    def _with_slack(self, search: Search) -> Search:
+        slack = jnp.full_like(search.limits.tol, self.slack) if self.slack else None
+        return search._replace(limits=search.limits._replace(slack=slack))
+
+    def search(self, iterate: Iteration, search: Search) -> Outcome:
+        return super().search(iterate, self._with_slack(search))
+
+    def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
+        factors = self.matrix_set(problem, findings)
+        value, _ = self.criterion.terms(factors.project(rows)[0], problem.weights)
+        images = jnp.tensordot(problem.matrices, adjoint(rows), 1)
+        return jnp.sum((rows.T * images).real, 1), value - 0.5 * factors.mean_logdet()
+
+    def explain_unusable(self, refused: RefusedProblem) -> str:
+        return (
+            explain_indefinite(refused, "semidefinite", orthogonal=True)
+            or f"{refused.name()} are singular; pass a positive regularization"
+        )
+
+
+class RoughSemidefinite(Semidefinite):
+    """The same, examined and searched in single precision alone.
+
+    That rounding is lost in the error of a deep cut and an early stop, as long as the ridge is
+    far above it.
+    """
+
+    def in_full(self) -> Semidefinite:  # type: ignore[override]
+        return Semidefinite(self.criterion, self.rank)
+
+    def examine(self, problem: Problem, basis: Array | None) -> Findings:
+        given = problem.weights.dtype
+        problem, basis = to_precision((problem, basis), jnp.float32)
+        # Subspace iteration beats `eigh` only on a small part of the spectrum.
+        width, size = 2 * self.rank + 8, problem.matrices.shape[-1]
+        if basis is not None or 8 * width > size:
+            return to_precision(super().examine(problem, basis), given)
+        spectra = Spectrum.leading(problem.matrices, self.rank, width)
+        levels = negative_level(size, epsilon(jnp.float32)) * magnitude(spectra.values, -1)
+        shifted = problem.matrices + identity_like(problem.matrices) * levels[..., None]
+        return to_precision(Findings(jnp.all(cholesky_diagonal(shifted) > 0, -1), spectra), given)
+
+    def search(self, iterate: Iteration, search: Search) -> Outcome:
+        single = to_precision(self._with_slack(search), jnp.float32)
+        limits = single.limits._replace(tol=jnp.float32(default_tol(jnp.float32)))
+        outcome = in_one_stage(iterate, self.criterion.roughly(), *self.prepare(single), limits)
+        return to_precision(outcome, search.limits.tol.dtype)
+
+
+class PaperSemidefinite(Semidefinite):
+    """The same, searched as the paper does: from the identity, and in one precision."""
+
+    def default_start(self, matrices: FactoredSet, findings: Findings) -> Array:
+        return matrices.origin()
+
+    def search(self, iterate: Iteration, search: Search) -> Outcome:
+        return in_one_stage(iterate, self.criterion, *self.prepare(search), search.limits)

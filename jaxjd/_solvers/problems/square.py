@@ -1,0 +1,161 @@
+"""Square matrices of any sign, with the least-squares loss."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxjd._numerics import loops
+from jaxjd._numerics.eigenspace import Spectrum
+from jaxjd._numerics.linalg import (
+    adjoint,
+    careful_congruence,
+    cholesky_diagonal,
+    diagonal,
+    epsilon,
+    hermitian_part,
+    inverse_cholesky,
+    magnitude,
+    off_diagonal,
+    squared,
+    weighted_sum,
+)
+from jaxjd._solution import Status
+from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, RefusedProblem, Search
+from jaxjd._solvers.problems import rank, starts
+from jaxjd._solvers.problems.kind import CongruenceKind
+from jaxjd._solvers.problems.pencil import is_unsolvable_pair
+from jaxjd._solvers.problems.sets import DenseSet, LevelFreeSet, without_common_level
+
+_ROUNDING_EPSILONS = 128
+
+
+class Square(CongruenceKind):
+    """Any square matrices. Without orthogonality, the notes are the matrix to whiten by."""
+
+    hermitian = False
+    loss_degree = 2
+
+    def hermitian_parts(self, problem: Problem) -> DenseSet:
+        """Return Hermitian matrices with the same solution.
+
+        A complex `C` is `H + iS` with Hermitian `H` and `S`, and its squared off-diagonal
+        norm is the sum of theirs. The skew part of a real `C` has no diagonal to fit.
+        """
+        parts, weights = hermitian_part(problem.matrices), problem.weights
+        if jnp.iscomplexobj(parts) and not self.hermitian:
+            parts = jnp.concatenate([parts, hermitian_part(-1j * problem.matrices)])
+            weights = 0.5 * jnp.concatenate([weights, weights])
+        return DenseSet(parts, weights)
+
+    def subspace_matrix(self, problem: Problem) -> Array:
+        # The mean of indefinite matrices can cancel; the mean of their squares cannot.
+        parts = self.hermitian_parts(problem)
+        return weighted_sum(parts.weights, parts.matrices @ parts.matrices)
+
+    def subspace_spectrum(self, problem: Problem) -> Spectrum:
+        parts = self.hermitian_parts(problem)
+        factor = parts.matrices * jnp.sqrt(parts.weights)[:, None, None]
+        return Spectrum.of_gram(factor.reshape(-1, factor.shape[-1]))
+
+    def examine(self, problem: Problem, basis: Array | None) -> Findings:
+        usable = jnp.ones(len(problem.weights), bool)
+        if self.criterion.orthogonal:
+            return Findings(usable)
+        parts = self.hermitian_parts(problem)
+        used = problem.weights[:, None, None] > 0
+        # What a skew-symmetric set has of a symmetric part is rounding noise of full rank.
+        symmetric = jnp.max(
+            jnp.where(used, jnp.abs(problem.matrices + adjoint(problem.matrices)), 0)
+        )
+        if not jnp.iscomplexobj(problem.matrices):
+            usable &= symmetric > _ROUNDING_EPSILONS * epsilon(symmetric.dtype)
+        reference = problem._replace(matrices=_mean_absolute(parts)[None])
+        definite = rank.definite_members(reference, basis)
+        return Findings(usable & definite, reference.restrict(basis).matrices[0])
+
+    def matrix_set(self, problem: Problem, findings: Findings) -> DenseSet:
+        parts = self.hermitian_parts(problem)
+        if self.criterion.orthogonal:
+            return LevelFreeSet(without_common_level(parts.matrices)[0], parts.weights)
+        return parts
+
+    def default_start(self, matrices: DenseSet, findings: Findings) -> Array:
+        if self.criterion.orthogonal:
+            return starts.orthogonal_start(matrices)
+        return starts.whitened_start(matrices, findings.notes)
+
+    def search(self, iterate: Iteration, search: Search) -> Outcome:
+        return self.review(super().search(iterate, search), search)
+
+    def review(self, outcome: Outcome, search: Search) -> Outcome:
+        """Return the outcome, with `NO_SOLUTION` for a pair that has none."""
+        if self.criterion.orthogonal:
+            return outcome
+        whitener = inverse_cholesky(search.findings.notes)
+        parts = self.hermitian_parts(search.problem.restrict(search.basis))
+        unsolvable = is_unsolvable_pair(parts.transform(whitener))
+        return outcome._replace(
+            status=jnp.where(unsolvable, Status.NO_SOLUTION.value, outcome.status)
+        )
+
+    def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
+        matrices, levels = problem.matrices, jnp.zeros_like(problem.matrices[:, 0, 0])
+        if self.criterion.orthogonal:
+            matrices, levels = without_common_level(matrices)
+        transformed = careful_congruence(rows, matrices)
+        energies = jnp.sum(squared(off_diagonal(transformed)), (1, 2))
+        return diagonal(transformed) + levels[:, None], jnp.sum(problem.weights * energies)
+
+    def explain_unusable(self, refused: RefusedProblem) -> str:
+        _, matrices = rank.members_in_use(refused)
+        if (
+            np.isrealobj(matrices)
+            and np.abs(matrices + matrices.mT).max() < 2 * _ROUNDING_EPSILONS * refused.eps
+        ):
+            matrices = matrices - matrices.mT
+        shared, message = rank.explain_null_space(refused, _absolute_values(matrices))
+        with_skew_parts = rank.explain_null_space(refused, _absolute_values(matrices + 0j))[0]
+        if with_skew_parts == shared:
+            return message
+        where = "" if shared == 0 else f" on a subspace of dimension {with_skew_parts - shared}"
+        return (
+            f"{refused.name()} are skew-symmetric{where}, so no real B gives them a diagonal "
+            "there; pass matrices.astype(complex), or use joint_eig for common eigenvectors"
+        )
+
+
+class Symmetric(Square):
+    """Hermitian matrices of any sign, with the least-squares loss."""
+
+    hermitian = True
+
+    def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
+        diagonals, loss = super().measure(rows, problem, findings)
+        return diagonals.real, loss
+
+
+def _mean_absolute(parts: DenseSet) -> Array:
+    """Return `Σ w_k |C_k|`, which is singular exactly if the matrices share a null space.
+
+    Channels are brought to one scale first, because `|C|` is only accurate relative to its norm.
+    """
+    entries = jnp.max(jnp.where(parts.weights[:, None, None] > 0, jnp.abs(parts.matrices), 0), 0)
+    scales = jnp.sqrt(magnitude(entries, 1))
+    scales = scales * scales.T
+    indefinite = ~jnp.all(cholesky_diagonal(parts.matrices) > 0)
+
+    def absolute() -> Array:
+        values, vectors = jnp.linalg.eigh(parts.matrices * (1 / scales))
+        absolutes = (vectors * jnp.abs(values)[:, None]) @ adjoint(vectors)
+        mean = weighted_sum(parts.weights, absolutes) * scales
+        return jnp.where(indefinite, mean, parts.mean())
+
+    needed = loops.largest_in_batch(indefinite.astype(jnp.int32)) > 0
+    return lax.cond(needed, absolute, parts.mean)  # type: ignore[no-any-return]
+
+
+def _absolute_values(matrices: np.ndarray) -> np.ndarray:
+    """Return on the host the sum of `|H|` over the Hermitian parts `H` of each matrix."""
+    parts = np.array([matrices, -1j * matrices] if np.iscomplexobj(matrices) else [matrices])
+    values, vectors = np.linalg.eigh(parts + parts.conj().mT)
+    return np.sum((vectors * np.abs(values)[..., None, :]) @ vectors.conj().mT, 0)

@@ -1,0 +1,104 @@
+"""Solvers, separation and samplers keep to JAX's conventions, with x64 off as users have it."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import NamedSharding, PartitionSpec
+
+import jaxjd
+from tests.sets import SOLVERS, noisy_set
+from tests.uses import SIGNALS, USES
+
+pytestmark = pytest.mark.usefixtures("x64_off")
+STACK = noisy_set(0).astype("f4")
+
+
+def traced_in_strict_shard_map(function, argument):
+    """Every one of these checks is made while tracing and lowering, so nothing needs to compile."""
+    mesh = jax.make_mesh((1,), ("members",), axis_types=(jax.sharding.AxisType.Auto,))
+    spec = PartitionSpec("members")
+    on_each = jax.shard_map(
+        lambda part: jax.tree.map(lambda leaf: leaf[None], function(part[0])),
+        mesh=mesh,
+        in_specs=spec,
+        out_specs=spec,
+    )
+    members = jax.device_put(argument[None], NamedSharding(mesh, spec))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        return jax.jit(on_each).lower(members), members
+
+
+@pytest.mark.parametrize("name", USES)
+def test_a_use_traces_in_shard_map_under_strict_promotion(name):
+    lowered, _ = traced_in_strict_shard_map(USES[name], SIGNALS)
+    assert all(leaf.shape[0] == 1 for leaf in jax.tree.leaves(lowered.out_info))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_solver_and_its_gradient_trace_there_too(name, dtype, path):
+    def score(matrices):
+        solution = SOLVERS[name](matrices, n_components=4, init=np.eye(4, 5))
+        return jnp.sum(jnp.abs(solution.diagonalizer)) + solution.loss
+
+    lowered, _ = traced_in_strict_shard_map(jax.grad(score), STACK.astype(dtype))
+    assert lowered.out_info.dtype == dtype
+
+
+@pytest.mark.parametrize("name", ["sobi", "matrix_bmf", "bingham"])
+def test_those_settings_change_no_number(name):
+    lowered, members = traced_in_strict_shard_map(USES[name], SIGNALS)
+    first = jax.tree.map(lambda leaf: leaf[0], lowered.compile()(members))
+    chex.assert_trees_all_close(first, jax.jit(USES[name])(SIGNALS), atol=1e-3, rtol=1e-3)
+
+
+class TestVariants(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True, without_device=True)
+    def test_every_way_to_call_gives_one_result(self):
+        solution, expected = self.variant(jaxjd.diagonalize)(STACK), jaxjd.diagonalize(STACK)
+        chex.assert_trees_all_equal_shapes_and_dtypes(solution, expected)
+        chex.assert_trees_all_close(solution, expected, atol=1e-5)
+
+
+def test_new_values_do_not_trace_again():
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def loss(matrices, tol, max_steps):
+        return jaxjd.diagonalize(matrices, tol=tol, max_steps=max_steps).loss
+
+    assert loss(STACK, 1e-5, 100) < loss(STACK, 1e-2, 0)
+
+
+def test_an_export_is_serialized_with_its_solution():
+    exported = jax.export.export(jax.jit(jaxjd.diagonalize))(STACK)
+    solution = jax.export.deserialize(exported.serialize()).call(STACK)
+    assert isinstance(solution, jaxjd.Solution) and solution.converged
+    expected = jaxjd.diagonalize(STACK)
+    chex.assert_trees_all_close(solution.diagonalizer, expected.diagonalizer, atol=1e-4)
+
+
+def test_squarings_that_no_member_needs_are_skipped():
+    """Under `vmap`, a `cond` whose condition differs between members becomes a `select`."""
+    generators = np.random.default_rng(0).normal(size=(3, 4, 4)) * [[[0.01]], [[1]], [[300]]]
+    generators = (generators - generators.mT).astype("f4")
+    batched = jax.vmap(jaxjd.kernels.expm_skew)
+    assert str(jax.make_jaxpr(batched)(generators)).count("cond[") == 2
+
+    def slopes(function):
+        return jax.grad(lambda given: jnp.sum(jnp.sin(function(given))))(generators)
+
+    def skew_part(matrices):
+        return matrices - matrices.mT
+
+    expected = slopes(jax.vmap(jax.scipy.linalg.expm))
+    chex.assert_trees_all_close(skew_part(slopes(batched)), skew_part(expected), atol=5e-3)
+
+
+def test_complex_jacobi_calls_eigh_only_for_its_start():
+    program = jax.jit(jaxjd.jacobi).trace(noisy_set(0, complex_=True).astype("c8"))
+    text = program.lower(lowering_platforms=("cuda",)).as_text()
+    assert text.count("custom_call @cusolver_syevd") == 1

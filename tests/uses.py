@@ -1,0 +1,55 @@
+"""One call of each sampler and application, as a function of some signals."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxjd import bayes, kernels, mcmc, metrics, random, separation, subspace
+
+KEY = jax.random.key(0)
+SIGNALS = np.random.default_rng(0).normal(size=(200, 5)).astype("f4")
+BASIS, OPTIONS = np.eye(5)[:, :2], {"concentration": 1, "noise_variance": 1}
+
+
+def step(kernel, start):
+    return kernel.step(KEY, kernel.init(start))
+
+
+def covariances(x):
+    return separation.block_covariances(x, 4)
+
+
+USES = {
+    "bingham": lambda x: (
+        random.bingham(KEY, x[:5] + x[:5].T, 3),
+        random.von_mises_fisher(KEY, x[0]),
+    ),
+    "inverse_wishart": lambda x: random.inverse_wishart(
+        KEY, random.truncated_gamma(KEY, 9, 1, 5, 9), jnp.diag(x[0] ** 2)
+    ),
+    "vector_bmf": lambda x: step(mcmc.vector_bmf(jnp.diag(x[0])), BASIS[:, 0]),
+    "matrix_bmf": lambda x: step(mcmc.matrix_bmf(jnp.diag(x[0]), C=x[:5]), np.eye(5)),
+    "grid": lambda x: step(mcmc.matrix_bmf(jnp.diag(x[0]), scheme="grid"), BASIS),
+    "slice": lambda x: step(
+        mcmc.joint_diagonalization(x.reshape(-1, 5, 5), scheme="slice"), np.eye(5)
+    ),
+    "source_separation": lambda x: step(
+        mcmc.source_separation(x, bayes.separation_prior(x, 2, conjugate=False)), {}
+    ),
+    "diagonalize": lambda x: bayes.diagonalize(KEY, x.reshape(-1, 5, 5), n_components=2),
+    "select_n_components": lambda x: bayes.select_n_components(KEY, x.reshape(-1, 5, 5)),
+    "linear": lambda x: bayes.subspace(KEY, x, BASIS, prior="vmf", **OPTIONS),
+    "covariance": lambda x: bayes.subspace(KEY, x, BASIS, model="covariance", **OPTIONS),
+    "separate": lambda x: (bayes.separate(KEY, x, 2), bayes.separate_map(x, 2)),
+    "mmsd": jax.grad(lambda x: subspace.mmsd(x, BASIS, **OPTIONS).sum()),
+    "sobi": jax.grad(lambda x: separation.sobi(x, n_components=3).sources[0, 0]),
+    "jade": separation.jade,
+    "nonstationary": separation.nonstationary,
+    "csp": lambda x: separation.csp(x.reshape(4, 5, 50), [0, 1, 0, 1], shrinkage=0.1),
+    "cpc": lambda x: separation.cpc(x, np.arange(200) % 2),
+    "kernels": lambda x: (
+        kernels.jadoc_update(np.eye(5), kernels.jadoc_factors(covariances(x))),
+        kernels.pham_sweep(np.eye(5), covariances(x), weights=x[0, :4] ** 2),
+    ),
+    "metrics": lambda x: metrics.logdet_loss(covariances(x), x[:5]),
+}
