@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxjd import Solution
+from jaxjd._solvers.cpu import loader
+
 jax.config.update("jax_enable_x64", True)
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
@@ -18,7 +21,6 @@ FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 KEYS = [jax.random.key(seed) for seed in range(5)]
 #: BLAS threads spin for a while after a call, and would slow whatever is timed next.
 _SETTLE_SECONDS = 0.2
-_LONGEST_COMPILE = 12
 
 
 class Timing(NamedTuple):
@@ -27,20 +29,29 @@ class Timing(NamedTuple):
     first_seconds: float
 
 
-def timed(function: Callable[..., Any], *args: Any, budget: float = 0.7, **options: Any) -> Timing:
-    """Return the best of the calls that fit in `budget` seconds after the first.
+def timed(
+    function: Callable[..., Any],
+    *args: Any,
+    budget: float = 0.7,
+    compiles: bool = True,
+    **options: Any,
+) -> Timing:
+    """Return the time of the first call, and the median of those that fit in `budget` after it.
 
-    At least two calls are made, unless the first takes longer than compiling ever does.
+    A function that never `compiles` is not called again if its first call used up the budget.
     """
     time.sleep(_SETTLE_SECONDS)
     times: list[float] = []
-    while not times or (
-        sum(times[1:]) < budget and sum(times) < max(10 * budget, _LONGEST_COMPILE)
-    ):
+    while len(times) < 1 + compiles or sum(times[compiles:]) < budget:
         start = time.perf_counter()
-        result = jax.block_until_ready(function(*args, **options))
+        result = function(*args, **options)
+        # Walking a whole solution would show in a small time, and its mixing is computed last.
+        if isinstance(result, Solution):
+            result.mixing.block_until_ready()
+        else:
+            jax.block_until_ready(result)
         times.append(time.perf_counter() - start)
-    return Timing(result, min(times), times[0])
+    return Timing(result, float(np.median(times[1:] or times)), times[0])
 
 
 def working_bytes(function: Callable[..., Any], *args: Any) -> int:
@@ -61,6 +72,7 @@ def describe_machine() -> None:
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}, NumPy {np.__version__}"
     devices = f"{jax.device_count()} × {jax.devices()[0].device_kind} ({jax.default_backend()})"
     print(f"{versions}; {os.cpu_count()} {platform.machine()} cores; device: {devices}")
+    print(f"CPU engine: {loader.load().detail}")
 
 
 def row(cells: Iterable[object]) -> None:

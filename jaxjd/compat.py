@@ -155,10 +155,11 @@ def qndiag(
     rows = _solve_logdet(
         api.diagonalize, matrices, init=B0, weights=weights, tol=tol, max_steps=max_iter
     )
-    shares = None if weights is None else np.asarray(weights, float) / np.mean(weights)
+    shares = None if weights is None else np.asarray(weights) / np.asarray(weights).mean()
     rows = _at_unit_power(rows, matrices, shares)
     transformed = _transformed(rows, matrices)
-    infos = _records(start, rows, return_B_list) | {
+    infos = _records(start, rows, return_B_list)
+    infos |= {
         "gradient_list": [np.linalg.norm(gradient(transformed, shares))],
         "loss_list": [loss(rows, transformed, weights=shares)],
     }
@@ -224,7 +225,7 @@ def loss(
 
 
 def gradient(D: ArrayLike, weights: ArrayLike | None = None) -> NDArray:
-    """Return the relative gradient (N, N) of `loss`: the mean of `D_k[i, j] / D_k[i, i]`, less I."""
+    """Return the relative gradient of `loss`: the mean of `D_k[i, j] / D_k[i, i]`, less I."""
     matrices = _read(D)
     ratios = matrices / np.diagonal(matrices, axis1=1, axis2=2)[:, :, None]
     shares = None if weights is None else np.asarray(weights)

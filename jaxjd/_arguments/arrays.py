@@ -26,7 +26,7 @@ def is_traced(*values: object) -> bool:
 
 def as_array(name: str, value: Any) -> AnyArray:
     """Return a numeric array, without moving or rounding it."""
-    if isinstance(value, Array):
+    if (type(value) is np.ndarray and value.dtype.kind in "fc") or isinstance(value, Array):
         return value
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value)
@@ -43,16 +43,17 @@ def as_array(name: str, value: Any) -> AnyArray:
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """Return the floating dtype, of at least single precision, that the input calls for."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(_widest(*(array.dtype for array in arrays))))
+    return _widest(jax.enable_x64.value, *[array.dtype for array in arrays])
 
 
 @functools.cache
-def _widest(*dtypes: np.dtype) -> type:
+def _widest(x64: bool, *dtypes: np.dtype) -> np.dtype:
     inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     single = all(jnp.finfo(dtype).bits <= 32 for dtype in inexact) and len(inexact) > 0
+    single = single or not x64
     if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in inexact):
-        return np.complex64 if single else np.complex128
-    return np.float32 if single else np.float64
+        return np.dtype(np.complex64 if single else np.complex128)
+    return np.dtype(np.float32 if single else np.float64)
 
 
 def cast(array: AnyArray, dtype: np.dtype) -> AnyArray:
@@ -105,6 +106,8 @@ def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> 
 def require_stack(matrices: AnyArray) -> None:
     """Check that `matrices` has the shape (..., K, N, N)."""
     shape = matrices.shape
+    if len(shape) >= 3 and shape[-3] != 0 != shape[-2] == shape[-1]:
+        return
     expected = f"matrices must have shape (..., K, N, N), not {shape}"
     if len(shape) == 2 and shape[0] == shape[1]:
         raise ValueError(f"{expected}; for a single matrix pass matrices[None]")
@@ -112,8 +115,7 @@ def require_stack(matrices: AnyArray) -> None:
         raise ValueError(f"{expected}; for a stack (N, N, K) pass np.moveaxis(matrices, -1, -3)")
     if len(shape) < 3 or shape[-2] != shape[-1]:
         raise ValueError(expected)
-    if 0 in shape[-3:]:
-        raise ValueError(f"matrices is empty, with shape {shape}; K and N must be at least 1")
+    raise ValueError(f"matrices is empty, with shape {shape}; K and N must be at least 1")
 
 
 def subscript(name: str, index: tuple[int, ...]) -> str:

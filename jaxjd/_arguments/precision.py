@@ -20,7 +20,7 @@ def would_be_rounded(array: AnyArray) -> bool:
 
     Under a transformation the answer is no: a traced program cannot mix the two settings.
     """
-    if not isinstance(array, np.ndarray) or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if not isinstance(array, np.ndarray) or jax.enable_x64.value:
         return False
     kind, size = array.dtype.kind, array.dtype.itemsize
     return (kind in "biu" or size > (8 if kind == "c" else 4)) and is_plain_call()

@@ -24,8 +24,8 @@ FAILURE = "failure.txt"
 
 #: Each instruction set is a library of its own, so the linker cannot mix up their inline functions.
 INSTRUCTION_SETS = {"baseline": [], "avx2": ["-mavx2", "-mfma"]}
-_FLAGS = ["-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-pthread"]
-_NUMERICS = ["-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
+_FLAGS = ["-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-pthread"]
+_NUMERICS = ["-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 #: These hold no vector code, and are compiled once for all instruction sets.
 _SHARED = {"handler.cc", "team.cc"}
 

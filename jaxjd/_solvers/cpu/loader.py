@@ -60,7 +60,7 @@ def _find_folder() -> Path:
 
 
 def _scipy_module(name: str) -> ModuleType:
-    """Return an extension of `scipy.linalg`, if possible without the 0.2 s of importing all that."""
+    """Return an extension of `scipy.linalg`, if possible without the 0.2 s of importing it all."""
     full_name, scipy = f"scipy.linalg.{name}", importlib.import_module("scipy")
     if "scipy.linalg" not in sys.modules:
         folders = [str(Path(folder, "linalg")) for folder in scipy.__path__]

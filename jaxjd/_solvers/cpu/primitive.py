@@ -95,8 +95,8 @@ def _over_members(operands: Sequence[Array], axes: Sequence[int | None], **choic
 
 
 def _in_jax(*operands: Array, method: Method, narrow: bool) -> list[Array]:
-    inputs = Inputs(**{"init": None} | dict(zip(_OPERANDS, operands, strict=False)))
-    solution = solve_as_given(method, inputs)
+    fields: dict[str, Any] = {"init": None} | dict(zip(_OPERANDS, operands, strict=False))
+    solution = solve_as_given(method, Inputs(**fields))
     results = jax.tree.leaves(in_single_precision(solution) if narrow else solution)
     return loops.vary_together(results)
 

@@ -12,7 +12,7 @@ from jaxjd._solvers.contracts import Iteration, Limits, MatrixSet, Outcome
 #: The error at which the precise stage takes over, if rounding has not stopped the rough one.
 _ROUGH_TOL = 2e-7
 #: The multiplications in `B @ C` from which a problem counts as large.
-_LEAST_ROUGH_WORK = 20_000
+_LEAST_ROUGH_WORK = 2_000
 
 
 def in_one_stage(

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.memory import require_memory
 from jaxjd._arguments.precision import in_single_precision, would_be_rounded
 from jaxjd._parallel.sharding import across_devices, sharding_of
 from jaxjd._solution import Solution
@@ -25,6 +26,7 @@ Matrices = ArrayLike | Sequence[ArrayLike]
 Weights = ArrayLike | Sequence[float]
 
 _MAX_STEPS = 10_000
+_COPIES = 4
 
 
 def read_matrices(matrices: Matrices, n_components: int | None) -> tuple[AnyArray, int]:
@@ -32,6 +34,10 @@ def read_matrices(matrices: Matrices, n_components: int | None) -> tuple[AnyArra
     stack = arrays.as_array("matrices", matrices)
     arrays.require_stack(stack)
     size = stack.shape[-1]
+    if isinstance(stack, np.ndarray):
+        # Beside JAX's copy of the batch, a problem is held about four times in double precision.
+        own = _COPIES * max(stack.itemsize, 8) * stack.shape[-3] * size * size
+        require_memory("matrices", stack.nbytes + own, "pass fewer or smaller matrices at a time")
     if n_components is None:
         return stack, size
     return stack, arrays.as_count("n_components", n_components, most=size)
@@ -52,6 +58,17 @@ def _check_batch(
         )
 
 
+@functools.lru_cache(64)
+def _defaults(count: int, dtype: np.dtype) -> tuple[AnyArray, ...]:
+    """Return the default weights, `tol`, `max_steps` and regularization.
+
+    Making them anew would be a tenth of the time of a small solve.
+    """
+    real = np.finfo(dtype).dtype
+    tol, steps = np.array(default_tol(real), real), np.array(_MAX_STEPS, np.int32)
+    return np.ones(count, real), tol, steps, np.zeros((), real)
+
+
 def _read_inputs(
     method: Method,
     matrices: AnyArray,
@@ -59,12 +76,12 @@ def _read_inputs(
     init: ArrayLike | None,
     tol: ArrayLike | None,
     max_steps: int | None,
-    regularization: ArrayLike = 0.0,
+    regularization: ArrayLike | None = None,
 ) -> Inputs:
     batch, (count, size, _) = matrices.shape[:-3], matrices.shape[-3:]
     dtype = arrays.working_dtype(matrices)
-    real = np.finfo(dtype).dtype
-    shares: AnyArray = np.ones(count, real)
+    shares, tolerance, steps, ridge = _defaults(count, dtype)
+    real = shares.dtype
     if weights is not None:
         shares = arrays.real_array("weights", weights, real)
         _check_batch("weights", shares, (count,), batch)
@@ -76,19 +93,15 @@ def _read_inputs(
         if jnp.iscomplexobj(start) and dtype.kind != "c":
             raise ValueError("init is complex but the matrices are real; pass a real init")
         start = arrays.cast(start, dtype)
+    if tol is not None:
+        tolerance = checks.read_scalar("tol", tol, real, zero=True)
     if isinstance(max_steps, jax.core.Tracer):
-        steps: AnyArray = jnp.asarray(max_steps, jnp.int32)
-    else:
-        most = arrays.as_count("max_steps", _MAX_STEPS if max_steps is None else max_steps, 0)
-        steps = np.array(min(most, 2**31 - 1), np.int32)
-    return Inputs(
-        arrays.cast(matrices, dtype),
-        shares,
-        start,
-        checks.read_scalar("tol", default_tol(real) if tol is None else tol, real, zero=True),
-        steps,
-        checks.read_scalar("regularization", regularization, real, zero=True),
-    )
+        steps = jnp.asarray(max_steps, jnp.int32)
+    elif max_steps is not None:
+        steps = np.array(min(arrays.as_count("max_steps", max_steps, 0), 2**31 - 1), np.int32)
+    if regularization is not None:
+        ridge = checks.read_scalar("regularization", regularization, real, zero=True)
+    return Inputs(arrays.cast(matrices, dtype), shares, start, tolerance, steps, ridge)
 
 
 def _compile(
@@ -129,7 +142,8 @@ def run(method: Method, matrices: AnyArray, *options: Any) -> Solution:
         messages.warn_if_out_of_range(solution, matrices)
         return solution
     inputs = _read_inputs(method, matrices, *options)
-    solution = _compiled(method, sharding_of(matrices), False)(inputs)
+    sharding = None if isinstance(matrices, np.ndarray) else sharding_of(matrices)
+    solution = _compiled(method, sharding, False)(inputs)
     if not isinstance(solution.status, jax.core.Tracer):
         messages.report(method, inputs, solution)
     return solution

@@ -125,7 +125,7 @@ def report(method: Method, inputs: Inputs, solution: Solution) -> None:
         _report_across_hosts(solution)
         return
     statuses = np.asarray(solution.status)
-    if not np.count_nonzero(statuses):
+    if not (statuses.any() if statuses.ndim else statuses):
         return
     failed = ~has_result(statuses)
     index = first_index(failed if failed.any() else statuses > 0)

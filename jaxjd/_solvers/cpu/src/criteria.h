@@ -47,10 +47,10 @@ class Criterion {
         mirrored_(size, size),
         spare_(size, size) {}
 
-  void evaluate(View<T> columns, Evaluation<T>& point) {
+  void evaluate(View<T> columns, Evaluation<T>& point, bool at_origin = false) {
     constexpr double kClosestByMatmuls = 1e-8;
     const View<T> gradient = point.gradient;
-    set.project(team, loss, columns, diagonals, gradient);
+    set.project(team, loss, columns, at_origin, diagonals, gradient);
     read_diagonals(point);
     if (loss == Loss::kLeastSquares) {
       gradient.assign([&](Index i, Index j) { return gradient.load(i, j) * factors_.load(0, j); });

@@ -26,10 +26,13 @@ class Definite final : public DenseKind<T> {
 
   double measure(View<T> columns, View<T> diagonals) override {
     std::vector<double> losses(problem_.count());
-    each_congruence<T>(this->team_, problem_.stack, columns, [&](Index k, View<T> member, View<T>) {
-      for (Index i = 0; i < member.rows; ++i) diagonals.set(k, i, number<T>(real(member.at(i, i))));
-      if (k < problem_.count()) losses[k] = problem_.weights[k] * nondiagonality(member);
-    });
+    each_congruence<T>(this->team_, problem_.stack, columns, Symmetry::kHermitian,
+                       [&](Index k, View<T> member) {
+                         for (Index i = 0; i < member.rows; ++i)
+                           diagonals.set(k, i, number<T>(real(member.at(i, i))));
+                         if (k < problem_.count())
+                           losses[k] = problem_.weights[k] * nondiagonality(member);
+                       });
     return std::accumulate(losses.begin(), losses.end(), 0.0);
   }
 
@@ -41,12 +44,17 @@ class Definite final : public DenseKind<T> {
   static double nondiagonality(View<T> matrix) {
     if (!cholesky(matrix)) return kNaN;
     double total = 0, excess = 0;
-    for (Index j = 0; j < matrix.cols; ++j) {
-      double above = 0;
-      for (Index i = 0; i < j; ++i) above += squared(matrix.at(i, j));
-      const double ratio = above / squared(matrix.at(j, j));
-      excess += ratio + ratio * excess;
-      if (excess > 1e100) total += std::log1p(std::exchange(excess, 0));
+    for (Index j = 0; j < matrix.cols; j += kLanes<T>) {
+      DoubleVector above{};
+      for (Index i = 0; i < std::min(j + kLanes<T>, matrix.rows); ++i) {
+        const DoubleVector squares = squared(matrix.load(i, j));
+        above += i < j ? squares : squares - first_lanes(i + 1 - j, squares, 0);
+      }
+      for (Index i = j; i < std::min(j + kLanes<T>, matrix.rows); ++i) {
+        const double ratio = above[i - j] / squared(matrix.at(i, i));
+        excess += ratio + ratio * excess;
+        if (excess > 1e100) total += std::log1p(std::exchange(excess, 0));
+      }
     }
     return 0.5 * (total + std::log1p(excess));
   }

@@ -85,8 +85,7 @@ class DenseKind : public Kind<T> {
   template <class To>
   std::unique_ptr<Set<To>> transformed(View<T> columns) const {
     Matrix<To> result(stack_.rows, stack_.cols);
-    each_congruence(team_, stack_, columns, [&](Index k, View<T> member, View<T> spare) {
-      make_hermitian(member, spare);
+    each_congruence(team_, stack_, columns, Symmetry::kHermitian, [&](Index k, View<T> member) {
       if (is_level_free()) remove_common_level(member);
       copy(member, result.member(k));
     });

@@ -23,19 +23,17 @@ inline void turn_plane(std::array<Axis, 3>& gram, std::array<Axis, 3>& axes, int
 }
 
 template <class T>
-void find_rotation(const PackedStack<T>& stack, PairTransform<T>& pair) {
+void find_rotation(const PackedStack<T>& stack, Index place, PairTransform<T>& pair) {
   using Vector = RealPack<T>;
   constexpr int kParts = kIsComplex<T> ? 3 : 2, kAxisSweeps = kIsComplex<T> ? 3 : 1;
   Vector sums[kParts][kParts] = {}, power{};
-  stack.each_block(pair.first, pair.second,
-                   [&](Index, Vector weights, Vector first, Vector second, Pack<T> cross) {
-                     const Vector parts[] = {first - second, real(cross + cross),
-                                             imag(cross + cross)};
-                     for (int p = 0; p < kParts; ++p) {
-                       for (int q = 0; q <= p; ++q) sums[p][q] += weights * parts[p] * parts[q];
-                     }
-                     power += weights * (first * first + second * second);
-                   });
+  stack.each_upcoming_block(place, [&](Vector weights, Vector first, Vector second, Pack<T> cross) {
+    const Vector parts[] = {first - second, real(cross + cross), imag(cross + cross)};
+    for (int p = 0; p < kParts; ++p) {
+      for (int q = 0; q <= p; ++q) sums[p][q] += weights * parts[p] * parts[q];
+    }
+    power += weights * (first * first + second * second);
+  });
   std::array<Axis, 3> gram{}, axes{{{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}};
   for (int p = 0; p < kParts; ++p) {
     for (int q = 0; q <= p; ++q) gram[p][q] = gram[q][p] = sum_lanes(sums[p][q]);

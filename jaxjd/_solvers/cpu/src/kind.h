@@ -68,8 +68,12 @@ class Kind {
   // The number of entries of that set.
   virtual Index entries() const = 0;
 
+  Symmetry symmetry() const {
+    return method_.kind == KindCode::kSquare ? Symmetry::kNone : Symmetry::kHermitian;
+  }
+
   void restrict_to(View<T> basis) {
-    if (basis.rows > 0) problem_.stack = congruence<T>(team_, problem_.stack, basis);
+    if (basis.rows > 0) problem_.stack = congruence<T>(team_, problem_.stack, basis, symmetry());
   }
 
   Outcome<T> rough_stage(Matrix<T> start, const Limits& limits) const {
@@ -81,7 +85,7 @@ class Kind {
   }
 
   Outcome<T> in_two_stages(Matrix<T> start, Limits limits) const {
-    constexpr double kRoughTol = 2e-7, kLeastRoughWork = 2e4;
+    constexpr double kRoughTol = 2e-7, kLeastRoughWork = 2e3;
     Limits loose = limits;
     loose.tol = std::max(limits.tol, kRoughTol);
     const bool small = static_cast<double>(entries() * start.cols) < kLeastRoughWork;

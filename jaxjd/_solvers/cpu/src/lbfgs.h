@@ -86,11 +86,11 @@ Outcome<T> iterate(Criterion<T>& criterion, const Limits& limits) {
   Mover<T> mover(criterion.team, size);
   History<T> history;
   Progress<T> progress{limits};
-  criterion.evaluate(columns, point);
+  criterion.evaluate(columns, point, true);
   double length = 0;
   for (Index rejections = 0;;) {
     const double error = std::isfinite(point.value) ? point.curvature.assess(point.gradient) : kNaN;
-    progress.update(error, point.value,
+    progress.update(error, point.value, rejections == 0 && progress.num_steps == limits.steps_taken,
                     within_slack(limits, error, point.value, size, progress.num_steps));
     if (!progress.has_work_left()) return progress.outcome(std::move(columns));
     if (progress.met) history.forget();

@@ -58,6 +58,9 @@ struct View {
 
   View band(Index top, Index height) const { return block(top, height, 0, cols); }
 
+  View<Real<T>> real_part() const { return {re, nullptr, rows, cols, stride}; }
+  View<Real<T>> imaginary_part() const { return {im, nullptr, rows, cols, stride}; }
+
   // Square matrices are stacked one below the other.
   Index members() const { return rows / cols; }
   View member(Index k) const { return band(k * cols, cols); }
@@ -118,7 +121,9 @@ void copy(View<From> from, View<To> to) {
     to.assign([&](Index i, Index j) { return from.load(i, j); });
   } else {
     for (Index i = 0; i < from.rows; ++i) {
-      for (Index j = 0; j < from.cols; ++j) to.set(i, j, convert<To>(from.at(i, j)));
+      std::copy_n(from.re + i * from.stride, from.cols, to.re + i * to.stride);
+      if (kIsComplex<To> && kIsComplex<From>)
+        std::copy_n(from.im + i * from.stride, from.cols, to.im + i * to.stride);
     }
   }
 }
@@ -147,26 +152,30 @@ Matrix<T> identity(Index size) {
   return result;
 }
 
+// Writes `sign` times the transpose of a real matrix.
+template <class R>
+void transpose(View<R> from, View<R> to, R sign) {
+  for (Index i = 0; i < from.rows; i += kLanes<R>) {
+    for (Index j = 0; j < from.cols; j += kLanes<R>) {
+      Pack<R> tile[kLanes<R>];
+#pragma GCC unroll 16
+      for (Index row = 0; row < kLanes<R>; ++row) {
+        tile[row] = i + row < from.rows ? from.load(i + row, j) * sign : Pack<R>{};
+      }
+      transpose(tile);
+#pragma GCC unroll 16
+      for (Index row = 0; row < kLanes<R>; ++row) {
+        if (j + row < to.rows) to.store(j + row, i, tile[row]);
+      }
+    }
+  }
+}
+
 // Writes the conjugate transpose.
 template <class T>
 void adjoint(View<T> from, View<T> to) {
-  // Gathering a pack in a register, and not in memory, spares the next load a stall.
-  Index j = 0;
-  for (; j + kLanes<T> <= to.cols; j += kLanes<T>) {
-    for (Index i = 0; i < to.rows; ++i) {
-      RealPack<T> re{}, im{};
-      for (Index lane = 0; lane < kLanes<T>; ++lane) {
-        const T value = from.at(j + lane, i);
-        re[lane] = real(value);
-        im[lane] = -imag(value);
-      }
-      if constexpr (kIsComplex<T>) to.store(i, j, {re, im});
-      else to.store(i, j, re);
-    }
-  }
-  for (; j < to.cols; ++j) {
-    for (Index i = 0; i < to.rows; ++i) to.set(i, j, conj(from.at(j, i)));
-  }
+  transpose<Real<T>>(from.real_part(), to.real_part(), 1);
+  if constexpr (kIsComplex<T>) transpose<Real<T>>(from.imaginary_part(), to.imaginary_part(), -1);
 }
 
 template <class T>
@@ -176,16 +185,25 @@ Matrix<T> adjoint_of(View<T> from) {
   return result;
 }
 
+// Makes one long row of each of two matrices, if neither has gaps. That saves a loop.
 template <class T>
-void scale(View<T> matrix, double factor) {
+inline void flatten(View<T>& one, View<T>& other) {
+  if (one.stride != other.stride || one.stride - one.cols >= kLanes<T>) return;
+  one.cols = other.cols = one.rows * one.stride;
+  one.rows = other.rows = 1;
+}
+
+template <class T>
+inline void scale(View<T> matrix, double factor) {
   const auto rounded = static_cast<Real<T>>(factor);
   matrix.assign([&](Index i, Index j) { return matrix.load(i, j) * rounded; });
 }
 
 // Adds `factor` times `term` to `total`.
 template <class T>
-void add(View<T> term, double factor, View<T> total) {
+inline void add(View<T> term, double factor, View<T> total) {
   const auto rounded = static_cast<Real<T>>(factor);
+  flatten(term, total);
   total.assign([&](Index i, Index j) { return total.load(i, j) + term.load(i, j) * rounded; });
 }
 
@@ -199,16 +217,23 @@ void make_hermitian(View<T> matrix, View<T> spare) {
 
 // The real inner product of two matrices.
 template <class T>
-double inner(View<T> left, View<T> right) {
-  RealPack<T> total{};
+inline double inner(View<T> left, View<T> right) {
+  constexpr Index kChains = 4;
+  flatten(left, right);
+  RealPack<T> sums[kChains] = {};
   for (Index i = 0; i < left.rows; ++i) {
-    RealPack<T> row{};
-    for (Index j = 0; j < left.cols; j += kLanes<T>) {
-      row += real_product(left.load(i, j), right.load(i, j));
+    Index j = 0;
+    for (; j + (kChains - 1) * kLanes<T> < left.cols; j += kChains * kLanes<T>) {
+#pragma GCC unroll 4
+      for (Index chain = 0; chain < kChains; ++chain) {
+        sums[chain] +=
+            real_product(left.load(i, j + chain * kLanes<T>), right.load(i, j + chain * kLanes<T>));
+      }
     }
-    total += row;
+    for (; j < left.cols; j += kLanes<T>)
+      sums[0] += real_product(left.load(i, j), right.load(i, j));
   }
-  return sum_lanes(total);
+  return sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
 // The largest real or imaginary part, or infinity if any entry is not finite.

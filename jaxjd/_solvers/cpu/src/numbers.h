@@ -9,6 +9,7 @@
 #include <cstring>
 #include <limits>
 #include <type_traits>
+#include <utility>
 
 namespace jaxjd {
 
@@ -27,7 +28,7 @@ using DoubleVector = double __attribute__((vector_size(kVectorBytes)));
 
 template <class Part>
 struct Complex {
-  Part re, im;
+  Part re{}, im{};
 };
 
 template <class T>
@@ -211,6 +212,39 @@ inline auto sum_lanes(P x) {
 template <class Vector>
 inline Lane<Vector> largest_lane(Vector x) {
   return join_lanes(x, [](auto a, auto b) { return larger(a, b); });
+}
+
+// One stage of a transposition: swaps the blocks of `Width` lanes that lie across the diagonal.
+template <Index Width, class Vector, std::size_t... Lanes>
+inline void swap_blocks(Vector& upper, Vector& lower, std::index_sequence<Lanes...> /*lanes*/) {
+  constexpr std::size_t kWidth = Width, kCount = sizeof...(Lanes);
+  const Vector x = upper, y = lower;
+#if defined(__clang__)
+  upper =
+      __builtin_shufflevector(x, y, ((Lanes & kWidth) != 0 ? Lanes - kWidth + kCount : Lanes)...);
+  lower =
+      __builtin_shufflevector(x, y, ((Lanes & kWidth) != 0 ? Lanes + kCount : Lanes + kWidth)...);
+#else
+  using Bits = decltype(x < x);
+  upper = __builtin_shuffle(
+      x, y, Bits{Lane<Bits>((Lanes & kWidth) != 0 ? Lanes - kWidth + kCount : Lanes)...});
+  lower = __builtin_shuffle(
+      x, y, Bits{Lane<Bits>((Lanes & kWidth) != 0 ? Lanes + kCount : Lanes + kWidth)...});
+#endif
+}
+
+// Transposes a square of as many vectors as each has lanes.
+template <Index Width = 1, class Vector>
+inline void transpose(Vector* rows) {
+  constexpr Index kCount = kLanes<Lane<Vector>>;
+  if constexpr (Width < kCount) {
+#pragma GCC unroll 16
+    for (Index i = 0; i < kCount; ++i) {
+      if ((i & Width) == 0)
+        swap_blocks<Width>(rows[i], rows[i + Width], std::make_index_sequence<kCount>());
+    }
+    transpose<2 * Width>(rows);
+  }
 }
 
 // The logarithm of each lane, or NaN where that is not positive and finite. With `x = m 2^e` and

@@ -32,6 +32,7 @@ class PackedStack {
       const Index first = packs * part / number * kLanes<T>,
                   last = packs * (part + 1) / number * kLanes<T>;
       const View<T> view = parts_.emplace_back(entries, last - first);
+      upcoming_.emplace_back(3 * seats_ / 2, last - first);
       for (Index k = first; k < last; ++k) {
         // Spare lanes repeat a matrix, with no weight.
         const View<T> member = stack.member(std::min(k, set.count() - 1));
@@ -56,13 +57,33 @@ class PackedStack {
     }
   }
 
-  // Applies the transforms of disjoint pairs from both sides, which visits each entry once.
-  void transform(const std::vector<PairTransform<T>>& pairs) {
+  // The same for the pair at this place among the `upcoming` ones of the last `transform`.
+  template <class Visit>
+  void each_upcoming_block(Index place, Visit visit) const {
+    Index k = 0;
+    for (const View<T>& blocks : upcoming_) {
+      for (Index lane = 0; lane < blocks.cols; lane += kLanes<T>, k += kLanes<T>) {
+        visit(weights_.load(0, k), real(blocks.load(3 * place, lane)),
+              real(blocks.load(3 * place + 1, lane)), blocks.load(3 * place + 2, lane));
+      }
+    }
+  }
+
+  // Applies the transforms of disjoint pairs from both sides, which visits each entry once. Each
+  // thread then lines up its blocks of the `upcoming` pairs: another core reads one run of memory
+  // many times faster than scattered entries.
+  void transform(const std::vector<PairTransform<T>>& pairs,
+                 const std::vector<PairTransform<T>>& upcoming) {
     team_.run(static_cast<Index>(parts_.size()), work_, [&](Index part) {
-      const View<T> view = parts_[part];
-      for (auto left = pairs.begin(); left != pairs.end(); ++left) {
-        for (auto right = pairs.begin(); right <= left; ++right)
-          transform_block(view, *left, *right);
+      const View<T> view = parts_[part], blocks = upcoming_[part];
+      for (const PairTransform<T>& left : pairs) transform_row(view, left, pairs.data(), &left);
+      for (Index place = 0; place < seats_ / 2; ++place) {
+        const Index i = upcoming[place].first, j = upcoming[place].second;
+        for (Index k = 0; k < view.cols; k += kLanes<T>) {
+          blocks.store(3 * place, k, view.load(entry(i, i), k));
+          blocks.store(3 * place + 1, k, view.load(entry(j, j), k));
+          blocks.store(3 * place + 2, k, mirror_if(i < j, view.load(entry(i, j), k)));
+        }
       }
     });
   }
@@ -73,27 +94,35 @@ class PackedStack {
 
   static Index entry(Index i, Index j) {
     const Index row = std::max(i, j);
-    return row * (row + 1) / 2 + std::min(i, j);
+    return ((row * (row + 1)) >> 1) + std::min(i, j);
   }
 
   static Pack<T> mirror_if(bool mirrored, Pack<T> value) { return mirrored ? conj(value) : value; }
 
-  // On the diagonal two of the four entries are one, and both writes give it the same value.
-  static void transform_block(const View<T>& view, PairTransform<T> left, PairTransform<T> right) {
+  // Transforms the 2x2 blocks between the pair `left` and each of `right` to `last`. On the
+  // diagonal two of the four entries are one, and both writes give it the same value.
+  [[gnu::noinline]] static void transform_row(View<T> view, PairTransform<T> left,
+                                              const PairTransform<T>* right,
+                                              const PairTransform<T>* last) {
+    for (; right <= last; ++right) transform_block(view, left, *right);
+  }
+
+  [[gnu::always_inline]] static void transform_block(const View<T>& view,
+                                                     const PairTransform<T>& left,
+                                                     const PairTransform<T>& right) {
     const Index p = left.first, q = left.second, r = right.first, s = right.second;
-    const Index pr = entry(p, r), ps = entry(p, s), qr = entry(q, r), qs = entry(q, s);
+    const View<T> pr = view.band(entry(p, r), 1), ps = view.band(entry(p, s), 1);
+    const View<T> qr = view.band(entry(q, r), 1), qs = view.band(entry(q, s), 1);
     const T a = conj(right.a), b = conj(right.b), c = conj(right.c), d = conj(right.d);
     for (Index k = 0; k < view.cols; k += kLanes<T>) {
-      const Pack<T> m00 = mirror_if(p < r, view.load(pr, k)),
-                    m01 = mirror_if(p < s, view.load(ps, k));
-      const Pack<T> m10 = mirror_if(q < r, view.load(qr, k)),
-                    m11 = mirror_if(q < s, view.load(qs, k));
+      const Pack<T> m00 = mirror_if(p < r, pr.load(0, k)), m01 = mirror_if(p < s, ps.load(0, k));
+      const Pack<T> m10 = mirror_if(q < r, qr.load(0, k)), m11 = mirror_if(q < s, qs.load(0, k));
       const Pack<T> h00 = m00 * left.a + m10 * left.b, h01 = m01 * left.a + m11 * left.b;
       const Pack<T> h10 = m00 * left.c + m10 * left.d, h11 = m01 * left.c + m11 * left.d;
-      view.store(pr, k, mirror_if(p < r, h00 * a + h01 * b));
-      view.store(ps, k, mirror_if(p < s, h00 * c + h01 * d));
-      view.store(qr, k, mirror_if(q < r, h10 * a + h11 * b));
-      view.store(qs, k, mirror_if(q < s, h10 * c + h11 * d));
+      pr.store(0, k, mirror_if(p < r, h00 * a + h01 * b));
+      ps.store(0, k, mirror_if(p < s, h00 * c + h01 * d));
+      qr.store(0, k, mirror_if(q < r, h10 * a + h11 * b));
+      qs.store(0, k, mirror_if(q < s, h10 * c + h11 * d));
     }
   }
 
@@ -101,7 +130,7 @@ class PackedStack {
   Index seats_;
   double work_ = 0;
   Matrix<R> weights_;
-  std::vector<Matrix<T>> parts_;
+  std::vector<Matrix<T>> parts_, upcoming_;
 };
 
 }  // namespace jaxjd

@@ -17,10 +17,10 @@ class Rule {
   explicit Rule(Index size) : sums_(2, size), crossed_(2, size), entries_(4, size) {}
 
   void operator()(const PackedStack<T>& stack, PairTransform<T>* pairs, Index count) const {
-    for (Index pair = 0; pair < count; ++pair) sum_ratios(stack, pairs[pair], pair);
+    for (Index pair = 0; pair < count; ++pair) sum_ratios(stack, pair);
     for (Index j = 0; j < count; j += kLanes<T>)
       sums_.store(0, j, root(sums_.load(0, j) / sums_.load(1, j)));
-    for (Index pair = 0; pair < count; ++pair) sum_differences(stack, pairs[pair], pair);
+    for (Index pair = 0; pair < count; ++pair) sum_differences(stack, pair);
     for (Index j = 0; j < count; j += kLanes<T>) solve_pack(j);
     for (Index pair = 0; pair < count; ++pair) {
       pairs[pair] = {pairs[pair].first,    pairs[pair].second,   entries_.at(0, pair),
@@ -29,29 +29,27 @@ class Rule {
   }
 
  private:
-  void sum_ratios(const PackedStack<T>& stack, const PairTransform<T>& rows, Index pair) const {
+  void sum_ratios(const PackedStack<T>& stack, Index pair) const {
     Vector up{}, down{};
-    stack.each_block(rows.first, rows.second,
-                     [&](Index, Vector weights, Vector first, Vector second, Pack<T>) {
-                       up += weights / first * second;
-                       down += weights / second * first;
-                     });
+    stack.each_upcoming_block(pair, [&](Vector weights, Vector first, Vector second, Pack<T>) {
+      up += weights / first * second;
+      down += weights / second * first;
+    });
     sums_.set(0, pair, sum_lanes(up));
     sums_.set(1, pair, sum_lanes(down));
   }
 
-  void sum_differences(const PackedStack<T>& stack, const PairTransform<T>& rows,
-                       Index pair) const {
+  void sum_differences(const PackedStack<T>& stack, Index pair) const {
     const R balance = sums_.at(0, pair), reciprocal = 1 / balance;
     Vector excess{};
     Pack<T> difference{}, total{};
-    stack.each_block(rows.first, rows.second,
-                     [&](Index, Vector weights, Vector first, Vector second, Pack<T> cross) {
-                       const Vector own = weights / first, other = weights / second * balance;
-                       excess += (other - own) * (first - second * reciprocal);
-                       difference = difference + cross * (other - own);
-                       total = total + cross * (other + own);
-                     });
+    stack.each_upcoming_block(
+        pair, [&](Vector weights, Vector first, Vector second, Pack<T> cross) {
+          const Vector own = weights / first, other = weights / second * balance;
+          excess += (other - own) * (first - second * reciprocal);
+          difference = difference + cross * (other - own);
+          total = total + cross * (other + own);
+        });
     sums_.set(1, pair, R(0.5) * sum_lanes(excess));
     crossed_.set(0, pair, sum_lanes(difference));
     crossed_.set(1, pair, sum_lanes(total));

@@ -37,12 +37,16 @@ inline void tile(const R* a, Index row_step, Index depth_step, const View<R>& b,
 
 template <Index Packs, class R>
 void panel(View<R> a, Left left, View<R> b, View<R> c, Index column, Into into) {
-  constexpr Index kRows = Packs == 1 ? 8 : 4;
+  constexpr Index kRows = Packs == 1 ? 8 : 12 / Packs;
   const Index row_step = left == Left::kPlain ? a.stride : 1;
   const Index depth_step = left == Left::kPlain ? 1 : a.stride;
   Index top = 0;
-  for (; top + kRows <= c.rows; top += kRows) {
+  // Eight rows are quicker as four and four than as six and two.
+  for (; top + kRows <= c.rows && (kRows != 6 || top + 8 != c.rows); top += kRows) {
     tile<kRows, Packs>(a.re + top * row_step, row_step, depth_step, b, c, top, column, into);
+  }
+  for (; kRows > 4 && top + 4 <= c.rows; top += 4) {
+    tile<4, Packs>(a.re + top * row_step, row_step, depth_step, b, c, top, column, into);
   }
   for (; top + 2 <= c.rows; top += 2) {
     tile<2, Packs>(a.re + top * row_step, row_step, depth_step, b, c, top, column, into);

@@ -18,14 +18,13 @@ template <class T>
 void multiply(const View<T>& a, Left left, const View<T>& b, const View<T>& c,
               Into into = Into::kReplace) {
   if constexpr (kIsComplex<T>) {
-    using Plane = View<Real<T>>;
-    const auto re = [](View<T> m) { return Plane{m.re, nullptr, m.rows, m.cols, m.stride}; };
-    const auto im = [](View<T> m) { return Plane{m.im, nullptr, m.rows, m.cols, m.stride}; };
     const bool opposite = (into == Into::kSubtract) != (left == Left::kAdjoint);
-    multiply_real(re(a), left, re(b), re(c), into);
-    multiply_real(re(a), left, im(b), im(c), into);
-    multiply_real(im(a), left, im(b), re(c), opposite ? Into::kAdd : Into::kSubtract);
-    multiply_real(im(a), left, re(b), im(c), opposite ? Into::kSubtract : Into::kAdd);
+    multiply_real(a.real_part(), left, b.real_part(), c.real_part(), into);
+    multiply_real(a.real_part(), left, b.imaginary_part(), c.imaginary_part(), into);
+    multiply_real(a.imaginary_part(), left, b.imaginary_part(), c.real_part(),
+                  opposite ? Into::kAdd : Into::kSubtract);
+    multiply_real(a.imaginary_part(), left, b.real_part(), c.imaginary_part(),
+                  opposite ? Into::kSubtract : Into::kAdd);
   } else {
     multiply_real(a, left, b, c, into);
   }
@@ -69,27 +68,51 @@ void in_parts(Team& team, Index count, double work, Visit visit) {
            [&](Index part) { visit(count * part / parts, count * (part + 1) / parts); });
 }
 
-// Calls `visit(k, D_k, spare)` with each `D_k = X* C_k X` of a stack. Both may be overwritten.
+// Copies the adjoint of the strict upper triangle into the lower one. `spare` has the same shape.
+template <class T>
+void mirror_upper(View<T> matrix, View<T> spare) {
+  adjoint(matrix, spare);
+  for (Index i = 0; i < matrix.rows; ++i) {
+    const Index edge = i / kLanes<T> * kLanes<T>;
+    for (Index j = 0; j < edge; j += kLanes<T>) matrix.store(i, j, spare.load(i, j));
+    // On the diagonal both halves are known, and their mean makes its entries real.
+    matrix.store(i, edge, (matrix.load(i, edge) + spare.load(i, edge)) * Real<T>(0.5));
+  }
+}
+
+enum class Symmetry : std::uint8_t { kNone, kHermitian };
+
+// Calls `visit(k, D_k)` with each `D_k = X* C_k X` of a stack, which it may overwrite. Of Hermitian
+// matrices only one triangle is computed.
 template <class T, class Visit>
-void each_congruence(Team& team, View<T> stack, View<T> columns, Visit visit) {
+void each_congruence(Team& team, View<T> stack, View<T> columns, Symmetry symmetry, Visit visit) {
   const Index size = columns.cols;
+  const Index band =
+      symmetry == Symmetry::kNone ? size : round_up(std::max<Index>(8, size / 8), kLanes<T>);
   in_parts(team, stack.members(), 2 * work_of<T>(stack.rows, stack.cols, size),
            [&](Index first, Index last) {
              const Matrix<T> image(stack.cols, size), result(size, size);
              for (Index k = first; k < last; ++k) {
                multiply(stack.member(k), Left::kPlain, columns, image);
-               multiply(columns, Left::kAdjoint, image, result);
-               visit(k, result, image.band(0, size));
+               for (Index top = 0; top < size; top += band) {
+                 const Index height = std::min(band, size - top);
+                 multiply(columns.block(0, columns.rows, top, height), Left::kAdjoint,
+                          image.block(0, image.rows, top, size - top),
+                          result.block(top, height, top, size - top));
+               }
+               if (symmetry == Symmetry::kHermitian) mirror_upper<T>(result, image.band(0, size));
+               visit(k, result);
              }
            });
 }
 
 // Returns the stack of `X* C_k X`.
 template <class T>
-Matrix<T> congruence(Team& team, View<T> stack, View<T> columns) {
+Matrix<T> congruence(Team& team, View<T> stack, View<T> columns,
+                     Symmetry symmetry = Symmetry::kHermitian) {
   Matrix<T> result(checked_product(stack.members(), columns.cols), columns.cols);
-  each_congruence(team, stack, columns,
-                  [&](Index k, View<T> member, View<T>) { copy(member, result.member(k)); });
+  each_congruence(team, stack, columns, symmetry,
+                  [&](Index k, View<T> member) { copy(member, result.member(k)); });
   return result;
 }
 

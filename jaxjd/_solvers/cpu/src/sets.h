@@ -30,8 +30,9 @@ class Set {
   virtual Index size() const = 0;
 
   // For `D_k = X* C_k X`, writes the (K, N) diagonals and `sum_k D_k diag(local_slopes_k)`.
-  virtual void project(Team& team, Loss loss, View<T> columns, View<Real<T>> diagonals,
-                       View<T> contraction) = 0;
+  // `at_origin` says that X is the identity.
+  virtual void project(Team& team, Loss loss, View<T> columns, bool at_origin,
+                       View<Real<T>> diagonals, View<T> contraction) = 0;
 
   // Returns the stack of exactly Hermitian `D_k`.
   virtual Matrix<T> stack_at(Team& team, View<T> columns) const = 0;
@@ -63,7 +64,7 @@ class DenseSet final : public Set<T> {
   View<T> stack() const override { return stack_; }
 
   // Each `C_k X` is used up while it is still in the cache, so a step reads the set only once.
-  void project(Team& team, Loss loss, View<T> columns, View<Real<T>> diagonals,
+  void project(Team& team, Loss loss, View<T> columns, bool at_origin, View<Real<T>> diagonals,
                View<T> contraction) override {
     const Index size = stack_.cols, count = this->count();
     const double work = work_of<T>(stack_.rows, size, size);
@@ -77,25 +78,21 @@ class DenseSet final : public Set<T> {
       const auto strip = [&](auto matrix) {
         return matrix.block(0, matrix.rows, left, std::min(width, size - left));
       };
-      sweep_part(loss, count * part / number, count * (part + 1) / number, strip(columns),
-                 strip(View<T>(parts_[part].images)), strip(diagonals),
-                 strip(View<T>(parts_[part].total)));
+      sweep_part(loss, at_origin ? strip(stack()) : View<T>{}, count * part / number,
+                 count * (part + 1) / number, strip(columns), strip(View<T>(parts_[part].images)),
+                 strip(diagonals), strip(View<T>(parts_[part].total)));
     });
     for (Index part = 1; part < number; ++part) add<T>(parts_[part].total, 1, parts_[0].total);
     multiply<T>(team, columns, Left::kAdjoint, parts_[0].total, contraction);
   }
 
   Matrix<T> stack_at(Team& team, View<T> columns) const override {
-    Matrix<T> result(stack_.rows, stack_.cols);
-    each_congruence<T>(team, stack_, columns, [&](Index k, View<T> member, View<T> spare) {
-      make_hermitian(member, spare);
-      copy(member, result.member(k));
-    });
-    return result;
+    return congruence<T>(team, stack_, columns);
   }
 
  private:
-  static constexpr Index kWidestStrip = 256, kMostParts = 16, kImageEntries = 1024;
+  static constexpr Index kWidestStrip = 256, kMostParts = 16, kWidestPair = 48,
+                         kImageEntries = 1024;
   // A part is worth this many multiplications, so that adding up the parts costs little.
   static constexpr double kPartWork = 4e6;
 
@@ -109,34 +106,61 @@ class DenseSet final : public Set<T> {
     while (number < kMostParts && 8 * number <= this->count() &&
            work > 2 * kPartWork * static_cast<double>(number))
       number *= 2;
-    const Index group = std::clamp<Index>(kImageEntries / (size * size), 1, this->count());
+    const Index group = std::min(
+        std::max<Index>(kImageEntries / (size * size), size <= kWidestPair ? 2 : 1), this->count());
     for (Index part = 0; part < std::min(number, this->count()); ++part) {
       parts_.push_back({Matrix<T>(group * size, size), Matrix<T>(size, size)});
     }
   }
 
-  void sweep_part(Loss loss, Index first, Index last, View<T> columns, View<T> images,
-                  View<Real<T>> diagonals, View<T> total) const {
+  // `known` holds the products of all matrices, if they are known.
+  void sweep_part(Loss loss, View<T> known, Index first, Index last, View<T> columns,
+                  View<T> images, View<Real<T>> diagonals, View<T> total) const {
     const Index size = stack_.cols, group = images.rows / size;
     total.assign([](Index, Index) { return Pack<T>{}; });
     for (Index start = first; start < last; start += group) {
       const Index taken = std::min(group, last - start);
-      multiply(stack_.band(start * size, taken * size), Left::kPlain, columns,
-               images.band(0, taken * size));
-      for (Index k = start; k < start + taken; ++k) {
-        const View<T> image = images.band((k - start) * size, size);
-        for (Index j = 0; j < columns.cols; j += kLanes<T>) {
-          diagonals.store(k, j, column_products(columns, image, j));
+      const View<T> products =
+          known.rows > 0 ? known.band(start * size, taken * size) : images.band(0, taken * size);
+      if (known.rows == 0)
+        multiply(stack_.band(start * size, taken * size), Left::kPlain, columns, products);
+      for (Index k = 0; k < taken; k += 2) {
+        const View<T> some = products.band(k * size, size);
+        const View<Real<T>> own = diagonals.band(start + k, 1);
+        if (k + 1 < taken) use_up<2>(loss, &this->weights[start + k], columns, some, own, total);
+        else use_up<1>(loss, &this->weights[start + k], columns, some, own, total);
+      }
+    }
+  }
+
+  // Turns `Count` consecutive products into their diagonals and their share of the total. Taking
+  // two at once saves loads, and inlining would run out of registers.
+  template <Index Count>
+  [[gnu::noinline]] static void use_up(Loss loss, const double* weights, View<T> columns,
+                                       View<T> products, View<Real<T>> diagonals, View<T> total) {
+    const Index size = columns.rows;
+    for (Index j = 0; j < columns.cols; j += kLanes<T>) {
+      RealPack<T> even[Count] = {}, odd[Count] = {};
+      Index n = size % 2;
+      for (Index k = 0; k < Count && n > 0; ++k)
+        odd[k] = real_product(columns.load(0, j), products.load(k * size, j));
+      for (; n < size; n += 2) {
+        for (Index k = 0; k < Count; ++k) {
+          even[k] += real_product(columns.load(n, j), products.load(k * size + n, j));
+          odd[k] += real_product(columns.load(n + 1, j), products.load(k * size + n + 1, j));
         }
       }
-      for (Index k = start; k < start + taken; ++k) {
-        const View<T> image = images.band((k - start) * size, size);
-        for (Index j = 0; j < columns.cols; j += kLanes<T>) {
-          const auto slopes =
-              local_slopes(loss, this->weights[k], diagonals.load(k, j), columns.cols - j);
-          for (Index n = 0; n < size; ++n)
-            total.store(n, j, total.load(n, j) + image.load(n, j) * slopes);
-        }
+      for (Index k = 0; k < Count; ++k) diagonals.store(k, j, even[k] + odd[k]);
+    }
+    for (Index j = 0; j < columns.cols; j += kLanes<T>) {
+      RealPack<T> slopes[Count];
+      for (Index k = 0; k < Count; ++k)
+        slopes[k] = local_slopes(loss, weights[k], diagonals.load(k, j), columns.cols - j);
+#pragma GCC unroll 2
+      for (Index n = 0; n < size; ++n) {
+        Pack<T> sum = total.load(n, j);
+        for (Index k = 0; k < Count; ++k) sum = sum + products.load(k * size + n, j) * slopes[k];
+        total.store(n, j, sum);
       }
     }
   }
@@ -159,9 +183,10 @@ class FactoredSet final : public Set<T> {
 
   Index size() const override { return factors_.cols; }
 
-  void project(Team& team, Loss loss, View<T> columns, View<Real<T>> diagonals,
+  void project(Team& team, Loss loss, View<T> columns, bool at_origin, View<Real<T>> diagonals,
                View<T> contraction) override {
-    multiply<T>(team, factors_, Left::kPlain, columns, images_);
+    if (at_origin) copy<T, T>(factors_, images_);
+    else multiply<T>(team, factors_, Left::kPlain, columns, images_);
     diagonals.each([&](Index k, Index j) {
       const View<T> image = images_.band(k * rank_, rank_);
       const RealPack<T> powers =

@@ -85,7 +85,6 @@ Matrix<T> whitened_start(Team& team, View<T> stack, const std::vector<double>& w
   } else {
     contrast = contrast_of<T>(team, stack, weights, whitener, eps);
   }
-  make_hermitian<T>(contrast, Matrix<T>(stack.cols, stack.cols));
   return product<T>(team, whitener, leading_basis<T>(contrast, stack.cols));
 }
 

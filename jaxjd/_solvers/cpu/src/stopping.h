@@ -41,9 +41,11 @@ struct Progress {
   double error = kInfinity, least_error = kInfinity, least_value = kInfinity;
   bool met = false, done = false;
 
-  void update(double new_error, double value, bool enough = false) {
+  // Only a plain Newton step shows whether convergence is quadratic. After any other step that
+  // meets `tol`, one more is taken to find out.
+  void update(double new_error, double value, bool after_newton_step, bool enough = false) {
     const bool meets = new_error <= limits.tol;
-    const bool gaining = new_error < kQuadraticGain * error || !met;
+    const bool gaining = new_error < kQuadraticGain * error || !(met || after_newton_step);
     const bool polishing = !kIsRough<T> && gaining && new_error > kRounding;
     const bool improved = new_error < kLeastGain * least_error;
     const bool descended = value < least_value - kRounding * (1 + std::abs(value));

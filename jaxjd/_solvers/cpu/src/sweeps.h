@@ -25,16 +25,26 @@ void sweep(Iteration rule, const pham::Rule<T>& pham_rule, PackedStack<T>& stack
   const Index size = rows.rows, half = size / 2;
   std::vector<Index> seats(size);
   for (Index i = 0; i < size; ++i) seats[i] = i;
+  // With odd N, the last pair is the resting row and the stack's row of zeros.
   std::vector<PairTransform<T>> pairs(size - half, {0, size, number<T>(1), T{}, T{}, number<T>(1)});
-  for (Index round = 0; size > 1 && round < size - 1 + size % 2; ++round) {
-    pairs.back().first = seats.back();
+  std::vector<PairTransform<T>> upcoming = pairs;
+  const auto seat_upcoming = [&] {
+    upcoming.back().first = seats.back();
     for (Index table = 0; table < half; ++table) {
-      pairs[table].first = seats[table];
-      pairs[table].second = seats[table + half];
-      if (rule == Iteration::kJacobi) jacobi::find_rotation(stack, pairs[table]);
+      upcoming[table].first = seats[table];
+      upcoming[table].second = seats[table + half];
     }
+  };
+  seat_upcoming();
+  stack.transform({}, upcoming);
+  for (Index round = 0; size > 1 && round < size - 1 + size % 2; ++round) {
+    std::swap(pairs, upcoming);
     if (rule == Iteration::kPham) pham_rule(stack, pairs.data(), half);
-    stack.transform(pairs);
+    for (Index table = 0; table < half && rule == Iteration::kJacobi; ++table)
+      jacobi::find_rotation(stack, table, pairs[table]);
+    change_seats(seats);
+    seat_upcoming();
+    stack.transform(pairs, upcoming);
     for (Index table = 0; table < half; ++table) {
       const PairTransform<T> pair = pairs[table];
       for (Index j = 0; j < size; j += kLanes<T>) {
@@ -43,7 +53,6 @@ void sweep(Iteration rule, const pham::Rule<T>& pham_rule, PackedStack<T>& stack
         rows.store(pair.second, j, first * pair.c + second * pair.d);
       }
     }
-    change_seats(seats);
   }
 }
 
@@ -59,7 +68,6 @@ void evaluate(Criterion<T>& criterion, const PackedStack<T>& stack, View<Real<T>
   }
   adjoint<R>(profiles, criterion.diagonals);
   criterion.read_diagonals(point);
-  profiles.assign([](Index, Index) { return Vector{}; });
   adjoint<R>(criterion.slopes, profiles);
   Curvature<T>& curvature = point.curvature;
   for (Index i = 0; i < criterion.size; ++i) {
@@ -95,7 +103,7 @@ Outcome<T> iterate(Criterion<T>& criterion, const Limits& limits, Iteration rule
   Progress<T> progress{limits};
   for (;;) {
     evaluate(criterion, stack, profiles, point);
-    progress.update(point.curvature.assess(point.gradient), point.value);
+    progress.update(point.curvature.assess(point.gradient), point.value, true);
     if (!progress.has_work_left()) return progress.outcome(adjoint_of<T>(rows));
     sweep<T>(rule, pham_rule, stack, rows);
   }

@@ -21,12 +21,12 @@ Outcome<T> iterate(Criterion<T>& criterion, Limits limits, Iteration variant) {
   Mover<T> mover(criterion.team, size);
   Progress<T> progress{limits};
   for (double damping = 1;;) {
-    criterion.evaluate(columns, point);
+    criterion.evaluate(columns, point, progress.num_steps < limits.steps_taken);
     const Curvature<T>& curvature = point.curvature;
     const double error = point.curvature.assess(point.gradient);
     // Far from the solution the error need not fall, so only a small one can stall.
     if (error > kResolution<T>) progress.idle_steps = 0;
-    progress.update(error, 0);
+    progress.update(error, 0, progress.num_steps == limits.steps_taken);
     if (error <= progress.least_error) copy<T, T>(columns, best);
     if (!progress.has_work_left()) return progress.outcome(std::move(best));
 
