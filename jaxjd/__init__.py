@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from jaxjd._config import show_config
 from jaxjd._solution import ConvergenceWarning, Solution, Status
 from jaxjd._solvers.api import acdc, diagonalize, ffdiag, jacobi, jadoc, pham, uwedge
+from jaxjd._solvers.joint_eig import joint_eig
 
 if TYPE_CHECKING:
     from jaxjd import (
@@ -40,6 +41,7 @@ __all__ = [
     "ffdiag",
     "jacobi",
     "jadoc",
+    "joint_eig",
     "kernels",
     "mcmc",
     "metrics",

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     BAD_OPTION = 8
     BREAKDOWN = 9
     NO_SOLUTION = 10
+    DEFECTIVE = 11
 
     @property
     def advice(self) -> str:
@@ -60,6 +61,10 @@ _ADVICE = {
         "The set is an indefinite pair with complex generalized eigenvalues, so no B makes both "
         "B C B* diagonal; joint_eig(np.linalg.solve(C[0], C[1])[None]) finds those eigenvalues, "
         "and orthogonal=True finds the best rotation."
+    ),
+    Status.DEFECTIVE: (
+        "The set is defective, or too nearly so for its precision: it has no basis of common "
+        "eigenvectors; scipy.linalg.schur of a random combination makes a commuting set triangular."
     ),
 }
 

@@ -62,14 +62,16 @@ class PairCurvature(NamedTuple):
             for part, values in self._parts(gradient)
         )
 
+    def allowed(self, gradient: Array) -> Array:
+        """Remove what rounding has added outside the allowed steps."""
+        return split_pairs(gradient, self.balance)[0] if self.hermitian is None else gradient
+
     def pseudo_solve(self, gradient: Array) -> Array:
         """Apply the pseudo-inverse, which ignores directions that rounding leaves flat."""
         flat = _FLAT * self.noise
-        if self.hermitian is None:
-            gradient = split_pairs(gradient, self.balance)[0]
         steps = (
             part * jnp.where(values > flat, 1 / (jnp.maximum(values, flat) * self.balance), 0)
-            for part, values in self._parts(gradient)
+            for part, values in self._parts(self.allowed(gradient))
         )
         return off_diagonal(sum(steps))  # type: ignore[arg-type]
 

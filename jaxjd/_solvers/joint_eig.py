@@ -1,0 +1,69 @@
+"""The public solver for joint eigenvalues."""
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxjd._arguments import arrays
+from jaxjd._solution import Solution
+from jaxjd._solvers.contracts import Method
+from jaxjd._solvers.iterations import lbfgs
+from jaxjd._solvers.pipeline.call import Matrices, Weights, read_matrices, run
+from jaxjd._solvers.problems.similar import Similar
+from jaxjd._solvers.problems.similarity import OffDiagonalSimilarity
+
+
+def joint_eig(
+    matrices: Matrices,
+    *,
+    weights: Weights | None = None,
+    init: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Solution:
+    """Find common eigenvectors: one `B` that makes every `B C_k B⁻¹` nearly diagonal.
+
+    This is diagonalization by similarity, as for commuting operators, and not by the congruence
+    `B C_k B*` of the other solvers. It minimizes `Σ w_k ‖off B C_k B⁻¹‖²` over matrices `B` whose
+    rows have unit norm. Eigenvalues may be complex, and may repeat within a matrix.
+
+    Parameters
+    ----------
+    matrices : (..., K, N, N)
+        Any square matrices, real or complex. Leading axes are a batch of independent problems.
+    weights : (..., K), optional
+        Non-negative, and normalized to sum to 1.
+    init : (..., N, N), optional
+        The start, such as an earlier `diagonalizer`. By default it is the left eigenvectors of a
+        combination of the matrices.
+    tol : float, optional
+        Stop when the off-diagonal entries that further steps could remove have about this RMS,
+        relative to the size of the set. The default is 1e-7, or 1e-5 in single precision.
+    max_steps : int, optional
+        The default is 10,000.
+
+    Returns
+    -------
+    Solution
+        Always complex. `diagonals[k]` holds the eigenvalues of `C_k`, in one order for all k. The
+        rows of `diagonalizer` are left eigenvectors, and the columns of `mixing` right ones.
+
+    Raises
+    ------
+    ValueError
+        For bad input, which includes a defective set. Under `jit`, `vmap` or `grad`, that gives
+        a failing `status` and NaN in that member of the batch instead.
+
+    Examples
+    --------
+    >>> import jaxjd, numpy as np
+    >>> shift = np.roll(np.eye(4), 1, 0)
+    >>> values = jaxjd.joint_eig([shift, shift @ shift]).diagonals[0]
+    >>> bool(np.allclose(values, [1, -1, 1j, -1j], atol=1e-5))
+    True
+    """
+    stack, size = read_matrices(matrices, None)
+    exact = stack.dtype.kind in "biu" or stack.dtype.itemsize >= 8 + (stack.dtype.kind == "c")
+    wide = exact and isinstance(stack, np.ndarray)
+    dtype = np.promote_types(float if wide else arrays.working_dtype(stack), np.complex64)
+    method = Method(Similar(OffDiagonalSimilarity()), lbfgs.iterate, size)
+    return run(method, arrays.cast(stack, dtype), weights, init, tol, max_steps)
