@@ -27,6 +27,7 @@ if TYPE_CHECKING:
         subspace,
     )
     from jaxjd import estimators as estimators
+    from jaxjd import mne as mne
 
 __version__ = "0.1.0"
 
@@ -55,13 +56,13 @@ __all__ = [
     "subspace",
     "uwedge",
 ]
-#: Public too, but `from jaxjd import *` must work without scikit-learn.
-_NEEDS_AN_EXTRA = "estimators"
+#: Public too, but `from jaxjd import *` must work without their extras, and not hide MNE itself.
+_NEED_AN_EXTRA = "estimators", "mne"
 
 
 def __getattr__(name: str) -> ModuleType:
     # Every public name that is not yet bound is a submodule.
-    if name in __all__ or name == _NEEDS_AN_EXTRA:
+    if name in __all__ or name in _NEED_AN_EXTRA:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

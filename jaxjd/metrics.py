@@ -21,7 +21,9 @@ __all__ = [
     "amari_index",
     "fraction_of_energy",
     "logdet_loss",
+    "md_index",
     "off_diagonal_rms",
+    "principal_angles",
     "subspace_distance",
 ]
 
@@ -83,6 +85,45 @@ def amari_index(matrix: ArrayLike) -> Array:
 
 @jax.jit
 @own_settings
+@functools.partial(jnp.vectorize, signature="(m,m)->()")
+def _md_index(matrix: Array) -> Array:
+    from optax.assignment import hungarian_algorithm
+
+    shares = linalg.squared(linalg.unit_rows(matrix))
+    rows, columns = hungarian_algorithm(-jnp.nan_to_num(jax.lax.stop_gradient(shares)))
+    return _safe_sqrt(jnp.sum(shares.at[rows, columns].set(0)) / max(len(matrix) - 1, 1))
+
+
+def md_index(matrix: ArrayLike) -> Array:
+    """Return the minimum distance index of `P`, such as `unmixing @ true_mixing`.
+
+    It is `min ‖S P − I‖ / sqrt(M − 1)` over all scaled permutations `S`. Unlike the Amari index it
+    does not depend on the scales of the rows.
+
+    Parameters
+    ----------
+    matrix : (..., M, M)
+        `P`, real or complex.
+
+    Returns
+    -------
+    (...)
+        Between 0 for a perfect separation and 1.
+
+    References
+    ----------
+    P. Ilmonen, K. Nordhausen, H. Oja and E. Ollila (2010). A new performance index for ICA.
+
+    Examples
+    --------
+    >>> float(md_index([[0, 2], [-3, 0]])), round(float(md_index([[1, 1], [1, -1]])), 4)
+    (0.0, 1.0)
+    """
+    return _md_index(_read("matrix", matrix, "M", "M"))
+
+
+@jax.jit
+@own_settings
 def _off_diagonal_rms(matrices: Array, rows: Array | None, weights: Array) -> Array:
     residuals = linalg.off_diagonal(_transform(matrices, rows))
     scale, size = magnitude(residuals, (-3, -2, -1)), residuals.shape[-1]
@@ -134,11 +175,16 @@ def logdet_loss(
     return loss
 
 
-def _read_bases(basis: ArrayLike, other: ArrayLike) -> tuple[AnyArray, AnyArray]:
+def _read_columns(basis: ArrayLike, other: ArrayLike) -> tuple[AnyArray, AnyArray]:
     bases = _read("basis", basis, "N", "p"), _read("other", other, "N", "q")
     checks.require_shape(
         "other", bases[1], (*bases[1].shape[:-2], bases[0].shape[-2], bases[1].shape[-1])
     )
+    return bases
+
+
+def _read_bases(basis: ArrayLike, other: ArrayLike) -> tuple[AnyArray, AnyArray]:
+    bases = _read_columns(basis, other)
     checks.require_orthonormal("basis", bases[0])
     checks.require_orthonormal("other", bases[1])
     return bases
@@ -177,3 +223,37 @@ def fraction_of_energy(basis: ArrayLike, other: ArrayLike) -> Array:
     The arguments are those of `subspace_distance`.
     """
     return _fraction_of_energy(*_read_bases(basis, other))
+
+
+@jax.jit
+@own_settings
+def _principal_angles(basis: Array, other: Array) -> Array:
+    wide, narrow = (basis, other) if basis.shape[-1] >= other.shape[-1] else (other, basis)
+    wide, narrow = linalg.gram_schmidt(wide), linalg.gram_schmidt(narrow)
+    overlap = adjoint(wide) @ narrow
+    # Cosines alone would lose the small angles, and sines alone those near a right angle.
+    sines, cosines = (jnp.linalg.svdvals(part) for part in (narrow - wide @ overlap, overlap))
+    return jnp.arctan2(sines[..., ::-1], cosines)
+
+
+def principal_angles(basis: ArrayLike, other: ArrayLike) -> Array:
+    """Return the principal angles between two subspaces.
+
+    Parameters
+    ----------
+    basis : (..., N, p)
+        Independent columns, real or complex. They need not be orthonormal.
+    other : (..., N, q)
+        The same for the second subspace.
+
+    Returns
+    -------
+    (..., min(p, q))
+        The angles in radians, from the smallest up.
+
+    Examples
+    --------
+    >>> round(float(principal_angles([[1], [0]], [[1], [1]])[0]), 4)
+    0.7854
+    """
+    return _principal_angles(*_read_columns(basis, other))

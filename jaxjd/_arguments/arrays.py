@@ -70,11 +70,16 @@ def float_array(name: str, value: Any) -> AnyArray:
     return cast(array, working_dtype(array))
 
 
+def require_real(name: str, array: AnyArray) -> None:
+    """Check that an array is not complex."""
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} must be real, but has dtype {array.dtype}")
+
+
 def real_array(name: str, value: Any, dtype: np.dtype | None = None) -> AnyArray:
     """Return a real array in `dtype`, or else in the precision that it calls for."""
     array = as_array(name, value)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise ValueError(f"{name} must be real, but has dtype {array.dtype}")
+    require_real(name, array)
     return cast(array, working_dtype(array) if dtype is None else dtype)
 
 

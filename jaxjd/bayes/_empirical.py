@@ -15,11 +15,19 @@ from jaxjd._solvers.api import diagonalize
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
 from jaxjd.mcmc._source_separation import SeparationTarget
 from jaxjd.separation import block_covariances, lagged_covariances
-from jaxjd.separation._whitening import standardize
+from jaxjd.separation._channels import examine
+from jaxjd.separation._recording import Recording
 
 _MOST_LAGS, _MOST_BLOCKS = 12, 20
 #: With no spare channel to measure the noise on, it is this share of the weakest direction.
 _UNSEEN_NOISE = 0.01
+
+
+def _standardize(signals: Array) -> tuple[Array, Array, Array]:
+    """Return signals (n, N) at zero mean and unit variance, their means and their scales."""
+    recording = Recording.of(signals)
+    channels = examine(recording)
+    return recording.through(channels.gains).whole(), recording.mean, channels.scales
 
 
 def _noise_floor(like: Array) -> float:
@@ -63,7 +71,7 @@ def _derive_prior(
 ) -> SeparationPrior:
     """Return `separation_prior` of checked arguments."""
     (count, n_channels), dtype = recording.shape, recording.dtype
-    standard, offset, scales = standardize(recording)
+    standard, offset, scales = _standardize(recording)
     scales = jnp.where(scales > 0, scales, jnp.where(jnp.any(scales > 0), jnp.max(scales), 1))
     if sources is None:
         mixing, noise = _blind(standard, n_sources)

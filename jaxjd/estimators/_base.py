@@ -11,7 +11,8 @@ from jaxjd._arguments.arrays import as_count
 
 #: float32 is kept at first, because its rounding tells which directions are only noise.
 FLOATS = [np.float64, np.float32]
-_LEAST_EIGENVALUE = 1e-11
+#: Eigenvalues of the correlation matrix up to this do not count toward the rank.
+LEAST_EIGENVALUE = 1e-11
 
 
 class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -40,7 +41,17 @@ def null_space(samples: NDArray) -> NDArray:
     scales = np.where(deviations > 0, deviations, 1)
     values, vectors = np.linalg.eigh(covariance / scales / scales[:, None])
     rounding = (np.finfo(samples.dtype).eps / scales) ** 2 @ vectors**2
-    return vectors[:, values <= _LEAST_EIGENVALUE + rounding] / (scales * largest)[:, None]
+    return vectors[:, values <= LEAST_EIGENVALUE + rounding] / (scales * largest)[:, None]
+
+
+def warn_of_dead(scales: NDArray) -> None:
+    """Name the channels that have the scale zero."""
+    if dead := np.flatnonzero(scales == 0).tolist():
+        warnings.warn(
+            f"channels {dead} of X are dead: they are constant, or hold only what a filter leaves "
+            "of a constant, and get no weight. If they are real, rescale them to the others' size",
+            stacklevel=3,
+        )
 
 
 def number_to_keep(wanted: Any, rank: int, n_channels: int, warn: bool = True) -> int:

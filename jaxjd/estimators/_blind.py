@@ -1,127 +1,245 @@
 """The blind separators."""
 
-import abc
 from collections.abc import Sequence
-from typing import Self
 
-import jax
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jaxjd import separation
 from jaxjd._arguments import arrays
-from jaxjd.estimators._base import FLOATS, Transformer, null_space, number_to_keep
+from jaxjd.estimators._separator import Separator
+from jaxjd.separation._contrasts import Blocks, Contrast, Cospectra, Cumulants, Lags
+from jaxjd.separation._moments import read_lags
+from jaxjd.separation._recording import Recording
 
 
-class _Separator(Transformer, abc.ABC):
-    n_components: int | None
-
-    @abc.abstractmethod
-    def _separate(self, samples: NDArray) -> separation.Separation: ...
-
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Find the sources of a recording (n_samples, n_channels). `y` is ignored."""
-        samples = validate_data(self, X, dtype=FLOATS, ensure_min_samples=2)
-        self.rank_ = samples.shape[1] - null_space(samples).shape[1]
-        self.n_components_ = number_to_keep(self.n_components, self.rank_, samples.shape[1])
-        with jax.enable_x64(True):
-            found = self._separate(samples.astype(float, copy=False))
-        self.components_, self.mixing_ = np.array(found.unmixing), np.array(found.mixing)
-        self.mean_, self.n_iter_ = np.array(found.mean), int(found.num_steps)
-        return self
-
-    def transform(self, X: ArrayLike) -> NDArray:
-        """Return the sources (n_samples, n_components)."""
-        check_is_fitted(self)
-        return (validate_data(self, X, dtype=float, reset=False) - self.mean_) @ self.components_.T
-
-    def inverse_transform(self, X: ArrayLike) -> NDArray:
-        """Return the recording that sources (n_samples, n_components) make."""
-        check_is_fitted(self)
-        sources = check_array(X, dtype=float)
-        if sources.shape[1] != self.n_components_:
-            raise ValueError(
-                f"X has {sources.shape[1]} sources, but {self.n_components_} were fitted"
-            )
-        return sources @ self.mixing_.T + self.mean_
-
-    def remove(self, X: ArrayLike, components: int | Sequence[int]) -> NDArray:
-        """Return the recording without the given sources. All else in it is kept."""
-        sources, count = self.transform(X), self.n_components_
-        named = [
-            arrays.as_count("each component", one, -count, count - 1)
-            for one in np.ravel(components)
-        ]
-        chosen = np.unique(np.array(named, int) % count)
-        return np.asarray(X, float) - sources[:, chosen] @ self.mixing_[:, chosen].T
-
-
-class SOBI(_Separator):
+class SOBI(Separator):
     """Second-order blind identification, for sources that differ in their spectra.
 
     Parameters
     ----------
-    n_components : int, optional
-        By default the rank of the data.
+    n_components : int or float, optional
+        The number of sources, or the share of the variance that they hold. By default it is the
+        rank of the data.
     lags : int or sequence of int
-        In samples. A number L stands for 1 to L, as far as the recording is long.
+        The lags in samples. A number L stands for 1 to L, as far as the recording is long.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced to `n_components`. Pass
+        False if they share a unit and the weak ones are mostly noise, as in spectra.
     tol, max_steps : optional
-        As in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.diagonalize`.
 
     Attributes
     ----------
     components_ : (n_components, n_channels)
         The unmixing matrix. Sources are scaled and sorted as in `separation.Separation`.
     mixing_ : (n_channels, n_components)
+        The patterns.
     mean_ : (n_channels,)
+        The mean of each channel.
     rank_, n_components_, n_iter_ : int
+        The rank of the data, the number of sources, and the steps of the solver.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> recording = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4]) @ [[1, 0.5, 2], [0.4, 1, 0]]
+    >>> SOBI().fit_transform(recording).shape
+    (2000, 2)
     """
 
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: int | float | None = None,
         *,
         lags: int | Sequence[int] = 12,
+        standardize: bool = True,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.lags = lags
+        self.standardize = standardize
         self.tol = tol
         self.max_steps = max_steps
 
-    def _separate(self, samples: NDArray) -> separation.Separation:
+    def _contrast(self, recording: Recording) -> Contrast:
         lags = self.lags
         if np.ndim(lags) == 0:
-            lags = min(arrays.as_count("lags", lags), len(samples) - 1)
-        return separation.sobi(
-            samples,
-            lags=lags,
-            n_components=self.n_components_,
-            tol=self.tol,
-            max_steps=self.max_steps,
-        )
+            lags = min(arrays.as_count("lags", lags), recording.longest - 1)
+        return Lags(read_lags(lags, recording.longest))
 
 
-class JADE(_Separator):
+class JADE(Separator):
     """Independent component analysis by fourth-order cumulants.
 
-    The parameters and the attributes are those of `SOBI`, without `lags`.
+    Parameters
+    ----------
+    n_components : int or float, optional
+        The number of sources, or the share of the variance that they hold. By default it is the
+        rank of the data.
+    band : int, optional
+        Run k-JADE, which needs far less memory, as in `separation.jade`.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced to `n_components`. Pass
+        False if they share a unit and the weak ones are mostly noise, as in spectra.
+    tol, max_steps : optional
+        When the solver stops, as in `jaxjd.diagonalize`.
+
+    Attributes
+    ----------
+    components_ : (n_components, n_channels)
+        The unmixing matrix. Sources are scaled and sorted as in `separation.Separation`.
+    mixing_ : (n_channels, n_components)
+        The patterns.
+    mean_ : (n_channels,)
+        The mean of each channel.
+    rank_, n_components_, n_iter_ : int
+        The rank of the data, the number of sources, and the steps of the solver.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> recording = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4]) @ [[1, 0.5, 2], [0.4, 1, 0]]
+    >>> JADE().fit_transform(recording).shape
+    (2000, 2)
     """
+
+    #: Stored estimators from before this parameter take their value from here.
+    band: int | None = None
 
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: int | float | None = None,
         *,
+        band: int | None = None,
+        standardize: bool = True,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.n_components = n_components
+        self.band = band
+        self.standardize = standardize
         self.tol = tol
         self.max_steps = max_steps
 
-    def _separate(self, samples: NDArray) -> separation.Separation:
-        return separation.jade(
-            samples, n_components=self.n_components_, tol=self.tol, max_steps=self.max_steps
-        )
+    def _contrast(self, recording: Recording) -> Contrast:
+        return Cumulants.read(self.band)
+
+
+class Nonstationary(Separator):
+    """Separation of sources whose power changes over time.
+
+    Parameters
+    ----------
+    n_components : int or float, optional
+        The number of sources, or the share of the variance that they hold. By default it is the
+        rank of the data.
+    n_blocks : int
+        The number of blocks, as far as each then has more samples than there are components.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced to `n_components`. Pass
+        False if they share a unit and the weak ones are mostly noise, as in spectra.
+    tol, max_steps : optional
+        When the solver stops, as in `jaxjd.diagonalize`.
+
+    Attributes
+    ----------
+    components_ : (n_components, n_channels)
+        The unmixing matrix. Sources are scaled and sorted as in `separation.Separation`.
+    mixing_ : (n_channels, n_components)
+        The patterns.
+    mean_ : (n_channels,)
+        The mean of each channel.
+    rank_, n_components_, n_iter_ : int
+        The rank of the data, the number of sources, and the steps of the solver.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> recording = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4]) @ [[1, 0.5, 2], [0.4, 1, 0]]
+    >>> Nonstationary().fit_transform(recording).shape
+    (2000, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | None = None,
+        *,
+        n_blocks: int = 20,
+        standardize: bool = True,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.n_blocks = n_blocks
+        self.standardize = standardize
+        self.tol = tol
+        self.max_steps = max_steps
+
+    def _contrast(self, recording: Recording) -> Contrast:
+        most = max(recording.count // (self.n_components_ + 1), 1)
+        return Blocks(min(arrays.as_count("n_blocks", self.n_blocks, 2), most))
+
+
+class AJDC(Separator):
+    """Separation of sources that differ in their spectra, by their cospectra within a band.
+
+    Parameters
+    ----------
+    n_components : int or float, optional
+        The number of sources, or the share of the variance that they hold. By default it is the
+        rank of the data.
+    sfreq : float
+        The sampling rate, in the unit of `fmin` and `fmax`.
+    fmin, fmax : float, optional
+        The band to use. By default it holds all frequencies above zero.
+    window : int
+        The length of a frame in samples, as far as the recording is long.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced to `n_components`. Pass
+        False if they share a unit and the weak ones are mostly noise, as in spectra.
+    tol, max_steps : optional
+        When the solver stops, as in `jaxjd.diagonalize`.
+
+    Attributes
+    ----------
+    components_ : (n_components, n_channels)
+        The unmixing matrix. Sources are scaled and sorted as in `separation.Separation`.
+    mixing_ : (n_channels, n_components)
+        The patterns.
+    mean_ : (n_channels,)
+        The mean of each channel.
+    rank_, n_components_, n_iter_ : int
+        The rank of the data, the number of sources, and the steps of the solver.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> recording = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4]) @ [[1, 0.5, 2], [0.4, 1, 0]]
+    >>> AJDC().fit_transform(recording).shape
+    (2000, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | None = None,
+        *,
+        sfreq: float = 1.0,
+        fmin: float | None = None,
+        fmax: float | None = None,
+        window: int = 128,
+        standardize: bool = True,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.sfreq = sfreq
+        self.fmin = fmin
+        self.fmax = fmax
+        self.window = window
+        self.standardize = standardize
+        self.tol = tol
+        self.max_steps = max_steps
+
+    def _contrast(self, recording: Recording) -> Contrast:
+        window = min(arrays.as_count("window", self.window, 4), recording.longest)
+        return Cospectra.read(self.sfreq, self.fmin, self.fmax, window)

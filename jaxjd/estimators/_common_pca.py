@@ -2,15 +2,15 @@
 
 from typing import Any, Literal, Self
 
-import jax
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jaxjd import separation
 from jaxjd.estimators._base import FLOATS, Transformer, null_space, number_to_keep
+from jaxjd.separation._backends import OnHost
+from jaxjd.separation._cpc import common_components
 
 _AUTOMATIC_SHRINKAGE = 0.01
 
@@ -39,18 +39,31 @@ class CommonPCA(Transformer):
     shrinkage : float or "auto"
         As in `jaxjd.separation.cpc`. `"auto"` is 0, or 0.01 if a group is singular.
     tol, max_steps : optional
-        As in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.diagonalize`.
 
     Attributes
     ----------
     components_ : (n_components, n_features)
+        The axes, in rows.
     explained_variance_ : (n_classes, n_components)
+        The variance of each group along each axis.
     mean_ : (n_features,)
+        The mean of all samples.
     classes_ : (n_classes,)
         The groups. One with a single sample has no covariance, and is left out.
-    statistic_, df_, p_value_
+    statistic_, df_, p_value_ : float
         Flury's test. With shrinkage it does not hold, and `p_value_` is NaN.
-    rank_, n_components_, n_iter_, shrinkage_
+    rank_, n_components_, n_iter_ : int
+        The rank of the data, the number of axes, and the steps of the solver.
+    shrinkage_ : float
+        The shrinkage that was used.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> model = CommonPCA(2).fit(*load_iris(return_X_y=True))
+    >>> round(model.statistic_, 2), model.df_
+    (63.91, 12)
     """
 
     def __init__(
@@ -72,7 +85,20 @@ class CommonPCA(Transformer):
         return tags
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Find the axes of samples (n_samples, n_features), which `y` sorts into groups."""
+        """Find the common axes.
+
+        Parameters
+        ----------
+        X : (n_samples, n_features)
+            The samples.
+        y : (n_samples,)
+            The group of each sample.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         samples, labels = validate_data(self, X, y, dtype=FLOATS, ensure_min_samples=4)
         check_classification_targets(labels)
         classes, counts = np.unique(labels, return_counts=True)
@@ -91,14 +117,15 @@ class CommonPCA(Transformer):
             _AUTOMATIC_SHRINKAGE * singular if self.shrinkage == "auto" else self.shrinkage
         )
         basis = _complement(null, np.ptp(samples, 0).astype(float))
-        with jax.enable_x64(True):
-            found = separation.cpc(
-                (samples[used] - self.mean_) @ basis,
-                labels[used],
-                shrinkage=self.shrinkage_,
-                tol=self.tol,
-                max_steps=self.max_steps,
-            )
+        members = labels[used] == self.classes_[:, None]
+        found = common_components(
+            OnHost,
+            (samples[used] - self.mean_) @ basis,
+            members,
+            self.shrinkage_,
+            tol=self.tol,
+            max_steps=self.max_steps,
+        )
         axes = np.array(found.components)[: self.n_components_] @ basis.T
         self.components_ = axes * np.sign(
             np.take_along_axis(axes, np.abs(axes).argmax(1)[:, None], 1)
@@ -110,11 +137,33 @@ class CommonPCA(Transformer):
         return self
 
     def transform(self, X: ArrayLike) -> NDArray:
-        """Return the scores (n_samples, n_components)."""
+        """Project samples onto the axes.
+
+        Parameters
+        ----------
+        X : (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        (n_samples, n_components)
+            Their scores.
+        """
         check_is_fitted(self)
         return (validate_data(self, X, dtype=float, reset=False) - self.mean_) @ self.components_.T
 
     def inverse_transform(self, X: ArrayLike) -> NDArray:
-        """Return the samples that scores (n_samples, n_components) stand for."""
+        """Return the samples that scores stand for.
+
+        Parameters
+        ----------
+        X : (n_samples, n_components)
+            The scores.
+
+        Returns
+        -------
+        (n_samples, n_features)
+            The samples.
+        """
         check_is_fitted(self)
         return check_array(X, dtype=float) @ self.components_ + self.mean_

@@ -2,47 +2,77 @@
 
 from typing import Any, Literal, Self
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxjd import separation
 from jaxjd._arguments import arrays, checks
-from jaxjd.estimators._base import FLOATS, Transformer, null_space, number_to_keep
+from jaxjd.estimators._base import (
+    FLOATS,
+    LEAST_EIGENVALUE,
+    Transformer,
+    number_to_keep,
+    warn_of_dead,
+)
+from jaxjd.estimators._forms import unwrapped
+from jaxjd.separation import _csp
+from jaxjd.separation._backends import OnHost
+from jaxjd.separation._classes import read_labels
 
 
 class CSP(Transformer):
-    """Common spatial patterns of epochs (n_epochs, n_channels, n_times), for any number of classes.
+    """Common spatial patterns of epochs or of their covariances, for any number of classes.
 
     Parameters
     ----------
     n_components : int or None
         The number of filters, up to the rank of the data. None keeps all.
-    shrinkage : float
-        As in `jaxjd.separation.csp`.
+    shrinkage : float or "auto"
+        How far the class covariances are regularized, as in `jaxjd.separation.csp`. Use it when
+        there are few epochs.
+    average : {"mean", "riemann"}
+        How the epochs of a class are averaged. A few artifacts cannot spoil the Riemannian mean.
+    component_order : {"contrast", "alternate"}
+        Whether the filters are ranked by contrast, or take turns between two classes.
     transform_into : {"average_power", "csp_space"}
         Whether `transform` returns the variance of each filtered epoch, or the epochs.
     log : bool
         Whether those variances are returned as logarithms.
     tol, max_steps : optional
-        As in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.diagonalize`.
 
     Attributes
     ----------
     filters_, patterns_ : (n_components, n_channels)
-        Those that best tell the classes apart come first.
+        The filters and their patterns, in `component_order`.
     classes_ : (n_classes,)
+        The sorted labels.
     variances_ : (n_classes, n_components)
+        The variance of each filter's output in each class.
+    shrinkage_ : float
+        The shrinkage that was used.
     rank_, n_components_, n_iter_ : int
+        The rank of the data, the number of filters, and the steps of the solver.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> epochs, labels = np.random.default_rng(0).normal(size=(20, 8, 100)), np.arange(20) % 2
+    >>> CSP(shrinkage="auto").fit_transform(epochs, labels).shape
+    (20, 4)
     """
+
+    #: Stored estimators from before these parameters take their values from here.
+    average, component_order = "mean", "contrast"
 
     def __init__(
         self,
         n_components: int | None = 4,
         *,
-        shrinkage: float = 0.0,
+        shrinkage: float | Literal["auto"] = 0.0,
+        average: Literal["mean", "riemann"] = "mean",
+        component_order: Literal["contrast", "alternate"] = "contrast",
         transform_into: Literal["average_power", "csp_space"] = "average_power",
         log: bool = True,
         tol: float | None = None,
@@ -50,10 +80,16 @@ class CSP(Transformer):
     ) -> None:
         self.n_components = n_components
         self.shrinkage = shrinkage
+        self.average = average
+        self.component_order = component_order
         self.transform_into = transform_into
         self.log = log
         self.tol = tol
         self.max_steps = max_steps
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fitted = {"shrinkage_": state["shrinkage"]} if "filters_" in state else {}
+        super().__setstate__(fitted | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -62,44 +98,72 @@ class CSP(Transformer):
         return tags
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Find the filters, from epochs and their labels."""
+        """Find the filters.
+
+        Parameters
+        ----------
+        X : (n_epochs, n_channels, n_times) or (n_epochs, n_channels, n_channels)
+            Epochs, which may be MNE's, or a stack of symmetric matrices: their covariances.
+        y : (n_epochs,)
+            The class of each epoch.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         checks.require_choice("transform_into", self.transform_into, "average_power", "csp_space")
-        epochs, labels = validate_data(self, X, y, dtype=FLOATS, allow_nd=True)
-        checks.require_axes("X", epochs, "n_epochs", "n_channels", "n_times")
+        stack, labels = validate_data(self, unwrapped(X), y, dtype=FLOATS, allow_nd=True)
+        checks.require_axes("X", stack, "n_epochs", "n_channels", "n_times")
         check_classification_targets(labels)
-        self.classes_ = np.unique(labels)
-        size = epochs.shape[1]
-        # The level of each epoch is no signal, but it does say how coarse the rounding is.
-        levelled = epochs - epochs[..., :1] + epochs[:1, :, :1]
-        self.rank_ = size - null_space(levelled.transpose(0, 2, 1).reshape(-1, size)).shape[1]
+        self.classes_, size = np.unique(labels), stack.shape[1]
+        members = read_labels(labels, len(stack), None, 1)
+        choices = _csp.Choices.read(
+            _csp.are_covariances(stack), self.average, self.component_order, len(members)
+        )
+        epochs = _csp.Epochs.of(stack, choices.covariances, LEAST_EIGENVALUE)
+        self.rank_ = int(epochs.channels.rank)
         wanted = (
             size
             if self.n_components is None
             else arrays.as_count("n_components", self.n_components)
         )
         self.n_components_ = number_to_keep(min(wanted, size), self.rank_, size, warn=False)
-        with jax.enable_x64(True):
-            found = separation.csp(
-                epochs.astype(float, copy=False),
-                labels,
-                n_components=self.n_components_,
-                rank=self.rank_,
-                shrinkage=self.shrinkage,
-                tol=self.tol,
-                max_steps=self.max_steps,
-            )
-        self.filters_, self.patterns_ = np.array(found.unmixing), np.array(found.mixing).T
-        self.variances_, self.n_iter_ = np.array(found.variances), int(found.num_steps)
+        warn_of_dead(epochs.channels.scales)
+
+        choices = choices._replace(rank=self.rank_, n_components=self.n_components_)
+        shrinkage = _csp.read_shrinkage(self.shrinkage, np.dtype(float))
+        classes = _csp.white_classes(choices, epochs, members, shrinkage)
+        solution, whitener = _csp.solve_classes(
+            OnHost, classes, tol=self.tol, max_steps=self.max_steps
+        )
+        self.filters_, mixing, self.variances_ = _csp.spatial_patterns(
+            choices, classes, solution.diagonalizer, whitener
+        )
+        self.patterns_, self.shrinkage_ = mixing.T, float(classes.shrinkage)
+        self.n_iter_ = int(solution.num_steps)
         return self
 
     def transform(self, X: ArrayLike) -> NDArray:
-        """Return features (n_epochs, n_components), or the filtered epochs."""
+        """Filter epochs, and by default return the log variance of each source.
+
+        Parameters
+        ----------
+        X : (n_epochs, n_channels, n_times) or (n_epochs, n_channels, n_channels)
+            Epochs or their covariances, as in `fit`.
+
+        Returns
+        -------
+        (n_epochs, n_components)
+            The features. With `transform_into="csp_space"`, the filtered epochs or covariances.
+        """
         check_is_fitted(self)
-        epochs = validate_data(self, X, dtype=float, allow_nd=True, reset=False)
-        checks.require_axes("X", epochs, "n_epochs", "n_channels", "n_times")
-        sources = self.filters_ @ epochs
+        stack = validate_data(self, unwrapped(X), dtype=FLOATS, allow_nd=True, reset=False)
+        checks.require_axes("X", stack, "n_epochs", "n_channels", "n_times")
+        sources, covariances = self.filters_ @ stack, _csp.are_covariances(stack)
         if self.transform_into == "csp_space":
-            return sources
+            return sources @ self.filters_.T if covariances else sources
+        variances = (sources * self.filters_).sum(-1) if covariances else sources.var(-1)
         # The filters give unit variance, so this floor only touches a flat epoch.
-        variances = np.maximum(sources.var(-1), np.finfo(float).eps ** 2)
+        variances = np.maximum(variances, np.finfo(float).eps ** 2)
         return np.log(variances) if self.log else variances

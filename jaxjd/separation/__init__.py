@@ -1,10 +1,10 @@
 """From signals to sources.
 
-Signals are real, with samples in rows: (..., n_samples, n_channels). Only `csp` takes
-epochs. Every function works under `jit`, `vmap` and `grad`.
+Signals have samples in rows: (..., n_samples, n_channels). Only `csp` takes epochs. Every function
+works under `jit`, `vmap` and `grad`, and a plain call on a CPU compiles nothing for a new length.
 """
 
-from jaxjd.separation._blind import Separation, jade, nonstationary, sobi
+from jaxjd.separation._blind import Separation, jade, nonstationary, sobi, spectral
 from jaxjd.separation._cpc import CommonComponents, cpc
 from jaxjd.separation._csp import SpatialPatterns, csp
 from jaxjd.separation._moments import block_covariances, cumulants, lagged_covariances
@@ -23,5 +23,6 @@ __all__ = [
     "lagged_covariances",
     "nonstationary",
     "sobi",
+    "spectral",
     "whiten",
 ]

@@ -1,20 +1,28 @@
 """Blind source separation: whiten, build a set of matrices, and diagonalize it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
-from jaxjd._numerics.linalg import adjoint, epsilon, identity_like, magnitude, singular_level
-from jaxjd._numerics.settings import own_settings
-from jaxjd._solution import Solution
+from jaxjd._arguments.arrays import AnyArray
 from jaxjd._solvers.api import diagonalize
-from jaxjd.separation._moments import block_covariances, cumulants, lagged_covariances
-from jaxjd.separation._whitening import Whitening, whiten
+from jaxjd.separation._backends import backend_of, constant_scale
+from jaxjd.separation._channels import reciprocal
+from jaxjd.separation._contrasts import Blocks, Contrast, Cospectra, Cumulants, Lags
+from jaxjd.separation._moments import read_lags, require_room_for_cumulants
+from jaxjd.separation._recording import Recording
+from jaxjd.separation._signals import Signals, read_signals
+from jaxjd.separation._whitening import (
+    MAPS_AXES,
+    Maps,
+    Reduction,
+    refuse_wide_data,
+    require_rank,
+    whiten_recording,
+)
 
 
 class Separation(NamedTuple):
@@ -26,11 +34,13 @@ class Separation(NamedTuple):
     Attributes
     ----------
     unmixing : (..., M, N)
+        The filters, in rows.
     mixing : (..., N, M)
-        `data ≈ sources @ mixing.T + mean`, exactly if M is the rank of the data.
+        The patterns: `data ≈ sources @ mixing.T + mean`, exactly if M is the rank of the data.
     sources : (..., n_samples, M)
-        `(data − mean) @ unmixing.T`.
+        `(data − mean) @ unmixing.T`. For a list of runs it is a list too.
     mean : (..., N)
+        The mean of each channel.
     num_steps, status : (...)
         Those of the solver, as in `jaxjd.Solution`.
     """
@@ -43,122 +53,286 @@ class Separation(NamedTuple):
     status: Array
 
 
-def loadings(whitening: Whitening, solution: Solution) -> Array:
-    """Return the patterns (..., N, M) in standard deviations of each channel, as constants."""
-    dewhitener = lax.stop_gradient(whitening.dewhitener)
-    dewhitener = dewhitener / magnitude(dewhitener, -1)
-    norms = jnp.linalg.norm(dewhitener, axis=-1, keepdims=True)
-    return dewhitener / jnp.where(norms > 0, norms, 1) @ lax.stop_gradient(solution.mixing)
+def loadings(mixing: AnyArray, dewhitener: AnyArray) -> AnyArray:
+    """Return patterns (N, M) in standard deviations of each channel, as constants."""
+    mixing, dewhitener = backend_of(mixing).constant((mixing, dewhitener))
+    units = constant_scale(dewhitener, -1)
+    return mixing / units * reciprocal((abs(dewhitener / units) ** 2).sum(-1, keepdims=True) ** 0.5)
 
 
-def arrange(whitening: Whitening, solution: Solution, order: Array) -> tuple[Array, Array, Array]:
-    """Return the unmixing, the mixing and the sources, for the components in `order`."""
-    patterns = loadings(whitening, solution)
-    strongest = jnp.take_along_axis(patterns, jnp.argmax(jnp.abs(patterns), -2, keepdims=True), -2)
-    signs, index = jnp.sign(strongest), order[..., None, :]
-    filters = jnp.take_along_axis(adjoint(solution.diagonalizer) * signs, index, -1)
-    mixing = whitening.dewhitener @ jnp.take_along_axis(solution.mixing * signs, index, -1)
-    return adjoint(filters) @ whitening.whitener, mixing, whitening.signals @ filters
+def arrange(
+    maps: Maps, rows: AnyArray, columns: AnyArray, order: AnyArray = None
+) -> tuple[AnyArray, AnyArray]:
+    """Return the unmixing and the mixing for filters and patterns of the whitened signals.
+
+    The components are put in `order`, by default that of the variance that they explain.
+    """
+    backend = backend_of(rows)
+    mixing = maps.dewhitener @ columns
+    strengths = abs(loadings(mixing, maps.dewhitener))
+    if order is None:
+        order = backend.xp.argsort(-(strengths**2).sum(0), stable=True)
+    strongest = backend.xp.take_along_axis(mixing, strengths.argmax(0)[None], 0)
+    strongest = strongest / constant_scale(strongest, 0)
+    phases = strongest * reciprocal(abs(strongest))
+    return (phases.T * rows @ maps.whitener)[order], (mixing * phases.conj())[:, order]
 
 
-@jax.jit
-@own_settings
-def _separation(whitening: Whitening, solution: Solution) -> Separation:
-    order = jnp.argsort(-jnp.sum(loadings(whitening, solution) ** 2, -2), -1)
-    return Separation(
-        *arrange(whitening, solution, order), whitening.mean, solution.num_steps, solution.status
+def set_of(contrast: Contrast, recording: Recording, maps: Maps) -> tuple[Maps, AnyArray]:
+    """Return the matrices to diagonalize, and the whitening that they belong to."""
+    matrices, turn = contrast.matrices(recording.through(maps.whitener))
+    if turn is not None:
+        maps = maps._replace(
+            whitener=turn @ maps.whitener, dewhitener=maps.dewhitener @ turn.conj().T
+        )
+    return maps, matrices
+
+
+def prepare(choices: tuple[Contrast, Reduction], signals: AnyArray) -> tuple[Maps, AnyArray]:
+    """Return the whitening and the matrices of one recording."""
+    recording = Recording.of(signals)
+    return set_of(choices[0], recording, whiten_recording(choices[1], recording))
+
+
+def _finish(_: None, arguments: tuple[AnyArray, Maps, AnyArray, AnyArray]) -> tuple[AnyArray, ...]:
+    signals, maps, rows, columns = arguments
+    unmixing, mixing = arrange(maps, rows, columns)
+    return unmixing, mixing, (signals - maps.mean) @ unmixing.T
+
+
+def _separate(
+    contrast: Contrast, signals: Signals, reduction: Reduction, **limits: Any
+) -> Separation:
+    array, backend, _ = signals
+    refuse_wide_data(signals, reduction)
+    maps, matrices = backend.each(prepare, (contrast, reduction), array, 2)
+    require_rank("data", maps.rank, matrices.shape[-1], array.shape[-2:], "n_components")
+    solution = backend.solve(diagonalize, matrices, **contrast.solver, **limits)
+    arguments = array, maps, solution.diagonalizer, solution.mixing
+    unmixing, mixing, sources = backend.each(_finish, None, arguments, (2, MAPS_AXES, 2, 2))
+    found = Separation(
+        unmixing,
+        mixing,
+        signals.in_given_form(sources),
+        maps.mean,
+        solution.num_steps,
+        solution.status,
     )
+    return backend.deliver(found, array)  # type: ignore[no-any-return]
 
 
 def sobi(
     data: ArrayLike,
     *,
     lags: int | Sequence[int] = 12,
-    n_components: int | None = None,
+    n_components: int | float | None = None,
+    standardize: bool = True,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Separation:
     """Separate sources that differ in their spectra, by second-order blind identification.
 
+    The signals are whitened, and one rotation diagonalizes their lagged covariances.
+
     Parameters
     ----------
     data : (..., n_samples, N)
+        Real or complex. A plain call also takes gaps marked by NaN, and a list of runs of
+        different lengths. Each segment is centred on its own, and no lag crosses a join.
     lags : int or sequence of int
-        As in `lagged_covariances`.
-    n_components : int, optional
-        As in `whiten`.
+        The lags in samples, where a number L stands for 1 to L. For EEG they should span 0.1 s.
+    n_components : int or float, optional
+        The number M of sources, or the share of the variance that they hold, as in `whiten`.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced, as in `whiten`.
     tol, max_steps : optional
-        As in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.diagonalize`.
+
+    Returns
+    -------
+    Separation
+        The sources with their filters and patterns.
 
     References
     ----------
     A. Belouchrani, K. Abed-Meraim, J.-F. Cardoso and E. Moulines (1997). A blind source
     separation technique using second-order statistics.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> tones = np.sin(np.arange(2000)[:, None] * [0.1, 1.0])
+    >>> found = sobi(tones @ [[1, 0.5], [0.4, 1]])
+    >>> bool(np.abs(np.corrcoef(found.sources.T, tones.T)[:2, 2:]).max(1).min() > 0.999)
+    True
     """
-    whitening = whiten(data, n_components=n_components)
-    matrices = lagged_covariances(whitening.signals, lags)
-    solution = diagonalize(
-        matrices, criterion="least_squares", orthogonal=True, tol=tol, max_steps=max_steps
-    )
-    return _separation(whitening, solution)  # type: ignore[no-any-return]
+    signals = read_signals(data)
+    contrast = Lags(read_lags(lags, signals.array.shape[-2]))
+    reduction = Reduction.read(n_components, standardize, signals)
+    return _separate(contrast, signals, reduction, tol=tol, max_steps=max_steps)
 
 
 def jade(
     data: ArrayLike,
     *,
-    n_components: int | None = None,
+    n_components: int | float | None = None,
+    band: int | None = None,
+    standardize: bool = True,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Separation:
     """Separate independent sources, of which at most one is Gaussian, by their cumulants.
 
-    The order of the samples does not matter. The arguments are those of `sobi`.
+    The order of the samples does not matter. Memory grows as M⁴, or with a `band` as M³.
+
+    Parameters
+    ----------
+    data : (..., n_samples, N)
+        Real or complex, in any form that `sobi` takes.
+    n_components : int or float, optional
+        The number M of sources, or the share of the variance that they hold, as in `whiten`.
+    band : int, optional
+        Run k-JADE: sort the components by FOBI, and keep only the cumulant matrices of pairs that
+        are less than `band` apart. In theory at most `band` sources may share a kurtosis.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced, as in `whiten`.
+    tol, max_steps : optional
+        When the solver stops, as in `jaxjd.diagonalize`.
+
+    Returns
+    -------
+    Separation
+        The sources with their filters and patterns.
 
     References
     ----------
     J.-F. Cardoso and A. Souloumiac (1993). Blind beamforming for non-Gaussian signals.
+
+    J. Miettinen, K. Nordhausen, H. Oja and S. Taskinen (2013). Fast equivariant JADE.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from jaxjd.metrics import md_index
+    >>> mixing = np.array([[1, 0.5], [0.4, 1]])
+    >>> data = np.random.default_rng(0).uniform(size=(5000, 2)) @ mixing.T
+    >>> bool(md_index(jade(data).unmixing @ mixing) < 0.05)
+    True
     """
-    whitening = whiten(data, n_components=n_components)
-    matrices = cumulants(whitening.signals)
-    solution = diagonalize(
-        matrices, criterion="least_squares", orthogonal=True, tol=tol, max_steps=max_steps
+    signals, contrast = read_signals(data), Cumulants.read(band)
+    reduction = Reduction.read(n_components, standardize, signals)
+    refuse_wide_data(signals, reduction)
+    members = signals.array.size // signals.array.shape[-1] // signals.array.shape[-2]
+    require_room_for_cumulants(
+        int(reduction.n_components), contrast.band, signals.array.dtype, members
     )
-    return _separation(whitening, solution)  # type: ignore[no-any-return]
+    return _separate(contrast, signals, reduction, tol=tol, max_steps=max_steps)
 
 
 def nonstationary(
     data: ArrayLike,
     *,
     n_blocks: int = 20,
-    n_components: int | None = None,
+    n_components: int | float | None = None,
+    standardize: bool = True,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Separation:
     """Separate sources whose power changes over time, by the log-det loss of block covariances.
 
-    Each of the `n_blocks` blocks needs more samples than there are components. Other
-    arguments are those of `sobi`.
+    Parameters
+    ----------
+    data : (..., n_samples, N)
+        Real or complex, in any form that `sobi` takes.
+    n_blocks : int
+        The number of blocks. Each needs more samples than there are components.
+    n_components : int or float, optional
+        The number M of sources, or the share of the variance that they hold, as in `whiten`.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced, as in `whiten`.
+    tol, max_steps : optional
+        When the solver stops, as in `jaxjd.diagonalize`.
+
+    Returns
+    -------
+    Separation
+        The sources with their filters and patterns.
 
     References
     ----------
     D.-T. Pham and J.-F. Cardoso (2001). Blind separation of instantaneous mixtures of
     nonstationary sources.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from jaxjd.metrics import md_index
+    >>> mixing, loudness = np.array([[1, 0.5], [0.4, 1]]), np.linspace([0, 1], [1, 0], 4000)
+    >>> data = loudness * np.random.default_rng(0).normal(size=(4000, 2)) @ mixing.T
+    >>> bool(md_index(nonstationary(data).unmixing @ mixing) < 0.05)
+    True
     """
-    whitening = whiten(data, n_components=n_components)
-    count, size = whitening.signals.shape[-2:]
-    name = f"with {count} samples of {size} components, n_blocks"
-    matrices = block_covariances(
-        whitening.signals, arrays.as_count(name, n_blocks, 2, count // (size + 1))
-    )
-    solution = diagonalize(_with_silence_floor(matrices), tol=tol, max_steps=max_steps)
-    return _separation(whitening, solution)  # type: ignore[no-any-return]
+    signals, contrast = read_signals(data), Blocks(arrays.as_count("n_blocks", n_blocks, 2))
+    reduction = Reduction.read(n_components, standardize, signals)
+    return _separate(contrast, signals, reduction, tol=tol, max_steps=max_steps)
 
 
-@jax.jit
-@own_settings
-def _with_silence_floor(covariances: Array) -> Array:
-    """Add a ridge at the level of rounding, so that a source may be silent for a whole block."""
-    size = covariances.shape[-1]
-    level = 4 * singular_level(size, epsilon(covariances.dtype))
-    largest = jnp.maximum(jnp.max(lax.stop_gradient(covariances), (-2, -1), keepdims=True), 1)
-    return covariances + level * largest * identity_like(covariances)
+def spectral(
+    data: ArrayLike,
+    *,
+    sfreq: float = 1.0,
+    fmin: float | None = None,
+    fmax: float | None = None,
+    window: int = 128,
+    n_components: int | float | None = None,
+    standardize: bool = True,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Separation:
+    """Separate sources that differ in their spectra, by the log-det loss of cospectra (AJDC).
+
+    The cospectra are Welch's, from frames that overlap by half. Unlike `sobi`, this can be told
+    which frequencies to use, and it gives each of them the same weight.
+
+    Parameters
+    ----------
+    data : (..., n_samples, N)
+        Real, in any form that `sobi` takes. No frame crosses a join.
+    sfreq : float
+        The sampling rate, in the unit of `fmin` and `fmax`.
+    fmin, fmax : float, optional
+        The band to use. By default it holds all frequencies above zero.
+    window : int
+        The length of a frame, in samples.
+    n_components : int or float, optional
+        The number M of sources, or the share of the variance that they hold, as in `whiten`.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced, as in `whiten`.
+    tol, max_steps : optional
+        When the solver stops, as in `jaxjd.diagonalize`.
+
+    Returns
+    -------
+    Separation
+        The sources with their filters and patterns.
+
+    References
+    ----------
+    M. Congedo, C. Gouy-Pailler and C. Jutten (2008). On the blind source separation of human
+    electroencephalogram by approximate joint diagonalization of second order statistics.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from jaxjd.metrics import md_index
+    >>> noise, mixing = np.random.default_rng(0).normal(size=(4001, 2)), np.array([[1, 0.5], [0.4, 1]])
+    >>> data = (noise[1:] + [0.9, -0.9] * noise[:-1]) @ mixing.T
+    >>> bool(md_index(spectral(data, sfreq=128, fmin=1, fmax=60).unmixing @ mixing) < 0.05)
+    True
+    """
+    signals = read_signals(data)
+    if signals.array.dtype.kind == "c":
+        raise ValueError("data must be real; for complex signals use sobi")
+    reduction = Reduction.read(n_components, standardize, signals)
+    contrast = Cospectra.read(sfreq, fmin, fmax, window)
+    return _separate(contrast, signals, reduction, tol=tol, max_steps=max_steps)

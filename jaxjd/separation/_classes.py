@@ -1,4 +1,4 @@
-"""Labels and class covariances, for the methods that compare classes."""
+"""Labels and messages, for the methods that compare classes."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,11 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics.linalg import diagonal, identity_like
 
 
 def read_labels(labels: Any, count: int, n_classes: int | None, fewest: int) -> AnyArray:
@@ -21,8 +19,8 @@ def read_labels(labels: Any, count: int, n_classes: int | None, fewest: int) -> 
     if arrays.is_traced(labels):
         if n_classes is None:
             raise ValueError("traced labels need n_classes, and must run from 0 to n_classes − 1")
-        return (
-            given[..., None, :] == jnp.arange(arrays.as_count("n_classes", n_classes, 2))[:, None]
+        return jnp.stack(
+            [given == one for one in range(arrays.as_count("n_classes", n_classes, 2))], -2
         )
     if given.dtype.kind == "f":
         checks.require_finite("labels", given)
@@ -36,12 +34,6 @@ def read_labels(labels: Any, count: int, n_classes: int | None, fewest: int) -> 
         name = classes.tolist()[arrays.first_index(short)[-1]]
         raise ValueError(f"class {name!r} has fewer than {fewest} members; drop it or add some")
     return members
-
-
-def shrink(covariances: Array, shrinkage: Array) -> Array:
-    """Move each covariance toward the multiple of the identity that has its trace."""
-    levels = jnp.mean(diagonal(covariances), -1)[..., None, None]
-    return (1 - shrinkage) * covariances + shrinkage * levels * identity_like(covariances)
 
 
 @contextlib.contextmanager

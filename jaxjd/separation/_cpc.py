@@ -1,20 +1,19 @@
 """Common principal components."""
 
+import importlib
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.stats import chi2
+import jax.scipy.special
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd._arguments import checks
-from jaxjd._numerics.linalg import magnitude
-from jaxjd._numerics.settings import own_settings
-from jaxjd._parallel.batch_axes import over_batch
-from jaxjd._solution import Solution
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
 from jaxjd._solvers.api import diagonalize
-from jaxjd.separation._classes import explained, read_labels, shrink
+from jaxjd.separation._backends import Backend, OnHost, backend_for, backend_of, constant_scale
+from jaxjd.separation._class_means import shrink
+from jaxjd.separation._classes import explained, read_labels
+from jaxjd.separation._signals import floating, on_backend
 
 
 class CommonComponents(NamedTuple):
@@ -42,44 +41,50 @@ class CommonComponents(NamedTuple):
     status: Array
 
 
-@jax.jit
-@own_settings
 def _group_covariances(
-    signals: Array, members: Array, shrinkage: Array
-) -> tuple[Array, Array, Array]:
+    _: None, arguments: tuple[AnyArray, AnyArray, AnyArray]
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Return the unbiased covariances, their degrees of freedom, and the unit of the signals."""
+    signals, members, shrinkage = arguments
+    backend = backend_of(signals)
+    shifted = signals - (signals[0].astype(float) if backend is OnHost else signals[0])
+    unit, members = constant_scale(shifted), members.astype(shifted.dtype)
 
-    def of_one(arguments: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        signals, members = arguments
-        shifted = signals - signals[0]
-        unit = magnitude(shifted)
+    def covariance(member: AnyArray) -> AnyArray:
+        centred = member[:, None] * (shifted - member @ shifted / member.sum()) / unit
+        return centred.T @ centred / (member.sum() - 1)
 
-        def covariance(member: Array) -> Array:
-            centred = member[:, None] * (shifted - member @ shifted / jnp.sum(member)) / unit
-            return centred.T @ centred / (jnp.sum(member) - 1)
-
-        return shrink(lax.map(covariance, members), shrinkage), jnp.sum(members, 1) - 1, unit
-
-    return over_batch(of_one, (signals, members.astype(signals.dtype)), (2, 2))
+    identity = backend.xp.eye(signals.shape[1], dtype=shifted.dtype)
+    return shrink(backend.map(covariance, members), identity, shrinkage), members.sum(1) - 1, unit
 
 
-@jax.jit
-@own_settings
-def _common_components(solution: Solution, freedom: Array, unit: Array) -> CommonComponents:
-    count, size = solution.diagonals.shape[-2:]
-    statistic = 2 * solution.loss * jnp.sum(freedom, -1)
-    df = (count - 1) * size * (size - 1) // 2
-    p_value = chi2.sf(statistic, df).astype(statistic.dtype) if df else 1 + 0 * statistic
-    variances = solution.diagonals * unit[..., None, None] ** 2
-    return CommonComponents(
-        solution.diagonalizer,
-        variances,
-        statistic,
-        jnp.full(statistic.shape, df),
-        p_value,
-        solution.num_steps,
-        solution.status,
+def _flurys_test(_: None, arguments: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
+    """Return the variances in the unit of the data, the statistic, its `df` and its p-value."""
+    diagonals, loss, freedom, unit = arguments
+    backend, (count, size) = backend_of(diagonals), diagonals.shape
+    statistic, df = 2 * loss * freedom.sum(), (count - 1) * size * (size - 1) // 2
+    special = importlib.import_module("scipy.special") if backend is OnHost else jax.scipy.special
+    halved = backend.xp.maximum(statistic, 0) / 2
+    p_value = special.gammaincc(df / 2, halved).astype(statistic.dtype) if df else 1 + 0 * statistic
+    return diagonals * unit**2, statistic, backend.xp.asarray(df), p_value
+
+
+def common_components(
+    backend: Backend, signals: AnyArray, members: AnyArray, shrinkage: Any, **options: Any
+) -> CommonComponents:
+    """Return `cpc` of checked arguments, in the arrays of the backend."""
+    share = checks.read_share("shrinkage", shrinkage, signals.dtype)
+    covariances, freedom, unit = backend.each(
+        _group_covariances, None, (signals, members, share), (2, 2, 0)
     )
+    with explained():
+        solution = backend.solve(
+            diagonalize, covariances, orthogonal=True, weights=freedom, **options
+        )
+    tested = backend.each(
+        _flurys_test, None, (solution.diagonals, solution.loss, freedom, unit), (2, 0, 1, 0)
+    )
+    return CommonComponents(solution.diagonalizer, *tested, solution.num_steps, solution.status)  # type: ignore[call-arg]
 
 
 def cpc(
@@ -97,6 +102,7 @@ def cpc(
     Parameters
     ----------
     data : (..., n_samples, N)
+        Real samples, in rows.
     labels : (..., n_samples)
         The group of each sample.
     n_components : int, optional
@@ -104,25 +110,34 @@ def cpc(
     shrinkage : float
         Between 0 and 1: the share of each covariance that its mean eigenvalue replaces. It
         is needed where a group's covariance is singular.
-    n_classes, tol, max_steps : optional
-        As in `csp`.
+    n_classes : int, optional
+        Needed only if `labels` is traced, when it must hold 0 to `n_classes − 1`.
+    tol, max_steps : optional
+        When the solver stops, as in `jaxjd.diagonalize`.
+
+    Returns
+    -------
+    CommonComponents
+        The axes, the variances along them, and Flury's test.
 
     References
     ----------
     B. Flury (1984). Common principal components in k groups.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> round(float(cpc(*load_iris(return_X_y=True)).statistic), 1)
+    63.9
     """
-    signals = checks.read_signals("data", data)
+    signals = floating("data", data)
+    arrays.require_real("data", signals)
+    checks.require_axes("data", signals, "n_samples", "n_channels", batch=True)
+    backend = backend_for(signals)
+    signals = on_backend(signals, backend)
+    checks.require_finite("data", signals)
     members = read_labels(labels, signals.shape[-2], n_classes, 2)
-    covariances, freedom, unit = _group_covariances(
-        signals, members, checks.read_share("shrinkage", shrinkage, signals.dtype)
-    )
-    with explained():
-        solution = diagonalize(
-            covariances,
-            orthogonal=True,
-            weights=freedom,
-            n_components=n_components,
-            tol=tol,
-            max_steps=max_steps,
-        )
-    return _common_components(solution, freedom, unit)  # type: ignore[no-any-return]
+    options = {"n_components": n_components, "tol": tol, "max_steps": max_steps}
+    return backend.deliver(
+        common_components(backend, signals, members, shrinkage, **options), signals
+    )  # type: ignore[no-any-return]

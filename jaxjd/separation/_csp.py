@@ -1,22 +1,27 @@
 """Common spatial patterns."""
 
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import adjoint
-from jaxjd._numerics.settings import own_settings
-from jaxjd._parallel.batch_axes import over_batch
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import asymmetry_level, epsilon
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
+from jaxjd.separation import _class_means
+from jaxjd.separation._backends import Backend, OnHost, backend_for, backend_of
 from jaxjd.separation._blind import arrange
-from jaxjd.separation._classes import explained, read_labels, shrink
-from jaxjd.separation._whitening import Whitening, require_rank, whiten_one
+from jaxjd.separation._channels import Channels, from_moments, reciprocal
+from jaxjd.separation._classes import explained, read_labels
+from jaxjd.separation._signals import floating, on_backend
+from jaxjd.separation._whitening import MAPS_AXES, Maps, require_rank, whitening_rows
+
+#: The entries of epochs that are centred at once, on the host.
+_ENTRIES_AT_ONCE = 2**17
 
 
 class SpatialPatterns(NamedTuple):
@@ -29,7 +34,7 @@ class SpatialPatterns(NamedTuple):
     mixing : (..., N, M)
         The patterns.
     sources : (..., n_epochs, M, n_times)
-        The filtered epochs, each without its mean.
+        The filtered epochs, each without its mean. For covariances, the filtered covariances.
     variances : (..., n_classes, M)
         The variance of each source in each class, after any shrinkage. Classes are sorted.
     num_steps, status : (...)
@@ -44,43 +49,207 @@ class SpatialPatterns(NamedTuple):
     status: Array
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@own_settings
-def _white_classes(
-    epochs: Array, members: Array, rank: int, shrinkage: Array
-) -> tuple[Whitening, Array, Array]:
-    """Return the whitening of all epochs, and the covariance and the size of each class in it."""
+class Choices(NamedTuple):
+    """The choices of a call that fix shapes or code."""
 
-    def of_one(arguments: tuple[Array, Array]) -> tuple[Whitening, Array, Array]:
-        epochs, members = arguments
-        count, size, length = epochs.shape
-        shifted = epochs - epochs[..., :1]
-        centred = adjoint(shifted - jnp.mean(shifted, -1, keepdims=True))
-        whitening = whiten_one(centred.reshape(-1, size), rank)
-        white = whitening.signals.reshape(count, length, rank)
-        sizes = jnp.sum(members, 1)
-        covariances = jnp.tensordot(members / sizes[:, None], adjoint(white) @ white / length, 1)
-        return whitening, shrink(covariances, shrinkage), sizes
+    covariances: bool
+    average: str
+    component_order: str
+    rank: int = 0
+    n_components: int = 0
 
-    return over_batch(of_one, (epochs, members.astype(epochs.dtype)), (3, 2))
+    @classmethod
+    def read(
+        cls, covariances: bool, average: str, component_order: str, n_classes: int
+    ) -> "Choices":
+        checks.require_choice("average", average, "mean", "riemann")
+        checks.require_choice("component_order", component_order, "contrast", "alternate")
+        if component_order == "alternate" and n_classes != 2:
+            raise ValueError(f"component_order='alternate' needs two classes, not {n_classes}")
+        return cls(covariances, average, component_order)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-@own_settings
-def _spatial_patterns(
-    whitening: Whitening, covariances: Array, solution: Solution, n_components: int, n_epochs: int
-) -> SpatialPatterns:
-    rows = solution.diagonalizer[..., None, :, :]
-    variances = jnp.sum(rows @ covariances * rows, -1)
-    levels = jnp.maximum(lax.stop_gradient(variances), jnp.finfo(variances.dtype).eps)
-    contrast = jnp.log(jnp.mean(levels, -2)) - jnp.mean(jnp.log(levels), -2)
-    order = jnp.argsort(-contrast, -1)[..., :n_components]
-    unmixing, mixing, sources = arrange(whitening, solution, order)
-    sources = adjoint(sources.reshape(*sources.shape[:-2], n_epochs, -1, n_components))
-    variances = jnp.take_along_axis(variances, order[..., None, :], -1)
-    return SpatialPatterns(
-        unmixing, mixing, sources, variances, solution.num_steps, solution.status
+class Classes(NamedTuple):
+    """The whitening of all epochs, and the covariance and the size of each class in it."""
+
+    maps: Maps
+    covariances: AnyArray
+    sizes: AnyArray
+    shrinkage: AnyArray
+
+
+_CLASSES_AXES: Any = Classes(MAPS_AXES, 3, 1, 0)
+
+
+def are_covariances(epochs: AnyArray) -> bool:
+    """Return whether a stack is known to consist of symmetric square matrices."""
+    if epochs.shape[-1] != epochs.shape[-2] or arrays.is_traced(epochs):
+        return False
+    values = np.asarray(epochs)
+    deviations = np.sqrt(np.abs(np.diagonal(values, axis1=-2, axis2=-1)))
+    allowed = asymmetry_level(values.dtype) * deviations[..., None] * deviations[..., None, :]
+    return bool(np.all(np.abs(values - values.mT) <= 2 * allowed))
+
+
+def read_shrinkage(shrinkage: Any, dtype: np.dtype) -> AnyArray | None:
+    """Return the share, or None for `"auto"`."""
+    if isinstance(shrinkage, str):
+        checks.require_choice("shrinkage", shrinkage, "auto")
+        return None
+    return checks.read_share("shrinkage", shrinkage, dtype)
+
+
+def centred(epochs: AnyArray) -> AnyArray:
+    """Return epochs without their means. A constant channel becomes exactly zero."""
+    shifted = epochs - (
+        epochs[..., :1].astype(float) if backend_of(epochs) is OnHost else epochs[..., :1]
     )
+    shifted -= shifted.mean(-1, keepdims=True)
+    return shifted
+
+
+class Epochs(NamedTuple):
+    """The examined channels, and a function from rows (M, N) to every epoch's covariance.
+
+    The rows act on the standardized channels.
+    """
+
+    channels: Channels
+    covariances: Callable[[AnyArray], AnyArray]
+
+    @classmethod
+    def of(cls, stack: AnyArray, covariances: bool, least: float = 0) -> "Epochs":
+        backend, eps = backend_of(stack), epsilon(stack.dtype)
+        xp, constant = backend.xp, backend.constant(stack)
+        if covariances:
+            peaks = abs(xp.diagonal(constant, axis1=1, axis2=2)).max(0) ** 0.5
+            peaks = peaks.astype(float) if backend is OnHost else peaks
+            scaled = reciprocal(peaks)[:, None] * 0.5 * (stack + stack.mT) * reciprocal(peaks)
+            rounding, count, least = 0 * peaks, 100 * len(stack), max(least, (len(peaks) + 4) * eps)
+        elif backend is OnHost:
+            group = max(_ENTRIES_AT_ONCE // stack[0].size, 1)
+            parts = [
+                _moments_of(stack[first : first + group]) for first in range(0, len(stack), group)
+            ]
+            peaks = np.max([part[1] for part in parts], 0)
+            scaled = np.concatenate([part[0] for part in parts]) * np.outer(
+                reciprocal(peaks), reciprocal(peaks)
+            )
+        else:
+            signals = centred(stack)
+            peaks = abs(backend.constant(signals)).max((0, 2))
+            signals = signals * reciprocal(peaks)[:, None]
+            scaled = signals @ signals.mT / stack.shape[-1]
+        if not covariances:
+            rounding, count = eps * (peaks + abs(constant[..., 0]).max(0)), stack.size // len(peaks)
+        channels = from_moments(scaled.mean(0), None, peaks, rounding, count, least)
+
+        def through(rows: AnyArray) -> AnyArray:
+            rows = rows * (peaks * channels.gains)
+            if covariances or backend is OnHost:
+                return rows @ scaled @ rows.T
+            # In single precision, filtering first keeps the digits that squaring would lose.
+            filtered = rows @ signals
+            return filtered @ filtered.mT / stack.shape[-1]
+
+        return cls(channels, through)
+
+
+def _moments_of(epochs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    signals = centred(epochs)
+    return signals @ signals.mT / epochs.shape[-1], np.maximum(
+        signals.max((0, 2)), -signals.min((0, 2))
+    )
+
+
+def white_classes(
+    choices: Choices, epochs: Epochs, members: AnyArray, shrinkage: AnyArray | None
+) -> Classes:
+    """Whiten the epochs together, and average and shrink the covariances of each class."""
+    channels = epochs.channels
+    backend = backend_of(channels.scales)
+    rows = whitening_rows(channels, choices.rank, standardize=True)
+    covariances = epochs.covariances(rows)
+    correction = backend.inverse_cholesky(covariances.mean(0))
+    rows, covariances = correction @ rows, correction @ covariances @ correction.T
+    sizes = members.sum(1).astype(rows.dtype)
+    shares, prior = members / sizes[:, None], rows @ rows.T
+    if shrinkage is None:
+        shrinkage = _class_means.automatic_shrinkage(covariances, shares, prior)
+    if choices.average == "riemann" and (backend is not OnHost or channels.rank >= choices.rank):
+        means = _class_means.riemannian_means(
+            _class_means.shrink(covariances, prior, shrinkage), shares
+        )
+    else:
+        means = _class_means.shrink(backend.xp.tensordot(shares, covariances, 1), prior, shrinkage)
+    # The rows span an invariant subspace of the correlation, so their pseudo-inverse is the way back.
+    basis = backend.gram_schmidt(rows.T)
+    patterns = basis @ backend.xp.linalg.inv(rows @ basis)
+    maps = Maps(
+        rows * channels.gains,
+        channels.scales[:, None] * patterns,
+        0 * channels.scales,
+        channels.rank,
+    )
+    return Classes(maps, means, sizes, shrinkage)
+
+
+def _white_classes(
+    choices: Choices, arguments: tuple[AnyArray, AnyArray, AnyArray | None]
+) -> Classes:
+    return white_classes(choices, Epochs.of(arguments[0], choices.covariances), *arguments[1:])
+
+
+def _first_of_two(_: None, covariances: AnyArray) -> tuple[AnyArray, AnyArray]:
+    whitener = backend_of(covariances).inverse_cholesky(covariances.sum(0))
+    return whitener, whitener @ covariances[:1] @ whitener.T
+
+
+def solve_classes(
+    backend: Backend, classes: Classes, **limits: Any
+) -> tuple[Solution, AnyArray | None]:
+    """Return the solution, and any further whitening that its filters come after."""
+    if classes.covariances.shape[-3] > 2:
+        with explained():
+            return backend.solve(
+                diagonalize, classes.covariances, weights=classes.sizes, **limits
+            ), None
+    # Once their sum is white, the eigenvectors of one class serve both, even if it is singular.
+    whitener, first = backend.each(_first_of_two, None, classes.covariances, 3)
+    return backend.solve(
+        diagonalize, first, criterion="least_squares", orthogonal=True, **limits
+    ), whitener
+
+
+def spatial_patterns(
+    choices: Choices, classes: Classes, rows: AnyArray, whitener: AnyArray | None
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Return the unmixing, the mixing and the class variances, in the chosen order."""
+    backend = backend_of(rows)
+    xp = backend.xp
+    if whitener is not None:
+        rows = rows @ whitener
+        rows = rows / xp.linalg.norm(rows, axis=1, keepdims=True)
+    variances = (rows @ classes.covariances * rows).sum(-1)
+    levels = xp.maximum(backend.constant(variances), epsilon(variances.dtype))
+    if choices.component_order == "alternate":
+        places = np.arange(len(rows))
+        order = xp.argsort(levels[1] / levels[0])[
+            np.where(places % 2, len(rows) - 1 - places // 2, places // 2)
+        ]
+    else:
+        order = xp.argsort(xp.log(levels).mean(0) - xp.log(levels.mean(0)))
+    order = order[: choices.n_components]
+    return *arrange(classes.maps, rows, xp.linalg.inv(rows), order), variances[:, order]
+
+
+def _finish(
+    choices: Choices, arguments: tuple[AnyArray, Classes, AnyArray, AnyArray | None]
+) -> tuple[AnyArray, ...]:
+    stack, *found = arguments
+    unmixing, mixing, variances = spatial_patterns(choices, *found)  # type: ignore[arg-type]
+    sources = unmixing @ stack @ unmixing.T if choices.covariances else unmixing @ centred(stack)
+    return unmixing, mixing, sources, variances
 
 
 def csp(
@@ -89,7 +258,10 @@ def csp(
     *,
     n_components: int | None = None,
     rank: int | None = None,
-    shrinkage: ArrayLike = 0.0,
+    shrinkage: ArrayLike | Literal["auto"] = 0.0,
+    average: Literal["mean", "riemann"] = "mean",
+    component_order: Literal["contrast", "alternate"] = "contrast",
+    covariances: bool | None = None,
     n_classes: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -97,49 +269,74 @@ def csp(
     """Find the filters whose output power differs most between classes of epochs.
 
     For two classes they are the generalized eigenvectors of the two covariances. For more
-    they minimize the log-det loss. They are ranked by the log of the ratio of the arithmetic
-    to the geometric mean of their class variances.
+    they minimize the log-det loss.
 
     Parameters
     ----------
-    epochs : (..., n_epochs, N, n_times)
+    epochs : (..., n_epochs, N, n_times) or (..., n_epochs, N, N)
+        Real epochs, or their covariance matrices.
     labels : (..., n_epochs)
-        Of any sortable type.
+        The class of each epoch, of any sortable type.
     n_components : int, optional
-        The number of filters to keep. By default all.
+        The number of filters to keep. By default all are kept.
     rank : int, optional
         The dimension to work in, as `n_components` is in `whiten`.
-    shrinkage : float
-        Between 0 and 1: the share of each class covariance that the pooled one replaces,
-        scaled to the same power.
+    shrinkage : float or "auto"
+        Between 0 and 1: the share of each class covariance that uncorrelated channels of the same
+        total power replace. Each channel is measured in its own standard deviation, so units do
+        not matter. `"auto"` estimates the share from how much the epochs of a class differ.
+    average : {"mean", "riemann"}
+        How the epochs of a class are averaged. A few artifacts cannot spoil the Riemannian mean.
+    component_order : {"contrast", "alternate"}
+        `"contrast"` ranks the filters by the log of the ratio of the arithmetic to the geometric
+        mean of their class variances. `"alternate"` takes turns between the two classes.
+    covariances : bool, optional
+        Whether `epochs` holds covariance matrices. By default it does if they are square and
+        symmetric, which cannot be seen of a traced array.
     n_classes : int, optional
         Needed only if `labels` is traced, when it must hold 0 to `n_classes − 1`.
     tol, max_steps : optional
-        As in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.diagonalize`.
+
+    Returns
+    -------
+    SpatialPatterns
+        The filters, their patterns, and the filtered epochs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> epochs, labels = np.random.default_rng(0).normal(size=(20, 3, 100)), np.arange(20) % 2
+    >>> epochs[labels == 1, 2] *= 3
+    >>> int(np.abs(csp(epochs, labels).unmixing[0]).argmax())
+    2
     """
-    trials = arrays.real_array("epochs", epochs)
-    checks.require_axes("epochs", trials, "n_epochs", "n_channels", "n_times", batch=True)
-    checks.require_finite("epochs", trials)
-    count, size, length = trials.shape[-3:]
+    stack = floating("epochs", epochs)
+    arrays.require_real("epochs", stack)
+    checks.require_axes("epochs", stack, "n_epochs", "n_channels", "n_times", batch=True)
+    backend = backend_for(stack)
+    stack = on_backend(stack, backend)
+    checks.require_finite("epochs", stack)
+    count, size, length = stack.shape[-3:]
     members = read_labels(labels, count, n_classes, 1)
+    if covariances:
+        checks.require_axes("epochs", stack, "n_epochs", "N", "N", batch=True)
+    given = are_covariances(stack) if covariances is None else bool(covariances)
     rank = arrays.as_count("rank", size if rank is None else rank, most=size)
     kept = arrays.as_count(
         "n_components", rank if n_components is None else n_components, most=rank
     )
-    whitening, covariances, sizes = _white_classes(
-        trials, members, rank, checks.read_share("shrinkage", shrinkage, trials.dtype)
+    choices = Choices.read(given, average, component_order, members.shape[-2])._replace(
+        rank=rank, n_components=kept
     )
-    require_rank("epochs", whitening.rank, rank, (count * length, size), "rank")
-    if members.shape[-2] == 2:
-        # After whitening, the eigenvectors of one class serve both, even if it is singular.
-        solution = diagonalize(
-            covariances[..., :1, :, :],
-            criterion="least_squares",
-            orthogonal=True,
-            tol=tol,
-            max_steps=max_steps,
-        )
-    else:
-        with explained():
-            solution = diagonalize(covariances, weights=sizes, tol=tol, max_steps=max_steps)
-    return _spatial_patterns(whitening, covariances, solution, kept, count)  # type: ignore[no-any-return]
+    share = read_shrinkage(shrinkage, stack.dtype)
+
+    axes = 3, 2, None if share is None else 0
+    classes = backend.each(_white_classes, choices, (stack, members, share), axes)
+    require_rank("epochs", classes.maps.rank, rank, (count * length, size), "rank")
+    solution, whitener = solve_classes(backend, classes, tol=tol, max_steps=max_steps)
+    arguments = stack, classes, solution.diagonalizer, whitener
+    found = backend.each(
+        _finish, choices, arguments, (3, _CLASSES_AXES, 2, None if whitener is None else 2)
+    )
+    return backend.deliver(SpatialPatterns(*found, solution.num_steps, solution.status), stack)  # type: ignore[no-any-return, call-arg]

@@ -1,138 +1,220 @@
 """The sets of matrices that the blind methods diagonalize."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd._arguments import arrays, checks
+from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics import loops
-from jaxjd._numerics.linalg import adjoint, hermitian_part
-from jaxjd._numerics.settings import own_settings
-from jaxjd._parallel.batch_axes import over_batch
+from jaxjd._arguments.memory import require_memory
+from jaxjd.separation._backends import OnHost
+from jaxjd.separation._recording import WINDOW, Recording
+from jaxjd.separation._signals import read_signals
 
-#: The samples that are expanded at once, which bounds the memory of the sums.
-_CHUNK = 2048
+#: The products of pairs of channels that are held at once.
+_MOST_PRODUCTS = 4_000_000
+#: The cumulant matrices are held about this often, while they are built and solved.
+_CUMULANT_COPIES = 7
 
 
-def read_lags(lags: int | Sequence[int], n_samples: int) -> AnyArray:
-    """Return the lags as an array. A number L stands for 1 to L."""
+def hermitian_part(matrices: AnyArray) -> AnyArray:
+    return 0.5 * (matrices + matrices.conj().mT)
+
+
+def read_lags(lags: int | Sequence[int], n_samples: int) -> tuple[int, ...]:
+    """Return the lags. A number L stands for 1 to L."""
     given: Any = range(1, arrays.as_count("lags", lags) + 1) if np.ndim(lags) == 0 else lags
     if len(given) == 0:
         raise ValueError("lags is empty; pass at least one")
     name = f"with {n_samples} samples, each of the lags"
-    return np.array([arrays.as_count(name, lag, 0, n_samples - 1) for lag in given], np.int32)
+    return tuple(arrays.as_count(name, lag, 0, n_samples - 1) for lag in given)
 
 
-def _sum_over_chunks(term: Callable[[Callable[[Any], Array]], Any], signals: Array) -> Any:
-    """Sum `term(window)` over chunks. `window(lag)` is the centred chunk `lag` samples later.
-
-    Samples past the end are zero.
-    """
-    count, mean = len(signals), jnp.mean(signals, 0)
-    width = min(count, _CHUNK)
-
-    @jax.checkpoint
-    def term_at(first: Array) -> Any:
-        def window(lag: Any) -> Array:
-            index = first + lag + jnp.arange(width, dtype=jnp.int32)
-            return jnp.where(
-                index[:, None] < count, jnp.take(signals, index, 0, mode="clip") - mean, 0
-            )
-
-        return term(window)
-
-    firsts = jnp.arange(0, count, width, dtype=jnp.int32)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term_at, firsts[0]))
-    return loops.scan(
-        lambda total, first: (jax.tree.map(jnp.add, total, term_at(first)), None), zeros, firsts
-    )[0]
+def lag_products(window: AnyArray, lags: tuple[int, ...]) -> AnyArray:
+    """Return the sums of `x(t + τ) x(t)*` over all but the last `max(lags)` rows of a window."""
+    width = len(window) - max(lags)
+    now = window[:width].conj()
+    if isinstance(window, np.ndarray):
+        return np.stack([window[lag : lag + width].T @ now for lag in lags])
+    return lax.map(
+        lambda lag: lax.dynamic_slice_in_dim(window, lag, width).T @ now, np.array(lags, np.int32)
+    )
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@own_settings
-def _lagged_covariances(signals: Array, lags: Array, symmetrize: bool) -> Array:
-    def products(window: Callable[[Any], Array]) -> Array:
-        now = window(0)
-        return lax.map(lambda lag: window(lag).T @ now, lags)
+def mean_lag_products(recording: Recording, lags: tuple[int, ...]) -> AnyArray:
+    """Return the lagged covariances (n_lags, M, M)."""
+    lags = read_lags(lags, recording.longest)
+    sums = recording.sum_windows(lambda window: lag_products(window, lags), max(lags))
+    lengths = np.array([len(segment) for segment in recording.segments])
+    counts = np.maximum(lengths - np.array(lags)[:, None], 0).sum(1)
+    return sums / counts.astype(sums.real.dtype)[:, None, None]
 
-    sums = over_batch(functools.partial(_sum_over_chunks, products), signals, 2)
-    covariances = sums / (signals.shape[-2] - lags).astype(sums.dtype)[:, None, None]
-    return hermitian_part(covariances) if symmetrize else covariances
+
+def stretch_covariances(recording: Recording, number: int) -> AnyArray:
+    """Return the unbiased covariances of consecutive stretches, each centred on its own."""
+
+    def covariance(stretch: AnyArray) -> AnyArray:
+        centred = stretch - stretch.mean(0)
+        return centred.T @ centred.conj() / (len(stretch) - 1)
+
+    return recording.map_stretches(covariance, number)
+
+
+def cospectra(recording: Recording, length: int, bins: range) -> AnyArray:
+    """Return Welch's cospectra at these bins, up to a common factor, by a Hann window."""
+    xp = recording.backend.xp
+
+    def products(frames: AnyArray) -> AnyArray:
+        taper = np.sin(np.pi * (np.arange(length)[:, None] + 0.5) / length) ** 2
+        spectra = xp.fft.rfft(frames * taper.astype(frames.dtype), axis=1)[
+            :, bins.start : bins.stop
+        ]
+        parts = xp.concatenate([spectra.real, spectra.imag]).transpose(1, 0, 2)
+        return parts.mT @ parts
+
+    return recording.sum_frames(products, length)
+
+
+def require_room_for_cumulants(
+    size: int, band: int | None, dtype: np.dtype, members: int = 1
+) -> None:
+    """Check that the cumulant matrices of this many channels fit in memory."""
+    kept = size if band is None else min(band, size)
+    entries = kept * (2 * size - kept + 1) // 2 * size * size
+    width = 16 if dtype.kind == "c" else 8
+    require_memory(
+        f"the cumulant matrices of {size} components",
+        (_CUMULANT_COPIES + 2 * (members - 1)) * width * entries,
+        "lower n_components, or pass band=1 to jade, which keeps only N of them",
+    )
+
+
+def cumulant_matrices(recording: Recording, band: int | None = None) -> AnyArray:
+    """Return the cumulant matrices of the pairs `k ≤ l`, or of those less than `band` apart."""
+    xp, size = recording.backend.xp, recording.size
+    first, second = np.triu_indices(size)
+    pair = np.zeros((size, size), np.int32)
+    pair[first, second] = pair[second, first] = np.arange(len(first))
+    chosen = slice(None) if band is None else np.flatnonzero(second - first < band)
+
+    def moments(window: AnyArray) -> list[AnyArray]:
+        channels = window.T.copy() if recording.backend is OnHost else window.T
+        products = channels[first] * channels.conj()[second]
+        kept = products[chosen]
+        found = [channels @ window.conj(), channels @ window, kept @ products.T]
+        return [*found, kept @ products.conj().T] if xp.iscomplexobj(window) else found
+
+    width = min(WINDOW, max(_MOST_PRODUCTS // len(first), 128))
+    covariance, pseudo, *fourth = (
+        part / recording.count for part in recording.sum_windows(moments, width=width)
+    )
+    matrices = fourth[0][:, pair]
+    if len(fourth) > 1:
+        matrices = xp.where(np.tri(size, k=-1, dtype=bool), fourth[1][:, pair], matrices)
+    left, right = first[chosen], second[chosen]
+    matrices -= covariance[left, right][:, None, None] * covariance
+    matrices -= covariance.T[right][:, :, None] * covariance[left][:, None]
+    matrices -= pseudo[left][:, :, None] * pseudo.conj()[right][:, None]
+    matrices *= np.where(left == right, 1, np.sqrt(2)).astype(covariance.real.dtype)[:, None, None]
+    return matrices
+
+
+def _lagged(choices: tuple[tuple[int, ...], bool], signals: AnyArray) -> AnyArray:
+    covariances = mean_lag_products(Recording.of(signals), choices[0])
+    return hermitian_part(covariances) if choices[1] else covariances
 
 
 def lagged_covariances(
     data: ArrayLike, lags: int | Sequence[int], *, symmetrize: bool = True
 ) -> Array:
-    """Return the means of `x(t + τ) x(t)ᵀ` of the centred signals, as (..., n_lags, N, N).
+    """Return the means of `x(t + τ) x(t)*` of the centred signals.
 
     Parameters
     ----------
     data : (..., n_samples, N)
+        Real or complex, in any form that `whiten` takes.
     lags : int or sequence of int
         The lags `τ ≥ 0`, in samples. A number L stands for 1 to L.
     symmetrize : bool
-        Whether to return the symmetric parts.
+        Whether to return the Hermitian parts.
+
+    Returns
+    -------
+    (..., n_lags, N, N)
+        One matrix for each lag.
+
+    Examples
+    --------
+    >>> lagged_covariances([[1.0], [-1.0]] * 4, 2).ravel().tolist()
+    [-1.0, 1.0]
     """
-    signals = checks.read_signals("data", data)
-    return _lagged_covariances(signals, read_lags(lags, signals.shape[-2]), bool(symmetrize))
+    array, backend, _ = read_signals(data)
+    choices = read_lags(lags, array.shape[-2]), bool(symmetrize)
+    return backend.deliver(backend.each(_lagged, choices, array, 2), array)  # type: ignore[no-any-return]
 
 
-@functools.partial(jax.jit, static_argnums=1)
-@own_settings
-def _block_covariances(signals: Array, n_blocks: int) -> Array:
-    *batch, count, size = signals.shape
-    length = count // n_blocks
-    blocks = signals[..., : n_blocks * length, :].reshape(*batch, n_blocks, length, size)
-    blocks = blocks - jnp.mean(blocks, -2, keepdims=True)
-    return adjoint(blocks) @ blocks / (length - 1)
+def _blocks(number: int, signals: AnyArray) -> AnyArray:
+    recording = Recording.of(signals)
+    name = f"with {recording.count} samples, n_blocks"
+    return stretch_covariances(recording, arrays.as_count(name, number, most=recording.count // 2))
 
 
 def block_covariances(data: ArrayLike, n_blocks: int) -> Array:
-    """Return the unbiased covariances (..., n_blocks, N, N) of consecutive equal blocks.
+    """Return the unbiased covariances of consecutive blocks of equal length.
 
     Each block is centred on its own mean. Samples left over at the end are not used.
+
+    Parameters
+    ----------
+    data : (..., n_samples, N)
+        Real or complex, in any form that `whiten` takes.
+    n_blocks : int
+        The number of blocks.
+
+    Returns
+    -------
+    (..., n_blocks, N, N)
+        One matrix for each block.
+
+    Examples
+    --------
+    >>> block_covariances([[1.0], [-1.0], [3.0], [-3.0]], 2).ravel().tolist()
+    [2.0, 18.0]
     """
-    signals = checks.read_signals("data", data)
-    name = f"with {signals.shape[-2]} samples, n_blocks"
-    return _block_covariances(signals, arrays.as_count(name, n_blocks, most=signals.shape[-2] // 2))
+    array, backend, _ = read_signals(data)
+    number = arrays.as_count("n_blocks", n_blocks)
+    return backend.deliver(backend.each(_blocks, number, array, 2), array)  # type: ignore[no-any-return]
 
 
-@jax.jit
-@own_settings
-def _cumulants(signals: Array) -> Array:
-    count, size = signals.shape[-2:]
-    first, second = np.triu_indices(size)
-    pair = np.zeros((size, size), np.int32)
-    pair[first, second] = pair[second, first] = np.arange(len(first))
-
-    def moments(window: Callable[[Any], Array]) -> tuple[Array, Array]:
-        channels = window(0).T
-        products = channels[first] * channels[second]
-        return jnp.sum(products, 1), products @ products.T
-
-    def of_one(signals: Array) -> Array:
-        second_order, fourth_order = (total / count for total in _sum_over_chunks(moments, signals))
-        covariance = second_order[pair]
-        crossed = covariance[first, :, None] * covariance[second, None, :]
-        gaussian = second_order[:, None, None] * covariance + crossed + adjoint(crossed)
-        factors = np.where(first == second, 1, np.sqrt(2)).astype(signals.dtype)
-        return (fourth_order[:, pair] - gaussian) * factors[:, None, None]
-
-    return over_batch(of_one, signals, 2)
+def _cumulants(_: None, signals: AnyArray) -> AnyArray:
+    return cumulant_matrices(Recording.of(signals))
 
 
 def cumulants(data: ArrayLike) -> Array:
-    """Return JADE's fourth-order cumulant matrices, as (..., N (N + 1) / 2, N, N).
+    """Return JADE's fourth-order cumulant matrices.
 
-    The matrix of the pair `k ≤ l` has the entries `cum(x_i, x_j, x_k, x_l)`, times `sqrt 2` if
+    The matrix of the pair `k ≤ l` has the entries `cum(x_i, x_j*, x_k, x_l*)`, times `sqrt 2` if
     `k < l`. That factor makes the criterion of the set blind to rotations of the channels.
     Time grows as `n_samples · N⁴`.
+
+    Parameters
+    ----------
+    data : (..., n_samples, N)
+        Real or complex, in any form that `whiten` takes.
+
+    Returns
+    -------
+    (..., N (N + 1) / 2, N, N)
+        The matrices, with the pairs in the order of `np.triu_indices`.
+
+    Examples
+    --------
+    >>> cumulants([[1.0], [-1.0]]).ravel().tolist()  # the kurtosis of a random sign
+    [-2.0]
     """
-    return _cumulants(checks.read_signals("data", data))
+    array, backend, _ = read_signals(data)
+    require_room_for_cumulants(array.shape[-1], None, array.dtype)
+    return backend.deliver(backend.each(_cumulants, None, array, 2), array)  # type: ignore[no-any-return]

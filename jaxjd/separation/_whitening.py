@@ -1,25 +1,22 @@
 """Whitening that does not depend on the units of the channels."""
 
-import functools
-from typing import NamedTuple
+import numbers
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.eigenspace import Spectrum, facing, leading_basis
-from jaxjd._numerics.linalg import (
-    epsilon,
-    generic_matrix,
-    inverse_cholesky,
-    magnitude,
-    singular_level,
-)
-from jaxjd._numerics.settings import own_settings
-from jaxjd._parallel.batch_axes import over_batch
+from jaxjd._arguments import arrays
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import generic_matrix
+from jaxjd.separation._backends import OnHost, backend_of
+from jaxjd.separation._channels import Channels, count_for_share, examine, leading_subspace
+from jaxjd.separation._recording import Recording
+from jaxjd.separation._signals import Signals, read_signals
+
+#: Up to this condition number, one pass in double precision whitens to about 1e-12.
+_ONE_PASS_CONDITION = 1e4
 
 
 class Whitening(NamedTuple):
@@ -30,9 +27,11 @@ class Whitening(NamedTuple):
     signals : (..., n_samples, M)
         `(data − mean) @ whitener.T`, whose mean square matrix is the identity.
     whitener : (..., M, N)
+        The filters that whiten.
     dewhitener : (..., N, M)
         The least-squares way back: `data ≈ signals @ dewhitener.T + mean`.
     mean : (..., N)
+        The mean of each channel.
     rank : (...)
         The numerical rank of the data. Where it is below M, the signals are NaN.
     """
@@ -44,57 +43,110 @@ class Whitening(NamedTuple):
     rank: Array
 
 
-def standardize(signals: Array) -> tuple[Array, Array, Array]:
-    """Return signals (n, N) with zero mean and unit variance, their means and their scales.
+class Maps(NamedTuple):
+    """A `Whitening` without its signals."""
 
-    A flat channel becomes exactly zero, and has the scale zero.
-    """
-    shifted = signals - signals[0]
-    shift = jnp.mean(shifted, 0)
-    unit = magnitude(shifted, 0)[0]
-    centred = (shifted - shift) / unit
-    variances = jnp.mean(centred**2, 0)
-    flat = variances == 0
-    deviations = jnp.sqrt(jnp.where(flat, 1, variances))
-    return (
-        jnp.where(flat, 0, centred / deviations),
-        signals[0] + shift,
-        jnp.where(flat, 0, deviations * unit),
+    whitener: AnyArray
+    dewhitener: AnyArray
+    mean: AnyArray
+    rank: AnyArray
+
+
+MAPS_AXES: Any = Maps(2, 2, 1, 0)
+
+
+class Reduction(NamedTuple):
+    """What to keep: a number of components or a share of the variance, and in which units."""
+
+    n_components: int | float
+    standardize: bool
+
+    @classmethod
+    def read(cls, n_components: Any, standardize: bool, signals: Signals) -> "Reduction":
+        """Check a user's choice."""
+        size = signals.array.shape[-1]
+        if not is_share(n_components):
+            count = size if n_components is None else n_components
+            return cls(arrays.as_count("n_components", count, most=size), bool(standardize))
+        if signals.backend is not OnHost or signals.array.ndim > 2:
+            raise ValueError(
+                "a share of the variance fixes no shape, so it needs a plain call on one recording "
+                "on a CPU; pass n_components as an integer"
+            )
+        return cls(float(n_components), bool(standardize))
+
+    def count(self, channels: Channels) -> int:
+        if isinstance(self.n_components, int):
+            return self.n_components
+        return count_for_share(channels, self.n_components, self.standardize)
+
+
+def is_share(n_components: Any) -> bool:
+    """Return whether `n_components` is a share of the variance rather than a number."""
+    return isinstance(n_components, numbers.Real) and 0 < float(n_components) < 1
+
+
+def whitening_rows(channels: Channels, count: int, standardize: bool) -> AnyArray:
+    """Return rows (M, N) that whiten the standardized channels, or NaN if the rank is below M."""
+    backend, size = backend_of(channels.scales), len(channels.scales)
+    dtype = channels.spectrum.vectors.dtype
+    if count > len(channels.spectrum.values):
+        return backend.xp.full((count, size), np.nan, dtype)
+    if count == size:
+        rows = backend.inverse_cholesky(channels.correlation)
+    else:
+        reference = generic_matrix(size, count, dtype)
+        rows = backend.facing(leading_subspace(channels, count, standardize), reference).conj().T
+        if channels.samples is None:
+            reduced = rows @ channels.correlation @ rows.conj().T
+        else:
+            images = channels.samples @ rows.T
+            reduced = images.T @ images.conj() / len(images)
+        rows = backend.inverse_cholesky(reduced) @ rows
+    return backend.xp.where(channels.rank >= count, rows, np.nan)
+
+
+def needs_second_pass(channels: Channels, count: int) -> bool:
+    """The correlations square the condition number, and a second pass wins back the lost digits."""
+    values = channels.spectrum.values
+    if backend_of(values) is not OnHost or channels.correlation is None:
+        return True
+    return bool(values[0] > _ONE_PASS_CONDITION * values[count - 1])
+
+
+def find_maps(recording: Recording, channels: Channels, count: int, standardize: bool) -> Maps:
+    """Return the whitening of a recording whose channels have been examined."""
+    rows = whitening_rows(channels, count, standardize)
+    if needs_second_pass(channels, count):
+
+        def moments(window: AnyArray) -> tuple[AnyArray, AnyArray]:
+            white = window @ rows.T
+            return white.T @ white.conj(), window.T @ white.conj()
+
+        gram, crossed = recording.through(channels.gains).sum_windows(moments)
+        correction = recording.backend.inverse_cholesky(gram / recording.count)
+        rows, patterns = correction @ rows, crossed / recording.count @ correction.conj().T
+    else:
+        patterns = channels.correlation @ rows.conj().T
+    return Maps(
+        rows * channels.gains, channels.scales[:, None] * patterns, recording.mean, channels.rank
     )
 
 
-def whiten_one(signals: Array, n_components: int) -> Whitening:
-    """Whiten one recording (n, N)."""
-    standard, mean, scales = standardize(signals)
-    count, size = standard.shape
-    correlation = standard.T @ standard / count
-    spectrum = Spectrum.of(correlation)
-    level = singular_level(size, epsilon(standard.dtype))
-    rank = jnp.sum(spectrum.values > level, dtype=jnp.int32)
-    if n_components < size:
-        reference = generic_matrix(size, n_components, standard.dtype)
-        basis = facing(leading_basis(n_components, correlation, spectrum), reference)
-        rows = inverse_cholesky(basis.T @ correlation @ basis) @ basis.T
-    else:
-        rows = inverse_cholesky(correlation)
-    rows = jnp.where(lax.stop_gradient(rank) >= n_components, rows, jnp.nan)
-    # The correlations square the condition number. A second pass wins back the lost digits.
-    rough = standard @ rows.T
-    rows = inverse_cholesky(rough.T @ rough / count) @ rows
-    white = standard @ rows.T
-    whitener = jnp.where(scales > 0, rows / jnp.where(scales > 0, scales, 1), 0)
-    return Whitening(white, whitener, scales[:, None] * (standard.T @ white / count), mean, rank)
+def whiten_recording(reduction: Reduction, recording: Recording) -> Maps:
+    """Return the whitening of one recording."""
+    channels = examine(recording)
+    return find_maps(recording, channels, reduction.count(channels), reduction.standardize)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-@own_settings
-def _whiten(signals: Array, n_components: int) -> Whitening:
-    return over_batch(lambda one: whiten_one(one, n_components), signals, 2)
+def _whiten_one(reduction: Reduction, signals: AnyArray) -> Whitening:
+    maps = whiten_recording(reduction, Recording.of(signals))
+    return Whitening((signals - maps.mean) @ maps.whitener.T, *maps)
 
 
 def require_rank(name: str, rank: Array, wanted: int, shape: tuple[int, int], option: str) -> None:
     """Check that data of `shape` (n_samples, N) have the wanted rank, where that is known."""
-    if arrays.is_traced(rank) or np.all(rank >= wanted):
+    if arrays.is_traced(rank) or np.all(np.asarray(rank) >= wanted):
         return
     index = arrays.first_index(np.asarray(rank) < wanted)
     found, (count, size) = int(np.asarray(rank)[index]), shape
@@ -104,18 +156,58 @@ def require_rank(name: str, rank: Array, wanted: int, shape: tuple[int, int], op
     raise ValueError(f"{arrays.subscript(name, index)} has rank {found} of {size}; {remedy}")
 
 
-def whiten(data: ArrayLike, *, n_components: int | None = None) -> Whitening:
-    """Centre signals (..., n_samples, N) and make them uncorrelated, with unit variance.
+def refuse_wide_data(signals: Signals, reduction: Reduction) -> None:
+    """Name the rank of data that have too few samples, before anything N×N is allocated."""
+    shape = signals.array.shape[-2:]
+    if (
+        reduction.n_components >= shape[0]
+        and shape[1] > shape[0]
+        and not arrays.is_traced(signals.array)
+    ):
+        rank = signals.backend.each(_rank_of, None, signals.array, 2)
+        require_rank("data", rank, int(reduction.n_components), shape, "n_components")
 
-    With `n_components`, the leading principal subspace of the standardized channels is
-    kept. That is needed for data of lower rank, such as average-referenced EEG. The
-    whitened signals are some rotation of the principal components.
+
+def _rank_of(_: None, signals: AnyArray) -> AnyArray:
+    return examine(Recording.of(signals)).rank
+
+
+def whiten(
+    data: ArrayLike, *, n_components: int | float | None = None, standardize: bool = True
+) -> Whitening:
+    """Centre signals and make them uncorrelated, with unit variance.
+
+    Parameters
+    ----------
+    data : (..., n_samples, N)
+        Real or complex. A plain call also takes gaps marked by NaN, and a list of runs of
+        different lengths.
+    n_components : int or float, optional
+        The number M of principal components to keep, or their share of the variance. Data of lower
+        rank, such as average-referenced EEG, need it.
+    standardize : bool
+        Whether the channels get unit variance before the principal components are chosen. Pass
+        False if they share a unit and the weak ones are mostly noise, as in spectra.
+
+    Returns
+    -------
+    Whitening
+        Its signals are some rotation of the principal components.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> data = np.random.default_rng(0).normal(size=(500, 3)) @ np.triu(np.ones((3, 3)))
+    >>> white = whiten(data).signals
+    >>> bool(np.allclose(white.T @ white / 500, np.eye(3), atol=1e-4))
+    True
     """
-    signals = checks.read_signals("data", data)
-    size = signals.shape[-1]
-    wanted = arrays.as_count(
-        "n_components", size if n_components is None else n_components, most=size
+    signals = read_signals(data)
+    reduction = Reduction.read(n_components, standardize, signals)
+    refuse_wide_data(signals, reduction)
+    found = signals.backend.each(_whiten_one, reduction, signals.array, 2)
+    require_rank(
+        "data", found.rank, found.whitener.shape[-2], signals.array.shape[-2:], "n_components"
     )
-    whitening = _whiten(signals, wanted)
-    require_rank("data", whitening.rank, wanted, signals.shape[-2:], "n_components")
-    return whitening  # type: ignore[no-any-return]
+    found = found._replace(signals=signals.in_given_form(found.signals))
+    return signals.backend.deliver(found, signals.array)  # type: ignore[no-any-return]

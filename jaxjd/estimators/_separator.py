@@ -1,0 +1,184 @@
+"""What the blind separators share: fitting, transforming, and removing sources."""
+
+import abc
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from jaxjd._arguments import arrays, checks
+from jaxjd._solvers.api import diagonalize
+from jaxjd.estimators._base import (
+    FLOATS,
+    LEAST_EIGENVALUE,
+    Transformer,
+    number_to_keep,
+    warn_of_dead,
+)
+from jaxjd.estimators._forms import runs_of
+from jaxjd.separation._backends import OnHost
+from jaxjd.separation._blind import arrange, set_of
+from jaxjd.separation._channels import count_for_share, examine
+from jaxjd.separation._contrasts import Contrast
+from jaxjd.separation._recording import WINDOW, Recording, gaps_in
+from jaxjd.separation._whitening import find_maps, is_share
+
+#: With this many channels for each sample, the axes are more likely swapped than meant.
+_SUSPICIOUS_WIDTH = 3
+
+
+class Separator(Transformer, abc.ABC):
+    """The methods of `SOBI`, `JADE`, `Nonstationary` and `AJDC`."""
+
+    n_components: int | float | None
+    tol: float | None
+    max_steps: int | None
+    #: Stored estimators from before this parameter take their value from here.
+    standardize = True
+
+    @abc.abstractmethod
+    def _contrast(self, recording: Recording) -> Contrast:
+        """Return the method for a recording, after `n_components_` is known."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _read(self, X: Any, reset: bool) -> tuple[list[NDArray], Callable[[list[NDArray]], Any]]:
+        given, restore = runs_of(X)
+        options = {"dtype": FLOATS, "ensure_all_finite": "allow-nan"}
+        runs = [validate_data(self, given[0], reset=reset, **options)]
+        if getattr(X, "ndim", None) == 3 and runs[0].dtype == given[0].dtype:
+            # Checking a thousand epochs one by one would take longer than the fit.
+            check_array(np.asarray(X), allow_nd=True, **options)
+            return given, restore
+        return runs + [
+            validate_data(self, run, reset=False, **options) for run in given[1:]
+        ], restore
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Find the sources.
+
+        Parameters
+        ----------
+        X : (n_samples, n_channels), (n_epochs, n_channels, n_times) or a list of runs
+            Rows with NaN are gaps. Each epoch, run and stretch between gaps is centred on its own.
+        y : optional
+            Not used.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        runs, _ = self._read(X, reset=True)
+        count, size = sum(len(run) - gaps_in(run).sum() for run in runs), self.n_features_in_
+        if count < 2:
+            raise ValueError(f"X has {count} sample(s) without NaN, and at least 2 are needed")
+        if self.n_components is None and size > _SUSPICIOUS_WIDTH * count:
+            warnings.warn(
+                f"X was read as {count} samples of {size} channels; if its layout is MNE's "
+                "(n_channels, n_times), pass X.T, and otherwise pass n_components",
+                stacklevel=2,
+            )
+        recording = Recording.of(*runs)
+        channels = examine(recording, LEAST_EIGENVALUE)
+        self.rank_, wanted = int(channels.rank), self.n_components
+        if is_share(wanted):
+            wanted = count_for_share(channels, wanted, self.standardize)  # type: ignore[arg-type]
+        self.n_components_ = number_to_keep(wanted, self.rank_, size)
+        warn_of_dead(channels.scales)
+
+        contrast = self._contrast(recording)
+        maps = find_maps(recording, channels, self.n_components_, self.standardize)
+        maps, matrices = set_of(contrast, recording, maps)
+        solution = OnHost.solve(
+            diagonalize, matrices, **contrast.solver, tol=self.tol, max_steps=self.max_steps
+        )
+        self.components_, self.mixing_ = arrange(maps, solution.diagonalizer, solution.mixing)
+        self.mean_, self.n_iter_ = maps.mean, int(solution.num_steps)
+        return self
+
+    def _filtered(self, run: NDArray, filters: NDArray) -> NDArray:
+        sources = np.empty((len(run), len(filters)))
+        for first in range(0, len(run), WINDOW):
+            sources[first : first + WINDOW] = (run[first : first + WINDOW] - self.mean_) @ filters.T
+        return sources
+
+    def transform(self, X: ArrayLike) -> Any:
+        """Return the sources of a recording.
+
+        Parameters
+        ----------
+        X : (n_samples, n_channels), (n_epochs, n_channels, n_times) or a list of runs
+            The recording.
+
+        Returns
+        -------
+        array or list
+            The sources, in the form of `X` with components in place of channels. Gaps are NaN.
+        """
+        check_is_fitted(self)
+        runs, restore = self._read(X, reset=False)
+        return restore([self._filtered(run, self.components_) for run in runs])
+
+    def inverse_transform(self, X: ArrayLike) -> Any:
+        """Return the recording that sources make.
+
+        Parameters
+        ----------
+        X : array or list
+            Sources, in any form that `transform` returns.
+
+        Returns
+        -------
+        array or list
+            The recording, in the same form.
+        """
+        check_is_fitted(self)
+        given, restore = runs_of(X)
+        runs = [check_array(run, dtype=float, ensure_all_finite="allow-nan") for run in given]
+        if wrong := {run.shape[1] for run in runs} - {self.n_components_}:
+            raise ValueError(f"X has {wrong.pop()} sources, but {self.n_components_} were fitted")
+        return restore([run @ self.mixing_.T + self.mean_ for run in runs])
+
+    def remove(self, X: ArrayLike, components: int | Sequence[int] | ArrayLike) -> Any:
+        """Return the recording without some of its sources. All else in it is kept.
+
+        Parameters
+        ----------
+        X : (n_samples, n_channels), (n_epochs, n_channels, n_times) or a list of runs
+            The recording.
+        components : int, sequence of int, or (n_components,) of bool
+            The sources to remove, as indices or as a mask.
+
+        Returns
+        -------
+        array or list
+            The recording in the form of `X`, with its gaps as they were. A data frame stays one if
+            `set_output` asks for pandas.
+        """
+        check_is_fitted(self)
+        runs, restore = self._read(X, reset=False)
+        chosen = self._indices(components)
+        cleaned = []
+        for run in runs:
+            sources = np.nan_to_num(self._filtered(run, self.components_[chosen]), copy=False)
+            removed = sources @ self.mixing_[:, chosen].T
+            cleaned.append(np.subtract(run, removed, out=removed))
+        given: Any = X
+        if hasattr(given, "iloc") and hasattr(self.transform(given.iloc[:1]), "iloc"):
+            return type(given)(cleaned[0], index=given.index, columns=given.columns)
+        return restore(cleaned)
+
+    def _indices(self, components: Any) -> NDArray:
+        given, count = np.ravel(components), self.n_components_
+        if given.dtype == bool:
+            checks.require_shape("a mask of components", given, (count,))
+            return np.flatnonzero(given)
+        named = [arrays.as_count("each component", one, -count, count - 1) for one in given]
+        return np.unique(np.array(named, int) % count)
