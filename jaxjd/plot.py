@@ -3,11 +3,12 @@
 Each draws on `ax`, or on a new figure, and returns the axes.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.extras import import_extra
@@ -16,8 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxjd.bayes import Posterior, Selection
+    from jaxjd.separation import Bootstrap
 
-__all__ = ["bic", "intervals", "matrices", "sources", "traces"]
+__all__ = ["bic", "intervals", "matrices", "sources", "stability", "traces"]
 
 
 def _axes(ax: "Axes | None", width: float, height: float) -> "Axes":
@@ -94,21 +96,20 @@ def sources(
     return ax
 
 
-def _entries(posterior: "Posterior", name: str, most: int) -> tuple[NDArray, list[str]]:
-    """Return the draws (chain, draw, entry) of the first entries, and their subscripts."""
-    checks.require_choice("name", name, *posterior.rhat)
-    if posterior.logdensity.ndim > 2:
-        raise ValueError("the posterior has batch axes; pick one member with jax.tree.map")
-    draws = np.asarray(posterior.aligned.get(name, posterior.draws[name]))
-    count = min(arrays.as_count("max_entries", most), draws[0, 0].size)
-    indices = np.transpose(np.unravel_index(range(count), draws.shape[2:]))
-    return draws.reshape(*draws.shape[:2], -1)[..., :count], [
-        ",".join(map(str, one)) for one in indices
-    ]
+def _labels(result: Any, shape: tuple[int, ...], most: int) -> list[str]:
+    """Return the subscripts of the first entries of one quantity."""
+    if (
+        (result.logdensity.ndim > 2)
+        if hasattr(result, "logdensity")
+        else (result.stability.ndim > 1)
+    ):
+        raise ValueError("the result has batch axes; pick one member with jax.tree.map")
+    indices = itertools.islice(np.ndindex(shape), arrays.as_count("max_entries", most))
+    return [",".join(map(str, index)) for index in indices]
 
 
 def intervals(
-    posterior: "Posterior",
+    posterior: "Posterior | Bootstrap",
     name: str,
     *,
     truth: ArrayLike | None = None,
@@ -117,8 +118,10 @@ def intervals(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Show the mean and the credible interval of the first entries of one quantity."""
-    labels = _entries(posterior, name, max_entries)[1]
-    columns = posterior.summary(probability)[name]
+    summary = posterior.summary(probability)
+    checks.require_choice("name", name, *summary)
+    columns = summary[name]
+    labels = _labels(posterior, columns["mean"].shape, max_entries)
     lower, mean, upper = (
         columns[part].ravel()[: len(labels)] for part in ("lower", "mean", "upper")
     )
@@ -140,7 +143,10 @@ def traces(
     posterior: "Posterior", name: str, *, max_entries: int = 3, ax: "Axes | None" = None
 ) -> "Axes":
     """Show the draws of the first entries of one quantity, with a colour for each entry."""
-    draws, labels = _entries(posterior, name, max_entries)
+    checks.require_choice("name", name, *posterior.rhat)
+    draws = np.asarray(posterior.aligned.get(name, posterior.draws[name]))
+    labels = _labels(posterior, draws.shape[2:], max_entries)
+    draws = draws.reshape(*draws.shape[:2], -1)
     ax = _axes(ax, 9, 3.5)
     for entry, label in enumerate(labels):
         lines = ax.plot(draws[..., entry].T, color=f"C{entry}", linewidth=0.5, alpha=0.6)
@@ -163,4 +169,31 @@ def bic(selection: "Selection", *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel="number of components", ylabel="BIC above the least")
     ax.locator_params("x", integer=True)
     ax.legend()
+    return ax
+
+
+def stability(bootstrap: "Bootstrap", *, ax: "Axes | None" = None) -> "Axes":
+    """Show how closely each source of a bootstrap comes back from draw to draw.
+
+    Parameters
+    ----------
+    bootstrap : Bootstrap
+        The result of `jaxjd.separation.bootstrap`.
+    ax : Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        A box for each source, of the correlations between it and its partner in each draw.
+    """
+    labels = _labels(bootstrap, bootstrap.stability.shape, bootstrap.stability.size)
+    overlaps = np.abs(np.asarray(bootstrap.unmixing) @ np.asarray(bootstrap.estimate.mixing))
+    ax = _axes(ax, min(0.4 * len(labels) + 3, 12), 3.5)
+    ax.boxplot(
+        np.einsum("dii->di", overlaps) / np.linalg.norm(overlaps, axis=-1),
+        tick_labels=labels,
+        sym=".",
+    )
+    ax.set(xlabel="source", ylabel="correlation with the estimate")
     return ax

@@ -40,12 +40,13 @@ def mmsd(
     """Estimate the subspace of `y = U s + noise` under the prior `etr(κ Uᵀ Ū Ūᵀ U)`.
 
     The estimate is the leading eigenspace of `κ Ū Ūᵀ + Yᵀ Y / 2σ²`. It is differentiable in
-    all arguments, and needs no more snapshots than one.
+    all arguments, and needs no more snapshots than one. For complex snapshots `y` with circular
+    noise of variance `σ²`, the matrix is `κ Ū Ū* + Σ y y* / σ²`.
 
     Parameters
     ----------
     data : (..., n_samples, N)
-        `Y`, which is not centred.
+        `Y`, real or complex, which is not centred.
     prior_basis : (..., N, p)
         `Ū`, with orthonormal columns.
     concentration : (...)
@@ -64,7 +65,9 @@ def mmsd(
     >>> [round(entry, 4) for entry in (10 * basis[:, 0] ** 2).tolist()]
     [9.0, 1.0]
     """
-    return _mmsd(SubspaceModel.read(data, prior_basis, concentration, noise_variance))
+    return _mmsd(
+        SubspaceModel.read(data, prior_basis, concentration, noise_variance, allow_complex=True)
+    )
 
 
 @jax.jit

@@ -108,6 +108,15 @@ def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> 
     return count
 
 
+def as_key(key: Any) -> Array:
+    """Return typed PRNG keys."""
+    if jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
+        return key  # type: ignore[no-any-return]
+    if getattr(key, "dtype", None) != jnp.uint32:
+        raise ValueError(f"key must come from jax.random.key, not be a {type(key).__name__}")
+    return jax.random.wrap_key_data(key)
+
+
 def require_stack(matrices: AnyArray) -> None:
     """Check that `matrices` has the shape (..., K, N, N)."""
     shape = matrices.shape

@@ -135,13 +135,14 @@ def facing(basis: Array, reference: Array | np.ndarray) -> Array:
 
 
 def principal_span(factor: Array, reference: Array) -> Array:
-    """Return the leading eigenspace of `Fᵀ F`, as a basis `facing` the (N, p) `reference`.
+    """Return the leading subspace of the rows of `F`, as a basis `facing` the (N, p) `reference`.
 
-    `F` is real, with at least p rows. With fewer than N rows, nothing N×N is formed.
+    `F` has at least p rows. With fewer than N rows, nothing N×N is formed.
     """
     rank = reference.shape[1]
-    factor = factor / magnitude(factor)
+    factor = factor.conj() / magnitude(factor)
+    columns = adjoint(factor)
     if len(factor) >= len(reference):
-        return facing(leading_basis(rank, factor.T @ factor, Spectrum.of_gram(factor)), reference)
-    combinations = leading_basis(rank, factor @ factor.T, Spectrum.of_gram(factor.T))
-    return facing(gram_schmidt(factor.T @ combinations), reference)
+        return facing(leading_basis(rank, columns @ factor, Spectrum.of_gram(factor)), reference)
+    combinations = leading_basis(rank, factor @ columns, Spectrum.of_gram(columns))
+    return facing(gram_schmidt(columns @ combinations), reference)

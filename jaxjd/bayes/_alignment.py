@@ -6,25 +6,13 @@ from jax import Array
 
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import fix_phases, polar_factor
+from jaxjd._numerics.matching import match_greedily
 
 _PASSES = 3
 
 
-def _match(rows: Array, reference: Array) -> Array:
-    """Return which of `rows` goes with each row of `reference`, closest pairs first."""
-    index = jnp.arange(len(rows))
-
-    def pair_off(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        closeness, order = carry
-        slot, row = jnp.divmod(jnp.argmax(closeness), len(rows))
-        taken = (index[:, None] == slot) | (index == row)
-        return jnp.where(taken, -1, closeness), jnp.where(index == slot, row, order)
-
-    return loops.fori_loop(0, len(rows), pair_off, (jnp.abs(reference @ rows.T), index))[1]
-
-
 def _follow(rows: Array, reference: Array) -> tuple[Array, Array]:
-    order = _match(rows, reference)
+    order = match_greedily(jnp.abs(reference @ rows.T))
     rows = rows[order]
     return jnp.where(jnp.sum(rows * reference, 1, keepdims=True) < 0, -rows, rows), order
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,18 +10,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxjd._arguments import arrays
+from jaxjd._arguments import arrays, checks
 from jaxjd._numerics import loops
 from jaxjd._parallel.batch_axes import batch_shape, over_batch
 from jaxjd._parallel.sharding import partitioned, sharding_of
+from jaxjd._progress import show_progress
+from jaxjd.bayes._posterior import Posterior
 from jaxjd.mcmc._algorithm import Scheme, Target, advance
 
 _Result = TypeVar("_Result")
 
 _DEFAULT_CHAINS = 4
-_BAR_WIDTH = 40
 #: The fields of a posterior that have an axis of chains.
-_BY_CHAIN = "draws", "aligned", "logdensity", "num_capped"
+_BY_CHAIN = "draws", "aligned", "logdensity", "num_capped", "last_position"
 
 
 class Schedule(NamedTuple):
@@ -46,10 +46,7 @@ class Schedule(NamedTuple):
 
 def chain_keys(key: Array, num_chains: int | None) -> Array:
     """Return one key for each chain."""
-    if not jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
-        if getattr(key, "dtype", None) != jnp.uint32:
-            raise ValueError(f"key must come from jax.random.key, not be a {type(key).__name__}")
-        key = jax.random.wrap_key_data(key)
+    key = arrays.as_key(key)
     if key.ndim == 0:
         count = _DEFAULT_CHAINS if num_chains is None else num_chains
         return jax.random.split(key, arrays.as_count("num_chains", count))
@@ -58,21 +55,54 @@ def chain_keys(key: Array, num_chains: int | None) -> Array:
     return key
 
 
+def read_earlier(
+    init: Any, num_chains: int | None, shapes: dict[str, tuple[int, ...]], dtype: Any
+) -> tuple[dict[str, Array] | None, int | None]:
+    """Return where the chains of an earlier posterior ended, and the number of chains."""
+    if init is None:
+        return None, num_chains
+    if not isinstance(init, Posterior) or not set(shapes) <= set(init.draws):
+        raise ValueError(
+            f"init must be a Posterior of the same model, with draws of {tuple(shapes)}"
+        )
+    outer = init.logdensity.shape[:-1]
+    if num_chains not in (None, outer[-1]):
+        raise ValueError(f"init has {outer[-1]} chains, so omit num_chains={num_chains}")
+    last = getattr(init, "last_position", None) or {
+        name: jnp.take(init.draws[name], -1, len(outer)) for name in shapes
+    }
+    for name, shape in shapes.items():
+        checks.require_shape(f"the last draw of {name} in init", last[name], outer + shape)
+    return {name: jnp.asarray(array, dtype) for name, array in last.items()}, outer[-1]
+
+
 def fold_in(keys: Array, number: Array | int) -> Array:
     """Return a new key for each chain."""
     return jax.vmap(jax.random.fold_in, (0, None))(keys, number)
 
 
 def over_problems(
-    function: Callable[[Array, Any], _Result], keys: Array, arguments: Any, own_axes: Any
+    function: Callable[[Array, Any, Any], _Result],
+    keys: Array,
+    arguments: Any,
+    own_axes: Any,
+    earlier: Any = None,
 ) -> _Result:
-    """Apply `function(keys, problem)` to each member of a batch, with its own keys."""
+    """Apply `function(keys, problem, earlier)` to each member of a batch, with its own keys."""
     batch = batch_shape(arguments, own_axes)
+    if any(
+        array.shape[: len(batch) + 1] != (*batch, len(keys)) for array in jax.tree.leaves(earlier)
+    ):
+        raise ValueError(
+            f"init must have the batch axes {batch} of the data, and {len(keys)} chains"
+        )
+    arguments = arguments, earlier
+    own_axes = own_axes, jax.tree.map(lambda array: array.ndim - len(batch), earlier)
     numbers = jnp.arange(math.prod(batch), dtype=jnp.uint32).reshape(batch)
 
     def run(keys: Array, arguments: Any) -> _Result:
         return over_batch(
-            lambda given: function(fold_in(keys, given[1]), given[0]),
+            lambda given: function(fold_in(keys, given[1]), *given[0]),
             (arguments, numbers),
             (own_axes, 0),
         )
@@ -89,21 +119,18 @@ def over_problems(
     return partitioned(run, sharding.mesh, specs, keys, arguments)  # type: ignore[no-any-return]
 
 
-def _show_progress(total: int, done: Array) -> None:
-    bar = ("#" * (_BAR_WIDTH * int(done) // total)).ljust(_BAR_WIDTH)
-    print(f"\r[{bar}] {done}/{total} steps", end="\n" if done == total else "", file=sys.stderr)
-    sys.stderr.flush()
-
-
 def run_chains(
     keys: Array,
     target: Target,
-    start: Callable[[Array], Any],
+    start: Callable[[Array], Any] | dict[str, Array],
     scheme: Scheme,
     schedule: Schedule,
     record: Callable[[Any], _Result],
-) -> tuple[_Result, Array]:
-    """Return `record` of each kept position, as (chain, draw, ...), and each chain's caps."""
+) -> tuple[_Result, Array, Any]:
+    """Return `record` of each kept position, as (chain, draw, ...), each chain's caps and its end.
+
+    `start` is a function of a chain's key, or the positions of all chains.
+    """
     total = schedule.num_warmup + schedule.num_draws * schedule.thin
     Carry = tuple[Any, Array]
 
@@ -111,7 +138,7 @@ def run_chains(
         move = functools.partial(advance, target, scheme)
         positions, num_capped = jax.vmap(move)(fold_in(keys, index + 1), carry[0])
         if schedule.progress:
-            show = functools.partial(_show_progress, total)
+            show = functools.partial(show_progress, total, "steps")
             due = (total - index - 1) % max(total // 100, 1) == 0
             lax.cond(due, lambda: jax.debug.callback(show, index + 1), lambda: None)
         return positions, carry[1] + num_capped.astype(jnp.int32)
@@ -122,8 +149,11 @@ def run_chains(
         carry = loops.fori_loop(jnp.where(number == 0, 0, last - schedule.thin), last, step, carry)
         return carry, jax.vmap(record)(carry[0])
 
-    carry = jax.vmap(start)(fold_in(keys, 0)), jnp.zeros(len(keys), jnp.int32)
-    (_, num_capped), records = loops.scan(
+    carry = (
+        jax.vmap(start)(fold_in(keys, 0)) if callable(start) else start,
+        jnp.zeros(len(keys), jnp.int32),
+    )
+    (last, num_capped), records = loops.scan(
         draw, carry, jnp.arange(schedule.num_draws, dtype=jnp.int32)
     )
-    return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), records), num_capped
+    return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), records), num_capped, last

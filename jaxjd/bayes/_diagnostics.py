@@ -1,4 +1,4 @@
-"""R-hat and effective sample sizes, from `blackjax.diagnostics`."""
+"""Rank-normalized R-hat and bulk effective sample sizes, from `blackjax.diagnostics`."""
 
 import warnings
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
+from blackjax.diagnostics import ess_bulk
+from blackjax.diagnostics import rhat as rank_normalized_rhat
 from jax import Array, lax
 
 from jaxjd._arguments.arrays import first_index, is_traced, subscript
-from jaxjd._numerics.linalg import epsilon, magnitude
+from jaxjd._numerics.linalg import epsilon
 from jaxjd._parallel.batch_axes import index_blocks
 from jaxjd._parallel.sharding import on_every_device
 from jaxjd._solution import ConvergenceWarning
@@ -21,24 +22,25 @@ _AT_ONCE = 32
 
 
 def _diagnose_block(series: Array) -> tuple[Array, Array]:
-    """Return split R-hat and ESS of series (quantity, chain, draw)."""
+    """Return R-hat and ESS of series (quantity, chain, draw)."""
     # XLA's FFT fails on the layout that it gives to split chains.
     series = on_every_device(series)
     _, chains, draws = series.shape
-    halves = series[..., draws % 2 :].reshape(len(series), 2 * chains, draws // 2)
-    spread = halves - halves[:, :1, :1]
     # A quantity that only rounding moves is known exactly, and has nothing to disagree on.
-    rounding = 32 * epsilon(series.dtype) * jnp.abs(halves[:, 0, 0])
-    constant = jnp.max(jnp.abs(spread), (1, 2)) <= rounding
-    spread = spread / magnitude(spread, (1, 2))
-    rhat = potential_scale_reduction(spread, chain_axis=1, sample_axis=2)
-    ess = effective_sample_size(spread, chain_axis=1, sample_axis=2)
-    rhat, ess = rhat.astype(series.dtype), ess.astype(series.dtype)
-    return jnp.where(constant, 1, rhat), jnp.where(constant, chains * draws, ess)
+    rounding = 32 * epsilon(series.dtype) * jnp.abs(series[:, 0, 0])
+    constant = jnp.max(jnp.abs(series - series[:, :1, :1]), (1, 2)) <= rounding
+    # NaN has a rank like any number, and would pass for one.
+    missing = jnp.where(jnp.any(jnp.isnan(series), (1, 2)), jnp.nan, 0).astype(series.dtype)
+    ratios, sizes = (
+        diagnostic(lax.stop_gradient(series), chain_axis=1, sample_axis=2).astype(series.dtype)
+        + missing
+        for diagnostic in (rank_normalized_rhat, ess_bulk)
+    )
+    return jnp.where(constant, 1, ratios), jnp.where(constant, chains * draws, sizes)
 
 
 def diagnose(draws: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return split R-hat and ESS for every entry of draws (chain, draw, ...)."""
+    """Return R-hat and ESS for every entry of draws (chain, draw, ...)."""
     flat = [array.reshape(*array.shape[:2], -1) for array in draws.values()]
     series = jnp.concatenate(flat, -1)
     blocks = index_blocks(series.shape[-1], _AT_ONCE)

@@ -1,6 +1,7 @@
 """Bayesian joint diagonalization, and the choice of the number of components."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
+from jaxjd._numerics.linalg import hermitian_part
 from jaxjd._numerics.settings import own_settings
+from jaxjd._solvers import api as solvers
 from jaxjd.bayes._alignment import align
-from jaxjd.bayes._chains import Schedule, chain_keys, fold_in, over_problems, run_chains
+from jaxjd.bayes._chains import (
+    Schedule,
+    chain_keys,
+    fold_in,
+    over_problems,
+    read_earlier,
+    run_chains,
+)
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
+from jaxjd.bayes._partial_fit import best_axes
 from jaxjd.bayes._posterior import Posterior, average, best_draw
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._joint_diagonalization import (
@@ -27,6 +38,10 @@ from jaxjd.random import uniform_stiefel
 
 #: Below this many entries in a matrix, `log n` is less than what an idle eigenvalue gains.
 _FEWEST_ENTRIES = 20
+#: Starts that do not depend on the key, so that the key rarely changes the best optimum.
+_FIXED_STARTS = 16
+#: A difference of BIC below this is no evidence.
+_TIE = 2
 
 
 class _Settings(NamedTuple):
@@ -37,23 +52,37 @@ class _Settings(NamedTuple):
 
 
 def _run(
-    settings: _Settings, keys: Array, target: DiagonalizationTarget, record: Callable[[Any], Any]
+    settings: _Settings,
+    keys: Array,
+    target: DiagonalizationTarget,
+    record: Callable[[Any], Any],
+    earlier: Any = None,
 ) -> tuple[Any, Array]:
     def start(key: Array) -> dict[str, Array]:
         size, dtype = target.matrices.shape[-1], target.matrices.dtype
         return target.position_at(uniform_stiefel(key, size, settings.n_components, dtype=dtype).T)
 
-    return run_chains(keys, target, start, settings.scheme, settings.schedule, record)
+    return run_chains(keys, target, earlier or start, settings.scheme, settings.schedule, record)[
+        :2
+    ]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @own_settings
-def _diagonalize(settings: _Settings, keys: Array, matrices: Array, prior: Any) -> Posterior:
-    def sample(keys: Array, matrices: Array) -> Posterior:
+def _diagonalize(
+    settings: _Settings, keys: Array, matrices: Array, prior: Any, earlier: Any
+) -> Posterior:
+    def sample(keys: Array, matrices: Array, earlier: Any) -> Posterior:
         target = DiagonalizationTarget.of(matrices, prior, settings.symmetric)
         scaled = target._replace(unit=jnp.ones_like(target.unit))
+        if earlier is not None:
+            earlier = target.from_data_units(earlier)
         (draws, logdensity), num_capped = _run(
-            settings, keys, scaled, lambda position: (position, scaled.logdensity(position))
+            settings,
+            keys,
+            scaled,
+            lambda position: (position, scaled.logdensity(position)),
+            earlier,
         )
         draws["diagonalizer"] = jnp.where(
             jnp.isnan(logdensity[0, 0]), jnp.nan, draws["diagonalizer"]
@@ -61,16 +90,26 @@ def _diagonalize(settings: _Settings, keys: Array, matrices: Array, prior: Any) 
         reference = best_draw(draws["diagonalizer"], logdensity)
         rows, diagonals, mean_rows = align(draws["diagonalizer"], draws["diagonals"], reference)
         draws |= {"diagonalizer": rows, "diagonals": diagonals}
-        # The variances have heavy tails, and their logarithms do not.
-        logs = {name: jnp.log(draws[name]) for name in ("noise_variance", "prior_variance")}
-        rhat, ess = diagnose(draws | logs)
+        rhat, ess = diagnose(draws)
         draws = target.to_data_units(draws)
         mean = average(draws) | {"diagonalizer": mean_rows}
         return Posterior(
-            draws, mean, best_draw(draws, logdensity), rhat, ess, logdensity, num_capped, {}
+            draws,
+            mean,
+            best_draw(draws, logdensity),
+            rhat,
+            ess,
+            logdensity,
+            num_capped,
+            {},
+            model="equal noise",
+            observed={
+                "matrices": hermitian_part(matrices) if settings.symmetric else matrices,
+                "num_entries": target.num_entries,
+            },
         )
 
-    return over_problems(sample, keys, matrices, 3)
+    return over_problems(sample, keys, matrices, 3, earlier)
 
 
 def diagonalize(
@@ -81,22 +120,66 @@ def diagonalize(
     prior: DiagonalizationPrior | None = None,
     symmetric: bool = False,
     scheme: SchemeName = "rotation",
+    init: Posterior | None = None,
     num_chains: int | None = None,
     num_warmup: int = 200,
     num_draws: int = 1000,
     thin: int = 1,
     progress: bool = False,
 ) -> Posterior:
-    """Sample the common eigenvectors of real matrices (..., K, N, N), with their uncertainty.
+    """Sample the common eigenvectors of real matrices, with their uncertainty.
 
-    The model and its arguments are those of `jaxjd.mcmc.joint_diagonalization`. Components
-    are aligned across draws and chains, and sorted by falling mean eigenvalue.
+    The model is `C_k = Bᵀ diag(λ_k) B + E_k`, with the same noise on every entry of a matrix, as in
+    `jaxjd.mcmc.joint_diagonalization`. Sample covariances have other noise, and belong in
+    `common_components`.
+
+    Parameters
+    ----------
+    key : PRNG key
+        One key, or one for each chain. The chains are then sharded like those keys.
+    matrices : (..., K, N, N)
+        They may be indefinite and need not be symmetric.
+    n_components : int, optional
+        The number M of rows of `B`. By default it is N.
+    prior : DiagonalizationPrior, optional
+        The default adapts to the unit of the data.
+    symmetric : bool
+        Whether to model only the symmetric parts. Symmetric input needs this, or its intervals
+        are too narrow.
+    scheme : {"rotation", "rejection", "slice", "grid"}
+        How `B` is updated, as in `jaxjd.mcmc.matrix_bmf`.
+    init : Posterior, optional
+        An earlier result, whose chains go on from their last draws. Pass a new key with it, and
+        `num_warmup=0` to lose no step. The result holds only the new draws.
+    num_chains : int, optional
+        The number of chains, which run side by side. The default is 4.
+    num_warmup : int
+        The steps of each chain that are discarded.
+    num_draws : int
+        The draws that each chain keeps.
+    thin : int
+        The steps from one kept draw to the next.
+    progress : bool
+        Whether to show a progress bar on standard error. Only this uses a host callback.
 
     Returns
     -------
     Posterior
         Of `"diagonalizer"` (M, N), `"diagonals"` (K, M), `"noise_variance"` (K,) and
-        `"prior_variance"` (K,). The variances are diagnosed on their logarithms.
+        `"prior_variance"` (K,). Components are aligned across draws and chains, and sorted by
+        falling mean eigenvalue.
+
+    References
+    ----------
+    M. Zhong and M. Girolami (2012). A Bayesian approach to approximate joint diagonalization
+    of square matrices.
+
+    Examples
+    --------
+    >>> import jax, jaxjd
+    >>> matrices, _ = jaxjd.simulate.common_eigenvectors(jax.random.key(0), 20, 3)
+    >>> diagonalize(jax.random.key(1), matrices).draws["diagonalizer"].shape
+    (4, 1000, 3, 3)
     """
     stack, checked = read_model(matrices, prior)
     size = stack.shape[-1]
@@ -106,7 +189,15 @@ def diagonalize(
         Scheme.read(scheme, None),
         Schedule.read(num_warmup, num_draws, thin, progress),
     )
-    posterior = _diagonalize(settings, chain_keys(key, num_chains), stack, checked)
+    count, rank = stack.shape[-3], settings.n_components
+    shapes = {
+        "diagonalizer": (rank, size),
+        "diagonals": (count, rank),
+        "noise_variance": (count,),
+        "prior_variance": (count,),
+    }
+    earlier, num_chains = read_earlier(init, num_chains, shapes, stack.dtype)  # type: ignore[arg-type]
+    posterior = _diagonalize(settings, chain_keys(key, num_chains), stack, checked, earlier)
     warn_if_chains_disagree(posterior.rhat, "or try another n_components")
     return posterior  # type: ignore[no-any-return]
 
@@ -121,8 +212,9 @@ class Selection(NamedTuple):
     bic : (..., n_candidates)
         Lower is better. `−bic / 2` approximates the log marginal likelihood.
     candidates : (n_candidates,)
+        The numbers of components that were tried.
     loglikelihood : (..., n_candidates)
-        The highest that the chains reached.
+        That of the best fit that was found.
     """
 
     n_components: Array
@@ -130,26 +222,70 @@ class Selection(NamedTuple):
     candidates: Array
     loglikelihood: Array
 
+    @property
+    def runner_up(self) -> Array:
+        """(...) The candidate of the second least BIC, or the only one."""
+        return jnp.asarray(self.candidates)[jnp.argsort(self.bic, -1)[..., :2][..., -1]]
+
+    @property
+    def margin(self) -> Array:
+        """(...) How far the BIC of the runner-up is above the least. Below 2 that is a tie."""
+        ordered = jnp.sort(self.bic, -1)
+        return (
+            ordered[..., 1] - ordered[..., 0]
+            if ordered.shape[-1] > 1
+            else ordered[..., 0] + jnp.inf
+        )
+
+
+def _noise_weights(target: DiagonalizationTarget) -> tuple[Array, Array]:
+    """Return one over the noise of each matrix, and all N axes with the strongest first.
+
+    The noise is what a fit by all N axes leaves. Fitting it anew with the axes would run into the
+    point where one symmetric matrix is diagonal, and the likelihood is infinite.
+    """
+    floor = 2 * target.prior.noise_scale
+    weights = 1 / (jnp.sum(target.matrices**2, (1, 2)) + target.skew + floor)
+    axes = solvers.diagonalize(
+        target.matrices, criterion="least_squares", orthogonal=True, weights=weights
+    ).diagonalizer
+    values, residual = target.fit(axes)
+    weights = 1 / (residual + floor)
+    return weights, axes[jnp.argsort(-weights @ values**2)]
+
 
 @functools.partial(jax.jit, static_argnums=0)
 @own_settings
 def _select(
     settings: _Settings, keys: Array, matrices: Array, prior: Any, candidates: Array
 ) -> Selection:
-    def select(keys: Array, matrices: Array) -> Selection:
+    def select(keys: Array, matrices: Array, _: None) -> Selection:
         (count, size, _), dtype = matrices.shape, matrices.dtype
         target = DiagonalizationTarget.of(matrices, prior, settings.symmetric)
         entries = target.num_entries
 
+        scaled = target._replace(unit=jnp.ones_like(target.unit))
+        weights, axes = _noise_weights(scaled)
+        starts = jnp.concatenate(
+            [axes[None], uniform_stiefel(jax.random.key(0), size, size, _FIXED_STARTS, dtype)]
+        )
+
         def best_fit(candidate: Array) -> Array:
-            active = (jnp.arange(settings.n_components) < candidate).astype(dtype)
-            model = target._replace(unit=jnp.ones_like(target.unit), active=active)
+            model = scaled._replace(
+                active=(jnp.arange(settings.n_components) < candidate).astype(dtype)
+            )
 
-            def profile(position: dict[str, Array]) -> Array:
-                residual = model.fit(position["diagonalizer"])[1] + 2 * model.prior.noise_scale
-                return -0.5 * entries * jnp.sum(1 + jnp.log(2 * np.pi * residual / entries))
+            def record(position: dict[str, Array]) -> tuple[Array, Array]:
+                return position["diagonalizer"], weights @ model.fit(position["diagonalizer"])[1]
 
-            return jnp.max(_run(settings, fold_in(keys, candidate), model, profile)[0])
+            rows, losses = _run(settings, fold_in(keys, candidate), model, record)[0]
+            visited = rows[jnp.arange(len(rows)), jnp.argmin(losses, 1)]
+            completed = jnp.linalg.qr(visited.mT, "complete")[0].mT
+            best = best_axes(
+                model.matrices, weights, jnp.concatenate([starts, completed]), candidate
+            )
+            residual = model.fit(best[: settings.n_components])[1] + 2 * model.prior.noise_scale
+            return -0.5 * entries * jnp.sum(1 + jnp.log(2 * np.pi * residual / entries))
 
         loglikelihood = lax.map(best_fit, candidates) - count * entries * jnp.log(target.unit)
         rank = candidates.astype(dtype)
@@ -181,9 +317,38 @@ def select_n_components(
 
         BIC = −2 log L + (N M − M (M + 1) / 2) log(K N²) + K (M + 1) log max(N², 20).
 
-    `L` is the highest likelihood over the draws of `B`, with the eigenvalues and the noise
-    fitted to each. One compiled sampler serves all `candidates`, by default 1 to N. Other
-    arguments are those of `diagonalize`.
+    `L` is the likelihood at the best least-squares `B` that several starts lead to, with each
+    matrix weighted by its noise. The best draw of each chain is one of those starts.
+
+    Parameters
+    ----------
+    key : PRNG key
+        One key, or one for each chain.
+    matrices : (..., K, N, N)
+        Real matrices.
+    candidates : sequence of int, optional
+        The numbers of components to try. By default they are 1 to N.
+    prior, symmetric : optional
+        The model, as in `diagonalize`.
+    num_chains, num_warmup, num_draws, thin, progress : optional
+        How the chains run for each candidate, as in `diagonalize`.
+
+    Returns
+    -------
+    Selection
+        The choice, and how close the runner-up is.
+
+    Warns
+    -----
+    UserWarning
+        If the BIC of the runner-up is within 2 of the best.
+
+    Examples
+    --------
+    >>> import jax, jaxjd
+    >>> matrices, _ = jaxjd.simulate.common_eigenvectors(jax.random.key(0), 30, 5, 2)
+    >>> int(select_n_components(jax.random.key(1), matrices).n_components)
+    2
     """
     stack, checked = read_model(matrices, prior)
     size = stack.shape[-1]
@@ -193,4 +358,14 @@ def select_n_components(
         raise ValueError("candidates is empty; pass at least one number of components")
     schedule = Schedule.read(num_warmup, num_draws, thin, progress)
     settings = _Settings(max(ranks), bool(symmetric), Scheme(), schedule)
-    return _select(settings, chain_keys(key, num_chains), stack, checked, np.array(ranks, np.int32))  # type: ignore[no-any-return]
+    selection = _select(
+        settings, chain_keys(key, num_chains), stack, checked, np.array(ranks, np.int32)
+    )
+    if not arrays.is_traced(selection.bic) and np.any(close := np.asarray(selection.margin) < _TIE):
+        index = arrays.first_index(close)
+        warnings.warn(
+            f"the data do not decide between {selection.n_components[index]} and "
+            f"{selection.runner_up[index]} components: their BIC differ by {selection.margin[index]:.2g}",
+            stacklevel=2,
+        )
+    return selection  # type: ignore[no-any-return]

@@ -14,13 +14,15 @@ from jaxjd._numerics.settings import own_settings
 from jaxjd._solvers.api import diagonalize
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
 from jaxjd.mcmc._source_separation import SeparationTarget
-from jaxjd.separation import block_covariances, lagged_covariances
+from jaxjd.separation import _resampling, block_covariances, lagged_covariances
 from jaxjd.separation._channels import examine
 from jaxjd.separation._recording import Recording
 
 _MOST_LAGS, _MOST_BLOCKS = 12, 20
 #: With no spare channel to measure the noise on, it is this share of the weakest direction.
 _UNSEEN_NOISE = 0.01
+#: The bootstrap of a blind prior: its draws, their greatest length, and its shortest stratum.
+_NUM_TRANSFORMS, _MOST_DRAWN, _SHORTEST_STRATUM = 200, 10_000, 100
 
 
 def _standardize(signals: Array) -> tuple[Array, Array, Array]:
@@ -64,12 +66,41 @@ def _blind(standard: Array, n_sources: int) -> tuple[Array, Array]:
     ) @ vectors.T
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+def _source_transforms(standard: Array, mixing: Array) -> Array:
+    """Return how the blind mixing changes under a block bootstrap, as transforms of the sources."""
+    (count, n_channels), n_sources = standard.shape, mixing.shape[1]
+    rank, strata = min(n_sources, n_channels), max(min(_MOST_BLOCKS, count // _SHORTEST_STRATUM), 1)
+    standard, mixing = jax.lax.stop_gradient((standard, mixing[:, :rank]))
+    unmixing = jnp.linalg.pinv(mixing)
+    length = _resampling.block_length(standard @ unmixing.T, strata)
+    length = jnp.maximum(length, max(min(2 * _MOST_LAGS, count // strata // 8), 1))
+    design = _resampling.Design(
+        count, min(count, max(_MOST_DRAWN, 100 * n_channels)), strata, length
+    )
+    identity = jnp.eye(n_sources, dtype=standard.dtype)
+
+    def transform(key: Array) -> Array:
+        drawn = standard[design.rows(key)]
+        found = _blind(drawn - jnp.mean(drawn, 0), rank)[0]
+        change = unmixing @ _resampling.align(jnp.linalg.pinv(found), found, mixing)[1]
+        # A shorter recording has larger errors, by the root of the ratio of the lengths.
+        change = (change - identity[:rank, :rank]) * (design.drawn / count) ** 0.5
+        return identity.at[:rank, :rank].add(change)
+
+    return jax.lax.map(transform, jax.random.split(jax.random.key(0), _NUM_TRANSFORMS))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 @own_settings
 def _derive_prior(
-    recording: Array, n_sources: int, conjugate: bool, sources: Array | None, strength: ArrayLike
+    recording: Array,
+    n_sources: int,
+    conjugate: bool,
+    uncertain: bool,
+    sources: Array | None,
+    strength: ArrayLike,
 ) -> SeparationPrior:
-    """Return `separation_prior` of checked arguments."""
+    """Return `separation_prior` of checked arguments, with its transforms if `uncertain`."""
     (count, n_channels), dtype = recording.shape, recording.dtype
     standard, offset, scales = _standardize(recording)
     scales = jnp.where(scales > 0, scales, jnp.where(jnp.any(scales > 0), jnp.max(scales), 1))
@@ -95,6 +126,7 @@ def _derive_prior(
         source_scale=worth * source_covariance,
         column_covariance=columns if conjugate else None,
         coefficient_covariance=None if conjugate else jnp.kron(noise, columns),
+        source_transforms=_source_transforms(standard, mixing) if uncertain else None,
     )
 
 
@@ -120,12 +152,15 @@ def separation_prior(
 
     The prior is centred on a second-order separation: a joint diagonalization of the
     lagged and block covariances of the whitened recording. That finds at most one source
-    for each channel, and further columns of the mixing are centred on zero.
+    for each channel, and further columns of the mixing are centred on zero. A block bootstrap
+    of that separation gives the `source_transforms`, which carry its uncertainty.
 
     Parameters
     ----------
     recording : (n_samples, n_channels)
+        The real recording.
     n_sources : int
+        The number of sources.
     sources : (n_samples, n_sources), optional
         The sources of that recording, where they are known. A regression on them then
         replaces the separation, and there may be more sources than channels.
@@ -133,6 +168,18 @@ def separation_prior(
         Whether to return the conjugate or the generalized conjugate prior.
     strength : float
         The prior is worth `strength · n_samples` samples with known sources.
+
+    Returns
+    -------
+    SeparationPrior
+        For `separate`, `separate_map` and `jaxjd.mcmc.source_separation`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> sources = np.random.default_rng(0).normal(size=(100, 1))
+    >>> separation_prior(sources * [1, 2], 1, sources=sources).mixing.round(2).tolist()
+    [[1.0], [2.0]]
     """
     earlier = checks.read_signals("recording", recording)
     checks.require_axes("recording", earlier, "n_samples", "n_channels")
@@ -144,7 +191,7 @@ def separation_prior(
         centred = known - known.mean(0)
         checks.require_positive_definite("the covariance of the sources", centred.T @ centred)
     weight = checks.read_scalar("strength", strength, earlier.dtype)
-    return _derive_prior(earlier, count, bool(conjugate), known, weight)  # type: ignore[no-any-return]
+    return _derive_prior(earlier, count, bool(conjugate), known is None, known, weight)  # type: ignore[no-any-return]
 
 
 def read_problem(
@@ -161,9 +208,11 @@ def read_problem(
     return count, recording, checked
 
 
-def posterior_of(data: Array, n_sources: int, prior: SeparationPrior | None) -> SeparationTarget:
+def posterior_of(
+    data: Array, n_sources: int, prior: SeparationPrior | None, uncertain: bool = False
+) -> SeparationTarget:
     """Return the posterior of one recording, whose own prior stands in for a missing one."""
     if prior is None:
-        derived = _derive_prior(data, n_sources, True, None, 1.0)
+        derived = _derive_prior(data, n_sources, True, uncertain, None, 1.0)
         prior = read_prior(derived, len(data), data.shape[1], data.dtype)
     return SeparationTarget.of(data, prior)  # type: ignore[no-any-return]

@@ -1,7 +1,7 @@
 """What the Bayesian functions return."""
 
 import dataclasses
-import itertools
+import warnings
 from typing import Any
 
 import jax
@@ -10,32 +10,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxjd._arguments.arrays import subscript
 from jaxjd._arguments.extras import import_extra
-
-_COLUMNS = {"mean": ".4g", "sd": ".3g", "lower": ".4g", "upper": ".4g", "rhat": ".3f", "ess": ".0f"}
-_ROWS_SHOWN = 12
-
-
-class Summary(dict[str, dict[str, NDArray]]):
-    """For each name, a dict of `mean`, `sd`, `lower`, `upper`, `rhat` and `ess`.
-
-    It prints as a table of the first entries of each quantity.
-    """
-
-    def __repr__(self) -> str:
-        lines = [["", *_COLUMNS]]
-        for name, columns in self.items():
-            for index in itertools.islice(np.ndindex(columns["mean"].shape), _ROWS_SHOWN):
-                cells = (format(columns[column][index], form) for column, form in _COLUMNS.items())
-                lines.append([subscript(name, index), *cells])
-            if (hidden := columns["mean"].size - _ROWS_SHOWN) > 0:
-                lines.append([f"... {hidden} more"])
-        width = max(len(line[0]) for line in lines)
-        return "\n".join(
-            (line[0].ljust(width) + "".join(cell.rjust(11) for cell in line[1:])).rstrip()
-            for line in lines
-        )
+from jaxjd._arguments.memory import machine_bytes
+from jaxjd._summary import Summary, interval_columns
+from jaxjd.bayes._likelihood import POINTWISE
 
 
 @jax.tree_util.register_dataclass
@@ -46,12 +24,14 @@ class Posterior:
     Attributes
     ----------
     draws : dict of (chain, draw, ...)
+        The draws of each parameter.
     mean : dict
         Posterior means. That of an orthonormal matrix is orthonormal.
     map : dict
         The draw of highest posterior density.
     rhat, ess : dict
-        Split R-hat, and the effective sample size of all chains together, for each entry.
+        The rank-normalized R-hat and the bulk effective sample size of all chains together, for
+        each entry, as ArviZ defines them.
     logdensity : (chain, draw)
         The log posterior density of each draw, up to a constant.
     num_capped : (chain,)
@@ -59,6 +39,8 @@ class Posterior:
     aligned : dict of (chain, draw, ...)
         Stand-ins for those draws that the model identifies only up to a rotation. `rhat`,
         `ess` and `summary` use them.
+    model, observed : str and dict, or None
+        The name of the likelihood and its data, from which `to_arviz` computes it pointwise.
     """
 
     draws: dict[str, Array]
@@ -69,42 +51,82 @@ class Posterior:
     logdensity: Array
     num_capped: Array
     aligned: dict[str, Array]
+    model: str | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    observed: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name}: {np.shape(array)}" for name, array in self.draws.items())
         return f"{type(self).__name__}({shapes})"
 
     def summary(self, probability: float = 0.95) -> Summary:
-        """Return means, standard deviations, central credible intervals and diagnostics."""
-        if not 0 < probability < 1:
-            raise ValueError(f"probability must be between 0 and 1, not {probability}")
+        """Return means, standard deviations, central credible intervals and diagnostics.
+
+        Parameters
+        ----------
+        probability : float
+            The posterior probability of each interval.
+
+        Returns
+        -------
+        Summary
+            The columns `mean`, `sd`, `lower`, `upper`, `rhat` and `ess` of each parameter.
+        """
         axes = self.logdensity.ndim - 2, self.logdensity.ndim - 1
-        summary = Summary()
-        for name in self.rhat:
-            draws = np.asarray(self.aligned.get(name, self.draws[name]), float)
-            lower, upper = np.quantile(draws, [0.5 - probability / 2, 0.5 + probability / 2], axes)
-            columns = (
-                self.mean[name],
-                draws.std(axes),
-                lower,
-                upper,
-                self.rhat[name],
-                self.ess[name],
+        return Summary(
+            (
+                name,
+                {"mean": np.asarray(self.mean[name])}
+                | interval_columns(self.aligned.get(name, self.draws[name]), axes, probability)
+                | {"rhat": np.asarray(self.rhat[name]), "ess": np.asarray(self.ess[name])},
             )
-            summary[name] = dict(zip(_COLUMNS, map(np.asarray, columns), strict=True))
-        return summary
+            for name in self.rhat
+        )
 
-    def to_arviz(self) -> Any:
-        """Return the draws as ArviZ's `InferenceData`, or as a `DataTree` from ArviZ 1.0 on.
+    def _pointwise(self) -> NDArray:
+        """Return the log-likelihood (..., chain, draw, observation)."""
+        assert self.model is not None and self.observed is not None
+        draws = {name: np.asarray(self.draws[name], float) for name in self.rhat}
+        observed = {name: np.asarray(array, float) for name, array in self.observed.items()}
+        values = [
+            POINTWISE[self.model](
+                {name: array[index] for name, array in draws.items()},
+                {name: array[index[:-2]] for name, array in observed.items()},
+            )
+            for index in np.ndindex(self.logdensity.shape)
+        ]
+        return np.reshape(values, (*self.logdensity.shape, -1))
 
-        Batch axes come after chain and draw. This needs the extra `arviz`.
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """Export the draws to ArviZ. This needs the extra `arviz`.
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Whether to add the log-likelihood of each observation, which `arviz.loo` needs. An
+            observation is a matrix, a snapshot or a sample. It takes 8 bytes for each draw, and
+            is left out with a warning where that would exceed a quarter of the memory.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The latter from ArviZ 1.0 on. Batch axes come after chain and draw.
         """
         arviz = import_extra("arviz", "arviz")
         axes = self.logdensity.ndim - 2, self.logdensity.ndim - 1
-        groups = jax.tree.map(
-            lambda array: np.moveaxis(np.asarray(array), axes, (0, 1)),
-            {"posterior": self.draws | self.aligned, "sample_stats": {"lp": self.logdensity}},
-        )
+        groups: Any = {
+            "posterior": self.draws | self.aligned,
+            "sample_stats": {"lp": self.logdensity},
+        }
+        if log_likelihood and self.observed is not None:
+            name = "matrices" if "matrices" in self.observed else "data"
+            if 32 * self.logdensity.size * self.observed[name].shape[axes[0]] > machine_bytes():
+                warnings.warn(
+                    "the pointwise log-likelihood is too large and left out; raise thin",
+                    stacklevel=2,
+                )
+            else:
+                groups["log_likelihood"] = {name: self._pointwise()}
+        groups = jax.tree.map(lambda array: np.moveaxis(np.asarray(array), axes, (0, 1)), groups)
         return (
             arviz.from_dict(**groups)
             if arviz.__version__.startswith("0.")

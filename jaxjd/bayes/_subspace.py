@@ -15,7 +15,7 @@ from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
 from jaxjd._numerics.eigenspace import principal_span
 from jaxjd._numerics.linalg import polar_factor
 from jaxjd._numerics.settings import own_settings
-from jaxjd.bayes._chains import Schedule, chain_keys, over_problems, run_chains
+from jaxjd.bayes._chains import Schedule, chain_keys, over_problems, read_earlier, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
 from jaxjd.bayes._posterior import Posterior, average, best_draw
 from jaxjd.mcmc._algorithm import Scheme
@@ -50,9 +50,14 @@ class SubspacePosterior(Posterior):
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @own_settings
 def _subspace(
-    prior: str, schedule: Schedule, keys: Array, model: SubspaceModel, bounds: Array | None
+    prior: str,
+    schedule: Schedule,
+    keys: Array,
+    model: SubspaceModel,
+    bounds: Array | None,
+    earlier: Any,
 ) -> SubspacePosterior:
-    def sample(keys: Array, model: SubspaceModel) -> SubspacePosterior:
+    def sample(keys: Array, model: SubspaceModel, earlier: Any) -> SubspacePosterior:
         target = (
             LinearTarget.of(model, prior)
             if bounds is None
@@ -72,8 +77,8 @@ def _subspace(
         def start(key: Array) -> dict[str, Array]:
             return target.position_at(uniform_stiefel(key, size, rank, dtype=dtype))  # type: ignore[no-any-return]
 
-        (draws, logdensity), num_capped = run_chains(
-            keys, target, start, Scheme(), schedule, record
+        (draws, logdensity), num_capped, _ = run_chains(
+            keys, target, earlier or start, Scheme(), schedule, record
         )
         bases = draws["basis"]
         mmsd = principal_span(jnp.swapaxes(bases, 2, 3).reshape(-1, size), model.prior_basis)
@@ -91,9 +96,11 @@ def _subspace(
             aligned,
             polar_factor(mean["basis"]),
             distance,
+            model="subspace",
+            observed={"data": model.data, "noise_variance": model.noise_variance},
         )
 
-    return over_problems(sample, keys, model, OWN_AXES)
+    return over_problems(sample, keys, model, OWN_AXES, earlier)
 
 
 def subspace(
@@ -106,16 +113,37 @@ def subspace(
     model: Literal["linear", "covariance"] = "linear",
     prior: PriorName = "bingham",
     snr_bounds: tuple[float, float] | ArrayLike | None = None,
+    init: Posterior | None = None,
     num_chains: int | None = None,
     num_warmup: int = 100,
     num_draws: int = 1000,
     thin: int = 1,
     progress: bool = False,
 ) -> SubspacePosterior:
-    """Sample the subspace of snapshots (..., n_samples, N), given a prior guess of it.
+    """Sample the subspace of snapshots, given a prior guess of it.
 
-    The models and their arguments are those of `jaxjd.mcmc.subspace_linear` and
-    `jaxjd.mcmc.subspace_covariance`.
+    The models are those of `jaxjd.mcmc.subspace_linear` and `jaxjd.mcmc.subspace_covariance`.
+
+    Parameters
+    ----------
+    key : PRNG key
+        One key, or one for each chain.
+    data : (..., n_samples, N)
+        Real snapshots, which are not centred.
+    prior_basis : (..., N, p)
+        The guess, with orthonormal columns.
+    concentration : (...)
+        How firmly the prior holds the guess, as `κ ≥ 0`.
+    noise_variance : (...)
+        The known variance of the white noise.
+    model : {"linear", "covariance"}
+        Whether the signals have a flat prior, or are normal with unknown powers.
+    prior : {"bingham", "vmf"}
+        Whether the prior concerns the span of the basis, or the basis itself.
+    snr_bounds : (lowest, highest), optional
+        For the covariance model, the range of the powers as ratios to the noise.
+    init, num_chains, num_warmup, num_draws, thin, progress : optional
+        How the chains run, as in `diagonalize`.
 
     Returns
     -------
@@ -123,6 +151,14 @@ def subspace(
         Of `"basis"` (N, p), and in the covariance model `"gamma"` (p,). Under the Bingham
         prior, the columns of each draw are sorted by rising `gamma`. The basis is diagnosed
         and summarized after turning each draw within its span toward the MMSD estimate.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> data, guess = [[3.0, 0.2, 0.1], [-2.0, 0.1, 0.0]], np.eye(3)[:, :1]
+    >>> posterior = subspace(jax.random.key(0), data, guess, concentration=5, noise_variance=0.1)
+    >>> round(float(posterior.mmsd[0, 0]), 1)
+    1.0
     """
     checks.require_choice("model", model, "linear", "covariance")
     checks.require_choice("prior", prior, "bingham", "vmf")
@@ -135,6 +171,9 @@ def subspace(
     elif snr_bounds is not None:
         raise ValueError("the linear model has no use for snr_bounds; pass model='covariance'")
     schedule = Schedule.read(num_warmup, num_draws, thin, progress)
-    posterior = _subspace(prior, schedule, chain_keys(key, num_chains), problem, bounds)
+    shapes = {"basis": problem.prior_basis.shape[-2:]}
+    shapes |= {} if bounds is None else {"gamma": shapes["basis"][1:]}
+    earlier, num_chains = read_earlier(init, num_chains, shapes, problem.data.dtype)
+    posterior = _subspace(prior, schedule, chain_keys(key, num_chains), problem, bounds, earlier)
     warn_if_chains_disagree(posterior.rhat, "or check noise_variance")
     return posterior  # type: ignore[no-any-return]

@@ -5,6 +5,7 @@ Every kernel leaves its target exactly invariant, and has nothing to tune.
 """
 
 from jaxjd.mcmc._algorithm import Info, State
+from jaxjd.mcmc._common_components import common_components
 from jaxjd.mcmc._joint_diagonalization import DiagonalizationPrior, joint_diagonalization
 from jaxjd.mcmc._matrix_bmf import matrix_bmf
 from jaxjd.mcmc._separation_prior import SeparationPrior
@@ -17,6 +18,7 @@ __all__ = [
     "Info",
     "SeparationPrior",
     "State",
+    "common_components",
     "joint_diagonalization",
     "matrix_bmf",
     "source_separation",

@@ -12,6 +12,7 @@ from jax import Array
 from jaxjd._arguments import arrays, checks
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc._uniform_pool import UniformPool, with_pool
+from jaxjd.random._no_derivative import without_derivative
 from jaxjd.random._rejection import first_number
 
 COORDINATE_SCHEMES = ("rejection", "slice", "grid")
@@ -66,8 +67,12 @@ class Target(Protocol):
 
 def advance(target: Target, scheme: Scheme, key: Array, position: Any) -> tuple[Any, Array]:
     """Return `target.move` with the randomness of `key`."""
-    dtype = jax.tree.leaves(position)[0].dtype
-    return with_pool(key, dtype, lambda pool: target.move(pool, position, scheme))
+
+    def move(target: Target, key: Array, position: Any) -> tuple[Any, Array]:
+        dtype = jax.tree.leaves(position)[0].dtype
+        return with_pool(key, dtype, lambda pool: target.move(pool, position, scheme))
+
+    return without_derivative("a Markov chain", move, target, key, position)  # type: ignore[no-any-return]
 
 
 @jax.jit

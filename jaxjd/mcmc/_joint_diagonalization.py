@@ -97,6 +97,11 @@ class DiagonalizationTarget(NamedTuple):
             "noise_variance": position["noise_variance"] * self.unit * self.unit,
         }
 
+    def from_data_units(self, position: Position) -> Position:
+        """Undo `to_data_units`."""
+        _, values, noise, _ = self._unpack(position)
+        return position | {"diagonals": values, "noise_variance": noise}
+
     def _unpack(self, position: Position) -> tuple[Array, Array, Array, Array]:
         noise = position["noise_variance"] / self.unit / self.unit
         # In float32 the variance of data in an extreme unit may not be representable.
@@ -238,7 +243,7 @@ def joint_diagonalization(
     prior : DiagonalizationPrior, optional
     symmetric : bool
         Model only the symmetric parts, with the noise `(E_k + E_kᵀ) / 2`. Use it for
-        covariance matrices, where counting N² entries makes the intervals too narrow.
+        symmetric matrices, where counting N² entries makes the intervals too narrow.
     scheme, max_tries
         As in `matrix_bmf`.
 

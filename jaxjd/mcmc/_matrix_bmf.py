@@ -75,7 +75,7 @@ class StiefelTarget(NamedTuple):
 
 
 def matrix_bmf(
-    A: ArrayLike,
+    A: ArrayLike | None,
     b: ArrayLike | None = None,
     C: ArrayLike | None = None,
     *,
@@ -86,8 +86,9 @@ def matrix_bmf(
 
     Parameters
     ----------
-    A : (N, N) or (p, N, N)
-        Symmetric, of any rank and sign: one matrix for all columns, or one for each.
+    A : (N, N), (p, N, N) or None
+        Symmetric, of any rank and sign: one matrix for all columns, or one for each. None gives
+        the matrix von Mises-Fisher law.
     b : (p,), optional
         By default ones. If no argument fixes p ≤ N, the starting position does.
     C : (N, p), optional
@@ -107,6 +108,13 @@ def matrix_bmf(
     [[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]
     """
     matrices, weights, linear = arrays.real_arrays(A=A, b=b, C=C)
+    if matrices is None:
+        if linear is None:
+            raise ValueError(
+                "A and C are both None; for the uniform law use random.uniform_stiefel"
+            )
+        checks.require_axes("C", linear, "N", "p")
+        matrices = np.zeros((len(linear),) * 2, linear.dtype)
     checks.require_axes("A", matrices, *("p", "N", "N")[-max(matrices.ndim, 2) :])
     checks.require_symmetric("A", matrices)
     size, dtype = matrices.shape[-1], matrices.dtype

@@ -25,13 +25,19 @@ class SeparationPrior(NamedTuple):
     offset : (p,)
         The mean of `μ`.
     noise_df, noise_scale : float above p − 1, and (p, p)
+        The law of `Ψ`.
     source_df, source_scale : float above m − 1, and (m, m)
+        The law of `R`.
     column_covariance : (m + 1, m + 1), optional
         `M` of the conjugate prior: the stacked rows of `C` have the covariance `Ψ ⊗ M`.
     coefficient_covariance : (p (m + 1), p (m + 1)), optional
         `Δ` of the generalized conjugate prior: the covariance of the stacked rows of `C`.
     source_mean : (n_samples, m) or (m,), optional
-        By default zero.
+        The mean of the sources, by default zero.
+    source_transforms : (n_transforms, m, m), optional
+        How uncertain the rotation and the scale of the sources are. `bayes.separate` takes the prior
+        to be an equal mixture, in which `Λ` becomes `Λ T` and the sources `T⁻¹ s` for each `T`.
+        Without them the model is Rowe's. Neither the kernel nor `separate_map` uses them.
     """
 
     mixing: ArrayLike
@@ -43,6 +49,7 @@ class SeparationPrior(NamedTuple):
     column_covariance: ArrayLike | None = None
     coefficient_covariance: ArrayLike | None = None
     source_mean: ArrayLike | None = None
+    source_transforms: ArrayLike | None = None
 
 
 def read_prior(prior: Any, n_samples: int, n_channels: int, dtype: np.dtype) -> SeparationPrior:
@@ -70,6 +77,18 @@ def read_prior(prior: Any, n_samples: int, n_channels: int, dtype: np.dtype) -> 
         shapes["column_covariance"] = [(n_sources + 1,) * 2]
     else:
         shapes["coefficient_covariance"] = [(n_channels * (n_sources + 1),) * 2]
+    if prior.source_transforms is not None:
+        if (
+            prior.source_mean is not None
+            and not arrays.is_traced(prior.source_mean)
+            and np.any(prior.source_mean)
+        ):
+            raise ValueError(
+                "a source_mean fixes the rotation, so pass source_transforms=None with it"
+            )
+        shapes["source_transforms"] = [
+            (*np.shape(prior.source_transforms)[:1], n_sources, n_sources)
+        ]
     if prior.source_mean is None:
         prior = prior._replace(source_mean=np.zeros(n_sources))
 

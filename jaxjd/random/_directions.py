@@ -9,11 +9,15 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._numerics import loops
-from jaxjd._numerics.linalg import falling_eigh, gram_schmidt, hermitian_part, unit_rows
+from jaxjd._numerics.linalg import epsilon, falling_eigh, gram_schmidt, hermitian_part, unit_rows
 from jaxjd._numerics.settings import own_settings
+from jaxjd.random._no_derivative import without_derivative
+from jaxjd.random._quantile_slopes import quantile_slopes
 from jaxjd.random._rejection import Shape, first_accepted, read_shape
 
 _NEWTON_STEPS = 24
+#: Below this concentration the mode turns too fast for a draw to follow it.
+_FLAT_CONCENTRATION = 1e-4
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -37,7 +41,7 @@ def uniform_stiefel(
     return _uniform_stiefel(key, full_shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnames="shape")
 @own_settings
 def _bingham(key: Array, matrix: Array, shape: tuple[int, ...]) -> Array:
     """Reject from the angular central Gaussian with precision `1 + 2 g / b`.
@@ -83,10 +87,11 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
     matrix = arrays.real_array("A", A)
     checks.require_axes("A", matrix, "N", "N", batch=True)
     checks.require_symmetric("A", matrix)
-    return _bingham(key, matrix, read_shape(shape, matrix.shape[:-2]))
+    draw = functools.partial(_bingham, shape=read_shape(shape, matrix.shape[:-2]))
+    return without_derivative("bingham", draw, key, matrix)  # type: ignore[no-any-return]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnames="shape")
 @own_settings
 def _von_mises_fisher(key: Array, vector: Array, shape: tuple[int, ...]) -> Array:
     """Wood's rejection, in a form that loses no digits at any concentration `κ`.
@@ -117,6 +122,54 @@ def _von_mises_fisher(key: Array, vector: Array, shape: tuple[int, ...]) -> Arra
     return sign * (2 * normal * jnp.sum(normal * point, -1, keepdims=True) - point)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _direction(shape: tuple[int, ...], key: Array, vector: Array) -> Array:
+    return _von_mises_fisher(key, vector, shape)  # type: ignore[no-any-return]
+
+
+@_direction.defjvp
+@own_settings
+def _direction_jvp(
+    shape: tuple[int, ...], primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The draw turns with the mode, and its angle `φ` to the mode keeps its quantile."""
+    point, vector, change = _direction(shape, *primals), primals[1], tangents[1]
+    power = vector.shape[-1] - 2
+
+    def dot(left: Array, right: Array) -> Array:
+        return jnp.sum(left * right, -1, keepdims=True)
+
+    flat = dot(vector, vector) < _FLAT_CONCENTRATION**2
+    safe = jnp.where(flat, 1, vector)
+    mode = unit_rows(safe)
+    kappa, cosine = dot(mode, safe), dot(mode, point)
+    across = point - cosine * mode
+    sine = jnp.sqrt(jnp.maximum(dot(across, across), epsilon(point.dtype) ** 2))
+    angle = jnp.arctan2(sine, cosine)
+
+    def score(offset: Array) -> Array:
+        return -2 * jnp.sin(angle + offset / 2) * jnp.sin(offset / 2)
+
+    def height(offset: Array) -> Array:
+        ratio = jnp.maximum(jnp.sin(angle + offset) / sine, jnp.finfo(sine.dtype).tiny)
+        return kappa * score(offset) + power * jnp.log(ratio)
+
+    spread = power + jnp.hypot(power, 2 * lax.stop_gradient(kappa))
+    peak = jnp.arctan2(jnp.sqrt(2 * power / spread), 2 * lax.stop_gradient(kappa) / spread)
+    (slope,), _ = quantile_slopes(
+        height, [score], -angle, peak - lax.stop_gradient(angle), jnp.pi - angle
+    )
+    growth = dot(mode, change)
+    turn = (change - growth * mode) / kappa
+    velocity = (
+        cosine * turn
+        - dot(turn, point) * mode
+        + growth * slope * (cosine / sine * across - sine * mode)
+    )
+    # Without a mode, this flow changes the uniform density as the parameter does.
+    return point, jnp.where(flat, (change - dot(change, point) * point) / (power + 1), velocity)
+
+
 def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
     """Draw unit vectors (*shape, N) with density proportional to `exp(cᵀ x)`.
 
@@ -132,4 +185,8 @@ def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
     vector = arrays.real_array("c", c)
     checks.require_axes("c", vector, "N", batch=True)
     checks.require_finite("c", vector)
-    return _von_mises_fisher(key, vector, read_shape(shape, vector.shape[:-1]))
+    full_shape = read_shape(shape, vector.shape[:-1])
+    if vector.shape[-1] > 1:
+        return _direction(full_shape, key, vector)
+    draw = functools.partial(_von_mises_fisher, shape=full_shape)
+    return without_derivative("von_mises_fisher in one dimension", draw, key, vector)  # type: ignore[no-any-return]

@@ -1,6 +1,7 @@
 """Random variances and covariance matrices."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxjd._arguments import arrays, checks
 from jaxjd._numerics.linalg import adjoint, cholesky, hermitian_part, identity_like
 from jaxjd._numerics.settings import own_settings
 from jaxjd.random._gamma import propose_truncated_gamma
+from jaxjd.random._quantile_slopes import quantile_slopes
 from jaxjd.random._rejection import Shape, first_accepted, read_shape
 
 
@@ -29,6 +31,37 @@ def _truncated_gamma(
         return value, jnp.where(valid, ratio, jnp.nan)
 
     return first_accepted(key, propose, 0.2)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gamma_draw(shape: tuple[int, ...], key: Array, *parameters: Array) -> Array:
+    return _truncated_gamma(key, shape, *parameters)  # type: ignore[no-any-return]
+
+
+@_gamma_draw.defjvp
+@own_settings
+def _gamma_draw_jvp(
+    shape: tuple[int, ...], primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """The draw keeps its quantile. Offsets are those of its logarithm."""
+    drawn, (a, rate, lower, upper) = _gamma_draw(shape, *primals), primals[1:]
+    x = jnp.maximum(drawn, jnp.finfo(drawn.dtype).tiny)
+    # A bound of 0 or infinity is replaced where it is not used, or its derivative would be NaN.
+    bounds = jnp.where(lower > 0, lower, x), jnp.where(upper < jnp.inf, upper, x)
+    near = [jnp.log1p((bound - x) / x) for bound in bounds]
+    ends = jnp.where(lower > 0, near[0], -jnp.inf), jnp.where(upper < jnp.inf, near[1], jnp.inf)
+
+    def height(offset: Array) -> Array:
+        return a * offset - rate * x * jnp.expm1(offset)
+
+    peak = jnp.clip(*jax.lax.stop_gradient((jnp.log(a) - jnp.log(rate) - jnp.log(x), *ends)))
+    scores = [lambda offset: offset, lambda offset: -x * jnp.expm1(offset)]
+    slopes, share = quantile_slopes(height, scores, ends[0], peak, ends[1])
+    slopes.append(jnp.where(lower > 0, (1 - share) * jnp.exp(height(near[0])) / bounds[0], 0))
+    slopes.append(jnp.where(upper < jnp.inf, share * jnp.exp(height(near[1])) / bounds[1], 0))
+    return drawn, sum(
+        x * slope * change for slope, change in zip(slopes, tangents[1:], strict=True)
+    )  # type: ignore[return-value]
 
 
 def truncated_gamma(
@@ -55,7 +88,7 @@ def truncated_gamma(
             raise ValueError("upper must be positive, at least lower, and not NaN")
         if np.any((rates == 0) & np.isinf(uppers)):
             raise ValueError("with rate 0 the density is improper; pass a finite upper")
-    return _truncated_gamma(key, full_shape, *parameters)
+    return _gamma_draw(full_shape, key, *parameters)
 
 
 def bartlett_factor(gammas: Array, normals: Array) -> Array:
@@ -98,4 +131,12 @@ def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = 
     freedom = arrays.real_array("df", df, matrix.dtype)
     checks.require_proper_df("df", freedom, matrix.shape[-1])
     full_shape = read_shape(shape, freedom.shape, matrix.shape[:-2])
-    return _inverse_wishart(key, freedom, matrix, full_shape)
+    draws = _inverse_wishart(key, freedom, matrix, full_shape)
+    if not arrays.is_traced(draws) and not np.isfinite(draws).all():
+        warnings.warn(
+            f"some draws overflow {draws.dtype}, since the law has very heavy tails for df near "
+            f"{matrix.shape[-1] - 1} or its scale is huge; raise df, rescale, or use double precision",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return draws  # type: ignore[no-any-return]

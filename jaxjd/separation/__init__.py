@@ -5,17 +5,20 @@ works under `jit`, `vmap` and `grad`, and a plain call on a CPU compiles nothing
 """
 
 from jaxjd.separation._blind import Separation, jade, nonstationary, sobi, spectral
+from jaxjd.separation._bootstrap import Bootstrap, bootstrap
 from jaxjd.separation._cpc import CommonComponents, cpc
 from jaxjd.separation._csp import SpatialPatterns, csp
 from jaxjd.separation._moments import block_covariances, cumulants, lagged_covariances
 from jaxjd.separation._whitening import Whitening, whiten
 
 __all__ = [
+    "Bootstrap",
     "CommonComponents",
     "Separation",
     "SpatialPatterns",
     "Whitening",
     "block_covariances",
+    "bootstrap",
     "cpc",
     "csp",
     "cumulants",

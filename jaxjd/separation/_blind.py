@@ -19,7 +19,6 @@ from jaxjd.separation._whitening import (
     MAPS_AXES,
     Maps,
     Reduction,
-    refuse_wide_data,
     require_rank,
     whiten_recording,
 )
@@ -104,7 +103,6 @@ def _separate(
     contrast: Contrast, signals: Signals, reduction: Reduction, **limits: Any
 ) -> Separation:
     array, backend, _ = signals
-    refuse_wide_data(signals, reduction)
     maps, matrices = backend.each(prepare, (contrast, reduction), array, 2)
     require_rank("data", maps.rank, matrices.shape[-1], array.shape[-2:], "n_components")
     solution = backend.solve(diagonalize, matrices, **contrast.solver, **limits)
@@ -167,8 +165,8 @@ def sobi(
     True
     """
     signals = read_signals(data)
-    contrast = Lags(read_lags(lags, signals.array.shape[-2]))
     reduction = Reduction.read(n_components, standardize, signals)
+    contrast = Lags(read_lags(lags, signals.array.shape[-2]))
     return _separate(contrast, signals, reduction, tol=tol, max_steps=max_steps)
 
 
@@ -221,7 +219,6 @@ def jade(
     """
     signals, contrast = read_signals(data), Cumulants.read(band)
     reduction = Reduction.read(n_components, standardize, signals)
-    refuse_wide_data(signals, reduction)
     members = signals.array.size // signals.array.shape[-1] // signals.array.shape[-2]
     require_room_for_cumulants(
         int(reduction.n_components), contrast.band, signals.array.dtype, members

@@ -67,7 +67,9 @@ class Reduction(NamedTuple):
         size = signals.array.shape[-1]
         if not is_share(n_components):
             count = size if n_components is None else n_components
-            return cls(arrays.as_count("n_components", count, most=size), bool(standardize))
+            reduction = cls(arrays.as_count("n_components", count, most=size), bool(standardize))
+            _refuse_wide_data(signals, reduction)
+            return reduction
         if signals.backend is not OnHost or signals.array.ndim > 2:
             raise ValueError(
                 "a share of the variance fixes no shape, so it needs a plain call on one recording "
@@ -156,7 +158,7 @@ def require_rank(name: str, rank: Array, wanted: int, shape: tuple[int, int], op
     raise ValueError(f"{arrays.subscript(name, index)} has rank {found} of {size}; {remedy}")
 
 
-def refuse_wide_data(signals: Signals, reduction: Reduction) -> None:
+def _refuse_wide_data(signals: Signals, reduction: Reduction) -> None:
     """Name the rank of data that have too few samples, before anything N×N is allocated."""
     shape = signals.array.shape[-2:]
     if (
@@ -204,7 +206,6 @@ def whiten(
     """
     signals = read_signals(data)
     reduction = Reduction.read(n_components, standardize, signals)
-    refuse_wide_data(signals, reduction)
     found = signals.backend.each(_whiten_one, reduction, signals.array, 2)
     require_rank(
         "data", found.rank, found.whitener.shape[-2], signals.array.shape[-2:], "n_components"

@@ -1,0 +1,48 @@
+"""Tables of intervals, for posteriors and for the bootstrap."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxjd._arguments.arrays import subscript
+
+_FORMATS = {"mean": ".4g", "sd": ".3g", "lower": ".4g", "upper": ".4g", "rhat": ".3f", "ess": ".0f"}
+_ROWS_SHOWN = 12
+
+
+class Summary(dict[str, dict[str, NDArray]]):
+    """For each name, a dict of the arrays `mean`, `sd`, `lower` and `upper`.
+
+    That of a posterior also has `rhat` and `ess`. It prints as a table of the first entries of
+    each quantity.
+    """
+
+    def __repr__(self) -> str:
+        titles = list(next(iter(self.values()), _FORMATS))
+        lines = [["", *titles]]
+        for name, columns in self.items():
+            for index in itertools.islice(np.ndindex(columns["mean"].shape), _ROWS_SHOWN):
+                cells = (format(columns[title][index], _FORMATS[title]) for title in titles)
+                lines.append([subscript(name, index), *cells])
+            if (hidden := columns["mean"].size - _ROWS_SHOWN) > 0:
+                lines.append([f"... {hidden} more"])
+        width = max(len(line[0]) for line in lines)
+        return "\n".join(
+            (line[0].ljust(width) + "".join(cell.rjust(11) for cell in line[1:])).rstrip()
+            for line in lines
+        )
+
+
+def interval_columns(
+    draws: object, axes: int | tuple[int, ...], probability: float
+) -> dict[str, NDArray]:
+    """Return `sd` and the ends of the central interval. Complex draws get a rectangle."""
+    if not 0 < probability < 1:
+        raise ValueError(f"probability must be between 0 and 1, not {probability}")
+    values, levels = np.asarray(draws), [0.5 - probability / 2, 0.5 + probability / 2]
+    values = values.astype(np.promote_types(values.dtype, float))
+    ends = np.quantile(values.real, levels, axes)
+    if np.iscomplexobj(values):
+        ends = ends + 1j * np.quantile(values.imag, levels, axes)
+    return {"sd": np.asarray(values.std(axes)), "lower": ends[0, ...], "upper": ends[1, ...]}

@@ -1,0 +1,77 @@
+"""The best fit of a set by M of N orthonormal axes, from several starts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxjd._numerics.linalg import (
+    cholesky_orthonormalize,
+    congruence,
+    diagonal,
+    epsilon,
+    identity_like,
+    magnitude,
+)
+from jaxjd._solvers.contracts import Evaluation, Limits
+from jaxjd._solvers.iterations import lbfgs
+from jaxjd._solvers.problems.curvature import PairCurvature
+
+#: A loss that is right to the square of this is right to far less than one unit of BIC.
+_TOL, _MAX_STEPS = 1e-5, 500
+
+
+class _PartialSet(NamedTuple):
+    """Symmetric matrices with weights, the rows to start from, and which rows are `active`."""
+
+    matrices: Array
+    weights: Array
+    start: Array
+    active: Array
+
+    def origin(self) -> Array:
+        return self.start
+
+
+class _PartialFit(NamedTuple):
+    """The `Criterion`: a quarter of `Σ w_k ‖C_k − Bᵀ diag(λ_k) B‖²`, for the active rows `B`."""
+
+    orthogonal: bool = True
+    rough: bool = False
+
+    def evaluate(self, rows: Array, matrices: _PartialSet) -> Evaluation:
+        stack, weights = congruence(rows, matrices.matrices), matrices.weights[:, None, None]
+        values = diagonal(stack)
+        fitted = values * matrices.active
+        residuals = stack - fitted[:, None] * identity_like(stack)
+        pulls = weights * (fitted[:, None] - fitted[:, :, None])
+        unit = magnitude(jnp.mean(jnp.sum(weights * values[:, None] ** 2, 0)))
+        gaps = 0.5 * jnp.abs(jnp.sum(pulls * (values[:, None] - values[:, :, None]), 0)) / unit
+        one = jnp.ones_like(unit)
+        curvature = PairCurvature(gaps, None, one, one, one * epsilon(rows.dtype))
+        gradient = jnp.sum(pulls * stack, 0) / unit
+        return Evaluation(
+            0.25 * jnp.sum(weights * residuals**2),
+            0.25 * (gradient - gradient.T) * unit,
+            curvature._replace(unit=unit),
+        )
+
+    def move(self, step: Array, rows: Array) -> Array:
+        return cholesky_orthonormalize(rows + step @ rows)
+
+
+def best_axes(matrices: Array, weights: Array, starts: Array, count: Array) -> Array:
+    """Return the rows (N, N) whose first `count` fit best, of the optima from `starts` (S, N, N)."""
+    criterion, dtype = _PartialFit(), matrices.dtype
+    active = (jnp.arange(matrices.shape[-1]) < count).astype(dtype)
+    weights = weights / jnp.sum(weights * jnp.mean(matrices**2, (1, 2))) / len(active)
+
+    def descend(start: Array) -> tuple[Array, Array]:
+        problem = _PartialSet(matrices, weights, start, active)
+        limits = Limits(jnp.asarray(_TOL, dtype), jnp.int32(_MAX_STEPS))
+        rows = lbfgs.iterate(criterion, problem, limits).rows  # type: ignore[arg-type]
+        return rows, criterion.evaluate(rows, problem).value
+
+    rows, losses = jax.vmap(descend)(starts)
+    return rows[jnp.argmin(losses)]

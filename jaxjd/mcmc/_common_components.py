@@ -1,0 +1,150 @@
+"""Common principal components under a Wishart likelihood."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import hermitian_part, magnitude
+from jaxjd._numerics.settings import own_settings
+from jaxjd.mcmc._algorithm import Scheme, as_algorithm, read_entries
+from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
+from jaxjd.mcmc._potential import Potential
+from jaxjd.mcmc._uniform_pool import UniformPool
+from jaxjd.random._gamma import gammas_from
+
+Position = dict[str, Array]
+
+#: Four tries fail less than once in 100,000 draws.
+_GAMMA_TRIES = 4
+
+
+class WishartModel(NamedTuple):
+    """Sample covariances (K, N, N), their degrees of freedom (K,), and the inverse gamma prior."""
+
+    matrices: Array
+    freedom: Array
+    prior_shape: Array
+    prior_scale: Array
+
+    @classmethod
+    def read(
+        cls, matrices: Any, n_samples: Any, prior_shape: Any, prior_scale: Any
+    ) -> "WishartModel":
+        """Check a user's arguments, which may have batch axes."""
+        stack = arrays.real_array("matrices", matrices)
+        arrays.require_stack(stack)
+        checks.require_positive_definite("matrices", stack)
+        counts = arrays.real_array("n_samples", n_samples, stack.dtype)
+        if counts.ndim:
+            checks.require_shape("n_samples", counts, (*counts.shape[:-1], stack.shape[-3]))
+        checks.require_positive("n_samples less the number of channels", counts - stack.shape[-1])
+        return cls(
+            stack,
+            jnp.broadcast_to(counts - 1, (*counts.shape[:-1], stack.shape[-3])),
+            checks.read_scalar("prior_shape", prior_shape, stack.dtype, zero=True),
+            checks.read_scalar("prior_scale", prior_scale, stack.dtype, zero=True),
+        )
+
+    def variances(self, rows: Array) -> Array:
+        """Return the sample variances (K, N) along the axes."""
+        return jnp.sum(rows @ self.matrices * rows, -1)
+
+    def conditional(self, rows: Array) -> tuple[Array, Array]:
+        """Return the shape and the scale (K, N) of the inverse gamma law of each eigenvalue."""
+        half = 0.5 * self.freedom[:, None]
+        scales = self.prior_scale + half * self.variances(rows)
+        return jnp.broadcast_to(self.prior_shape + half, scales.shape), scales
+
+    @jax.jit
+    @own_settings
+    def position_at(self, rows: Array) -> Position:
+        return {"diagonalizer": rows, "diagonals": self.variances(rows)}
+
+    def logdensity(self, position: Position) -> Array:
+        (shapes, scales), values = self.conditional(position["diagonalizer"]), position["diagonals"]
+        return -jnp.sum((shapes + 1) * jnp.log(values) + scales / values)
+
+    def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
+        """Draw the eigenvalues given the axes, and then the axes from their Bingham law."""
+        shapes, scales = self.conditional(position["diagonalizer"])
+        normals = pool.normal(_GAMMA_TRIES, *shapes.shape)
+        gammas = gammas_from(shapes, normals, pool.uniform(_GAMMA_TRIES + 1, *shapes.shape))
+        values = jnp.where(jnp.isnan(gammas), position["diagonals"], scales / gammas)
+        unit = magnitude(self.matrices)
+        potential = Potential(self.matrices / unit, -0.5 * self.freedom * (unit / values.T))
+        columns, num_capped = StiefelTarget(potential).move(
+            pool, position["diagonalizer"].T, scheme
+        )
+        return {"diagonalizer": columns.T, "diagonals": values}, num_capped + jnp.sum(
+            jnp.isnan(gammas)
+        )
+
+
+OWN_AXES: Any = WishartModel(3, 1, 0, 0)  # type: ignore[arg-type]
+
+
+def common_components(
+    matrices: ArrayLike,
+    n_samples: ArrayLike,
+    *,
+    prior_shape: ArrayLike = 0.0,
+    prior_scale: ArrayLike = 0.0,
+    scheme: SchemeName = "rotation",
+    max_tries: int | None = None,
+) -> SamplingAlgorithm:
+    """Sample the common principal components of sample covariances.
+
+    Group k is normal with the covariance `Bᵀ diag(λ_k) B`, so `(n_k − 1) C_k` is Wishart. `B` is
+    uniform over the orthogonal matrices, and each eigenvalue has an inverse gamma prior.
+
+    Parameters
+    ----------
+    matrices : (K, N, N)
+        Unbiased sample covariances, as from `np.cov`. They must be positive definite.
+    n_samples : (K,) or float
+        The number of independent samples behind each, which must exceed N.
+    prior_shape, prior_scale : float
+        The prior density is `λ^(−shape − 1) exp(−scale / λ)`. The default is flat in `log λ`.
+    scheme, max_tries : optional
+        How the axes are updated, as in `matrix_bmf`.
+
+    Returns
+    -------
+    blackjax.base.SamplingAlgorithm
+        Its position is a dict of `"diagonalizer"` (B) and `"diagonals"` (λ). `init` needs only the
+        diagonalizer.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> kernel = common_components([np.diag([4.0, 1]), np.diag([1.0, 9])], 50)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(np.eye(2)))
+    >>> state.position["diagonals"].shape
+    (2, 2)
+    """
+    model = WishartModel.read(matrices, n_samples, prior_shape, prior_scale)
+    checks.require_axes("matrices", model.matrices, "K", "N", "N")
+    checks.require_axes("n_samples", model.freedom, "K")
+    model, (count, size, _) = (
+        model._replace(matrices=hermitian_part(model.matrices)),
+        model.matrices.shape,
+    )
+
+    def read_position(position: Any) -> Position:
+        entries, dtype = read_entries(position, "diagonalizer", "diagonals"), model.matrices.dtype
+        rows = checks.read_array("diagonalizer", entries["diagonalizer"], dtype, (size, size))
+        checks.require_orthonormal("diagonalizer", rows, "rows")
+        start = model.position_at(rows)
+        if "diagonals" in entries:
+            start["diagonals"] = checks.read_array(
+                "diagonals", entries["diagonals"], dtype, (count, size)
+            )
+            checks.require_positive("diagonals", start["diagonals"])
+        return start  # type: ignore[no-any-return]
+
+    return as_algorithm(model, Scheme.read(scheme, max_tries), read_position)
