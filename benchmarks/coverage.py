@@ -51,7 +51,7 @@ DESIGNS = {
 
 
 def covered(draws: np.ndarray, truth: np.ndarray) -> float:
-    """Return the share of the true rows' entries in the intervals, after matching order and sign."""
+    """Return the share of the true rows' entries in their intervals, in matched order and sign."""
     draws = np.asarray(draws).reshape(-1, *truth.shape)
     overlap = truth @ np.linalg.pinv(draws.mean(0))
     order = linear_sum_assignment(-np.abs(overlap))[1]

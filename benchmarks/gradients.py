@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxjd
-from benchmarks.timing import describe_machine, header, row, timed, working_bytes
+from benchmarks.timing import describe_machine, header, row, timed
 
 SOLVERS = {
     "`diagonalize`": jaxjd.diagonalize,
@@ -20,20 +20,20 @@ SOLVERS = {
 }
 
 
-def score(solver: Callable, matrices: jax.Array, max_steps: int | None = None) -> jax.Array:
-    solution = solver(matrices, max_steps=max_steps)
+def score(solver: Callable, matrices: jax.Array) -> jax.Array:
+    solution = solver(matrices)
     return jnp.sum(solution.diagonalizer**4) + jnp.sum(jnp.log(solution.diagonals))
-
-
-def compiled_bytes(matrices: jax.Array, max_steps: int) -> int:
-    return working_bytes(
-        jax.grad(functools.partial(score, jaxjd.diagonalize, max_steps=max_steps)), matrices
-    )
 
 
 def main() -> None:
     describe_machine()
-    header("solver", "workload", "forward, ms", "value and gradient / forward", "compile, s")
+    header(
+        "solver",
+        "workload",
+        "forward, ms",
+        "value and gradient / forward",
+        "compile of `jit(grad)`, s",
+    )
     for shape in [(20, 32), (50, 64)]:
         sets = [jaxjd.simulate.mixed(jax.random.key(seed), *shape).matrices for seed in range(5)]
         for name, solver in SOLVERS.items():
@@ -50,9 +50,6 @@ def main() -> None:
                     f"{runs[0][1].first_seconds:.1f}",
                 ]
             )
-    header("`max_steps`", "working memory of the compiled gradient on mixed(50, 64), bytes")
-    for max_steps in (10, 1000, 100_000):
-        row([max_steps, compiled_bytes(sets[0], max_steps)])
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ _SEEDS = 20
 def commuting(
     seed: int, count: int, size: int, condition: float, noise: float = 0, complex_: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return matrices whose common eigenvectors have this condition number, and their eigenvalues."""
+    """Return matrices with common eigenvectors of this condition number, and their eigenvalues."""
     rng = np.random.default_rng(seed)
 
     def normal(*shape: int) -> np.ndarray:

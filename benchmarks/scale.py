@@ -1,104 +1,44 @@
-"""Large problems: their time and memory, and how near they come to the rate of a matmul.
+"""Large problems: their time and their memory.
 
-Run `python -m benchmarks.scale [sizes] [steps] [designs]`. The JADOC paper's two designs are
-drawn to `docs/figures/jadoc.png`.
+Run `python -m benchmarks.scale [sizes] [designs]`. The JADOC paper's two designs are drawn to
+`docs/figures/jadoc.png`.
 """
 
-import functools
-import warnings
-from collections.abc import Callable
-
-import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxjd
+from benchmarks.recordings import in_new_process
 from benchmarks.timing import FIGURES, KEYS, header, main, row, timed
-from jaxjd import metrics, simulate
+from benchmarks.workloads import off_diagonal
+from jaxjd import simulate
 
-
-def measure(name: str, function: Callable, argument: jax.Array) -> None:
-    """Time the compiled call. Its peak memory is what XLA has planned for it."""
-    compiled = jax.jit(function).lower(argument).compile()
-    plan, seconds = compiled.memory_analysis(), timed(compiled, argument, budget=0.5).seconds
-    given = plan.argument_size_in_bytes + plan.output_size_in_bytes
-    row(
-        [name, f"{seconds:.2f}", f"{given / 1e6:.0f}", f"{1 + plan.temp_size_in_bytes / given:.1f}"]
-    )
+FIRST_CALL = """
+import resource, time, jax, jaxjd, numpy as np
+jax.config.update("jax_enable_x64", True)
+rng, peak = np.random.default_rng(0), lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+matrices = np.empty({shape})
+*batch, count, size, _ = matrices.shape
+for members in np.array_split(matrices.reshape(-1, count, size, size), 100 if batch else 1):
+    mixing = rng.normal(size=(len(members), 1, size, size))
+    for part in np.array_split(members, 1 if batch else min(count, 100), 1):
+        noise, powers = rng.normal(size=part.shape), rng.random((*part.shape[:2], 1, size))
+        part[:] = mixing * powers @ mixing.mT + 0.01 * noise @ noise.mT
+before, start = peak(), time.perf_counter()
+assert jaxjd.{solver}(matrices).converged.all()
+print(time.perf_counter() - start, matrices.nbytes / 1e6, (peak() - before) / 1e3)
+"""
 
 
 def sizes() -> None:
-    header("case", "time, s", "input and output, MB", "peak memory over that")
-    measure("`jadoc`, mixed(10, 2000)", jaxjd.jadoc, simulate.mixed(KEYS[0], 10, 2000).matrices)
-    measure(
-        "`diagonalize`, mixed(10000, 32)",
-        jaxjd.diagonalize,
-        simulate.mixed(KEYS[0], 10_000, 32).matrices,
-    )
-    draw = jax.vmap(lambda key: simulate.mixed(key, 10, 8).matrices)
-    measure(
-        "`diagonalize`, 100,000 × mixed(10, 8)",
-        jaxjd.diagonalize,
-        draw(jax.random.split(KEYS[0], 100_000)),
-    )
-    matrices = simulate.common_eigenvectors(KEYS[0], 20, 5).matrices
-    for count in (10_000, 100_000):
-        sample = functools.partial(jaxjd.bayes.diagonalize, KEYS[1], num_chains=1, num_draws=count)
-        measure(f"`bayes.diagonalize`, K = 20, N = 5, {count:,} draws", sample, matrices)
-
-
-def seconds_a_step(
-    solver: Callable, matrices: jax.Array, steps: int, tol: float | None = 0
-) -> float:
-    jax.block_until_ready(solver(matrices, tol=tol, max_steps=1))
-    few, many = (
-        timed(solver, matrices, tol=tol, max_steps=count, budget=2) for count in (1, steps)
-    )
-    return (many.seconds - few.seconds) / int(many.result.num_steps - few.result.num_steps)
-
-
-def steps() -> None:
-    warnings.simplefilter("ignore", jaxjd.ConvergenceWarning)
-    square = jnp.ones((2000, 2000), jnp.float32)
-    peak = 2 * 2000**3 / timed(jnp.matmul, square, square).seconds
-    print(f"\nA float32 matmul of size 2000 runs at {peak / 1e9:.0f} GFLOP/s.")
-    header("float32 step", "ms", "GFLOP/s", "share of the matmul rate")
-
-    def report(name: str, seconds: float, flops: float) -> None:
-        row(
-            [
-                name,
-                f"{1e3 * seconds:.2f}",
-                f"{flops / seconds / 1e9:.0f}",
-                f"{flops / seconds / peak:.0%}",
-            ]
-        )
-
-    for count, size in [(100, 40), (50, 64), (20, 128), (10_000, 32)]:
-        matrices = simulate.mixed(KEYS[0], count, size, dtype=jnp.float32).matrices
-        # `B C`, one N×N product for the gradient, and four for the move.
-        report(
-            f"`diagonalize`, mixed{count, size}",
-            seconds_a_step(jaxjd.diagonalize, matrices, 20),
-            2 * (count + 5) * size**3,
-        )
-    for count, size in [(2, 256), (8, 256), (32, 256), (128, 256)]:
-        matrices = simulate.rotated(KEYS[0], count, size, 0.5, dtype=jnp.float32).matrices
-        # Four N×N products, a Cholesky factor and a triangular solve.
-        report(
-            f"`jadoc` with `tol`, rotated({count}, {size}, 0.5)",
-            seconds_a_step(jaxjd.jadoc, matrices, 100),
-            28 / 3 * size**3,
-        )
-    for size in (500, 2000):
-        matrices = simulate.rotated(KEYS[0], 10, size, 0.5, dtype=jnp.float32).matrices
-        # Two N×N products for the gradient, and four to form and apply the rotation.
-        report(
-            f"`jadoc`, rotated(10, {size}, 0.5)",
-            seconds_a_step(jaxjd.jadoc, matrices, 12, tol=None),
-            12 * size**3,
-        )
+    header("first call in a new process", "s", "input, MB", "rise of the peak memory, MB")
+    for solver, shape in [
+        ("jadoc", (10, 2000, 2000)),
+        ("diagonalize", (10_000, 32, 32)),
+        ("diagonalize", (100_000, 10, 8, 8)),
+    ]:
+        seconds, *megabytes = in_new_process(FIRST_CALL.format(solver=solver, shape=shape), 1)
+        row([f"`{solver}`, {shape}", f"{seconds:.1f}", *(f"{size:.0f}" for size in megabytes)])
 
 
 def designs() -> None:
@@ -112,18 +52,15 @@ def designs() -> None:
             points = []
             for shape in shapes.values():
                 matrices = simulate.rotated(KEYS[0], *shape, alpha).matrices
-                jaxjd.jadoc(matrices)
                 run = timed(jaxjd.jadoc, matrices, budget=0.1)
-                points.append(
-                    [run.seconds, metrics.off_diagonal_rms(matrices, run.result.diagonalizer)]
-                )
+                points.append([run.seconds, off_diagonal(matrices, run.result.diagonalizer)])
             for ax, values in zip(column, np.transpose(points), strict=True):
                 ax.plot(list(shapes), values, "o-", label=f"α = {alpha}")
         column[0].set(ylabel="seconds", ylim=0)
-        column[1].set(xlabel=label, ylabel="off-diagonal RMS left", ylim=0)
+        column[1].set(xlabel=label, ylabel="off-diagonal RMS, share of the input's", ylim=(0, 1))
     axes[0, 0].legend()
     figure.savefig(FIGURES / "jadoc.png", dpi=80)
 
 
 if __name__ == "__main__":
-    main(sizes=sizes, steps=steps, designs=designs)
+    main(sizes=sizes, designs=designs)

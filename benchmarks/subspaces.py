@@ -1,7 +1,7 @@
-"""Figures 1 and 4 to 9 of the MMSD paper, the map of nonlinearity, and Rowe's Gibbs step.
+"""Figures 1 to 9 of the MMSD paper, the map of nonlinearity, and Rowe's Gibbs step.
 
-Run `python -m benchmarks.subspaces [figures] [map] [rowe]`. The figures are drawn to
-`docs/figures/mmsd.png`.
+Run `python -m benchmarks.subspaces [figures] [angles] [map] [rowe]`. The figures are drawn to
+`docs/figures/`.
 """
 
 import functools
@@ -23,8 +23,8 @@ SNR_BOUNDS = 10**0.5, 10.0
 ESTIMATORS = "MMSD", "MAP", "MMSE", "SVD", "prior alone"
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def prior_draws(prior: str, key: jax.Array, kappa: float) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def prior_draws(prior: str, key: jax.Array, kappa: float, count: int = TRIALS) -> jax.Array:
     """Return one basis for each trial, each from the end of its own chain."""
     options = {"concentration": kappa, "noise_variance": 1.0, "prior": prior}
     kernel = mcmc.subspace_linear(np.zeros((1, SIZE)), PRIOR_BASIS, **options)
@@ -34,7 +34,7 @@ def prior_draws(prior: str, key: jax.Array, kappa: float) -> jax.Array:
             "basis"
         ]
 
-    return jax.vmap(draw)(jax.random.split(key, TRIALS))
+    return jax.vmap(draw)(jax.random.split(key, count))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -94,7 +94,7 @@ def panel(ax: plt.Axes, number: int, model: str, prior: str, by_count: bool) -> 
     if not by_count:
         # The flat prior of the linear model takes the SNR to be high. This is exact at any SNR.
         matched = np.array([run(count, snr, 1 + 1 / snr) for count, snr in points])
-        ax.plot(places, matched[..., 0].mean(1), "k:", label="MMSD, told the SNR")
+        ax.plot(places, matched[..., 0].mean(1), "k:", label="MMSD, noise raised for the SNR")
         informed = leads(matched)
     label = "snapshots" if by_count else "SNR (dB), with 5 snapshots"
     ax.set(title=f"{number}: {model}, {prior}", xlabel=label, ylabel="fraction of energy")
@@ -119,13 +119,30 @@ def figures() -> None:
     axes[0, 0].set(title="1: the priors", xlabel="κ", ylabel="fraction of energy")
     axes[0, 0].legend()
 
-    header("figure", "at", "least lead of MMSD, in standard errors", "when told the SNR")
+    header(
+        "figure", "at", "least lead of MMSD, in standard errors", "with the noise variance raised"
+    )
     designs = [("linear", prior, by_count) for prior in priors for by_count in (True, False)]
     for number, design in enumerate(designs + [("covariance", prior, True) for prior in priors], 4):
         panel(axes.flat[number - 3], number, *design)
     axes[1, 3].legend(*axes[0, 2].get_legend_handles_labels(), loc="center")
     axes[1, 3].axis("off")
     figure.savefig(FIGURES / "mmsd.png", dpi=70)
+
+
+def angles() -> None:
+    """Figures 2 and 3: the principal angles between a draw of the prior and its centre."""
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.2), layout="constrained", sharey=True)
+    for number, ax, prior in zip((2, 3), axes, ("bingham", "vmf"), strict=True):
+        bases = prior_draws(prior, KEYS[0], KAPPA, 2000)
+        for index, values in enumerate(np.degrees(metrics.principal_angles(bases, PRIOR_BASIS)).T):
+            ax.hist(
+                values, np.arange(0, 91, 1.5), density=True, alpha=0.6, label=f"angle {index + 1}"
+            )
+        ax.set(title=f"{number}: {prior}, κ = {KAPPA:g}", xlabel="degrees")
+    axes[0].set_ylabel("density")
+    axes[0].legend()
+    figure.savefig(FIGURES / "mmsd_angles.png", dpi=80)
 
 
 def nonlinearity() -> None:
@@ -176,4 +193,4 @@ def rowe() -> None:
 
 
 if __name__ == "__main__":
-    main(figures=figures, map=nonlinearity, rowe=rowe)
+    main(figures=figures, angles=angles, map=nonlinearity, rowe=rowe)

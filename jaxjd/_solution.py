@@ -14,6 +14,12 @@ class Status(enum.IntEnum):
     `MAX_STEPS`, `STALLED` and `NO_SOLUTION` come with the best point found, and a plain call
     warns. Every other failure means bad input: a plain call raises `ValueError`, and a traced
     call returns NaN.
+
+    Examples
+    --------
+    >>> import jaxjd
+    >>> jaxjd.Status(int(jaxjd.diagonalize([[[2, 1], [1, 2]]]).status)).advice
+    'The solver met its tolerance.'
     """
 
     CONVERGED = 0
@@ -100,7 +106,8 @@ class Solution(HasStatus):
         `B`, with filters in rows. Rows have unit norm, are sorted by falling weighted
         mean diagonal, and have their largest entry real and positive.
     diagonals : (..., K, M)
-        The diagonals of `B C_k B*`. Complex only for least squares on complex input.
+        The diagonals of `B C_k B*`. They are complex for `joint_eig`, and for least squares on
+        complex input.
     mixing : (..., N, M)
         The patterns: the inverse of `B`, or its pseudo-inverse where M < N.
     loss : (...)

@@ -92,7 +92,36 @@ def ajd_pham(
     n_iter_max: int = 20,
     sample_weight: ArrayLike | None = None,
 ) -> tuple[NDArray, NDArray]:
-    """Return `V` and `D = V X V*` for positive definite `X`, after `n_iter_max` sweeps at most."""
+    """Stand in for pyRiemann's `ajd_pham`, by `jaxjd.pham`.
+
+    Parameters
+    ----------
+    X : (..., K, N, N)
+        Positive definite matrices. Singular ones are accepted if their mean is definite.
+    init : (N, N), optional
+        The start, with filters in rows.
+    eps : float
+        The decrease of the loss below which to stop. It is mapped to a `tol` at least as strict.
+    n_iter_max : int
+        The most sweeps to take.
+    sample_weight : (K,), optional
+        The weight of each matrix.
+
+    Returns
+    -------
+    V : (..., N, N)
+        The filters, in rows.
+    D : (..., K, N, N)
+        The matrices `V X V*`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.array([[[2.0, 1], [1, 2]], [[7, -3], [-3, 7]]])
+    >>> V, D = ajd_pham(X)
+    >>> D.diagonal(0, 1, 2).round(6).tolist()
+    [[1.0, 3.0], [10.0, 4.0]]
+    """
     options = {"init": init, "weights": sample_weight, "max_steps": n_iter_max}
     matrices = _read(X)
     rows = _solve_logdet(api.pham, matrices, tol=_tol_of_decrease(eps), **options)
@@ -102,9 +131,33 @@ def ajd_pham(
 def rjd(
     X: ArrayLike, *, init: ArrayLike | None = None, eps: float = 1e-8, n_iter_max: int = 100
 ) -> tuple[NDArray, NDArray]:
-    """Return an orthogonal `V` and `D = Vᵀ X V`. Here the filters are columns, in `init` too.
+    """Stand in for pyRiemann's `rjd`, by `jaxjd.jacobi`.
 
-    An `init` that is not orthogonal is replaced by the nearest matrix that is.
+    Parameters
+    ----------
+    X : (..., K, N, N)
+        Symmetric matrices.
+    init : (N, N), optional
+        The start, with filters in columns. It is replaced by the nearest orthogonal matrix.
+    eps : float
+        The size of the remaining rotations at which to stop.
+    n_iter_max : int
+        The most sweeps to take.
+
+    Returns
+    -------
+    V : (..., N, N)
+        The orthogonal filters, in columns.
+    D : (..., K, N, N)
+        The matrices `Vᵀ X V`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.array([[[2.0, 1], [1, 2]], [[7, -3], [-3, 7]]])
+    >>> V, D = rjd(X)
+    >>> bool(np.allclose(V @ D @ V.T, X))
+    True
     """
     matrices, start = _read(X), None
     if init is not None:
@@ -120,9 +173,33 @@ def rjd(
 def uwedge(
     X: ArrayLike, *, init: ArrayLike | None = None, eps: float = 1e-7, n_iter_max: int = 100
 ) -> tuple[NDArray, NDArray]:
-    """Return `V` and `D = V X Vᵀ`, scaled so that the diagonal of `D[0]` is ±1.
+    """Stand in for pyRiemann's `uwedge`, by `jaxjd.uwedge`.
 
-    Only the symmetric part of `X` counts, in `D` too.
+    Parameters
+    ----------
+    X : (..., K, N, N)
+        Matrices of any sign. Only their symmetric parts count, in `D` too.
+    init : (N, N), optional
+        The start, with filters in rows.
+    eps : float
+        The decrease of the loss below which to stop. It is mapped to a `tol` at least as strict.
+    n_iter_max : int
+        The most steps to take.
+
+    Returns
+    -------
+    V : (..., N, N)
+        The filters in rows, scaled so that the diagonal of `D[0]` is ±1.
+    D : (..., K, N, N)
+        The matrices `V X Vᵀ`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.array([[[2.0, 1], [1, 2]], [[7, -3], [-3, 7]]])
+    >>> V, D = uwedge(X)
+    >>> bool(np.allclose(D[0], np.eye(2)))
+    True
     """
     matrices = _symmetric_part(_read(X))
     rows = _solve(api.uwedge, matrices, init=init, tol=_tol_of_decrease(eps), max_steps=n_iter_max)
@@ -143,11 +220,42 @@ def qndiag(
     return_B_list: bool = False,
     verbose: bool = False,
 ) -> tuple[NDArray, dict[str, list]]:
-    """Return `B`, with filters in rows and unit mean power, and a dict of lists.
+    """Stand in for `qndiag.qndiag`, by `jaxjd.diagonalize`.
 
-    The solve is one compiled call, so `"t_list"`, `"gradient_list"`, `"loss_list"` and
-    `"B_list"` hold only the final point. `lambda_min`, `max_ls_tries` and `diag_only` tune
-    qndiag's own steps, and have no effect.
+    Parameters
+    ----------
+    C : (K, N, N)
+        Positive definite matrices. Singular ones are accepted if their mean is definite.
+    B0 : (N, N), optional
+        The start, with filters in rows.
+    weights : (K,), optional
+        The weight of each matrix.
+    max_iter : int
+        The most steps to take.
+    tol : float
+        When to stop, as in `jaxjd.diagonalize`.
+    lambda_min, max_ls_tries, diag_only : optional
+        They tune qndiag's own steps, and have no effect here.
+    return_B_list : bool
+        Whether to add `"B_list"` to the dict.
+    verbose : bool
+        Whether to print the final loss.
+
+    Returns
+    -------
+    B : (N, N)
+        The filters in rows, each of unit mean power.
+    infos : dict of lists
+        It has `"t_list"`, `"gradient_list"` and `"loss_list"`. The solve is one compiled
+        call, so each list holds only the final point.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.array([[[2.0, 1], [1, 2]], [[7, -3], [-3, 7]]])
+    >>> B, infos = qndiag(X)
+    >>> bool(np.allclose(B @ X.mean(0) @ B.T, np.eye(2)))
+    True
     """
     start = time.perf_counter()
     matrices = _read(C)
@@ -180,8 +288,34 @@ def qndiag_ajd_pham(
 ) -> tuple[NDArray, dict[str, list]]:
     """Stand in for `qndiag.ajd_pham`, whose name pyRiemann's function has here.
 
-    Return `V`, with filters in rows and unit mean power, and a dict of lists. `"t_list"` and
-    `"B_list"` hold only the final point.
+    Parameters
+    ----------
+    X : (K, N, N)
+        Positive definite matrices.
+    tol : float
+        The decrease of the loss below which to stop. It is mapped to a `tol` at least as strict.
+    max_iter : int
+        The most sweeps to take.
+    return_B_list : bool
+        Whether to add `"B_list"` to the dict.
+    verbose : bool
+        Whether to print the final loss.
+
+    Returns
+    -------
+    B : (N, N)
+        The filters in rows, each of unit mean power.
+    infos : dict of lists
+        It has the elapsed time in `"t_list"`. The solve is one compiled
+        call, so each list holds only the final point.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.array([[[2.0, 1], [1, 2]], [[7, -3], [-3, 7]]])
+    >>> B, infos = qndiag_ajd_pham(X)
+    >>> bool(np.allclose(B @ X.mean(0) @ B.T, np.eye(2)))
+    True
     """
     start, matrices = time.perf_counter(), _read(X)
     checks.require_axes("X", matrices, "K", "N", "N")
@@ -204,7 +338,27 @@ def _records(start: float, rows: NDArray, with_rows: bool) -> dict[str, list]:
 
 
 def transform_set(M: ArrayLike, D: ArrayLike, diag_only: bool = False) -> NDArray:
-    """Return the matrices `M D_k Mᵀ` (K, N, N), or their diagonals (K, N) if `diag_only`."""
+    """Apply filters to every matrix of a set, as `qndiag.transform_set` does.
+
+    Parameters
+    ----------
+    M : (N, N)
+        The filters, in rows.
+    D : (K, N, N)
+        The matrices.
+    diag_only : bool
+        Whether to return only the diagonals.
+
+    Returns
+    -------
+    (K, N, N) or (K, N)
+        The matrices `M D_k Mᵀ`, or their diagonals.
+
+    Examples
+    --------
+    >>> transform_set([[1, 1], [1, -1]], [[[2, 1], [1, 2]]], diag_only=True).tolist()
+    [[6.0, 2.0]]
+    """
     rows, matrices = np.asarray(M), _read(D)
     if diag_only:
         return np.sum(rows @ matrices * rows.conj(), -1)
@@ -214,9 +368,28 @@ def transform_set(M: ArrayLike, D: ArrayLike, diag_only: bool = False) -> NDArra
 def loss(
     B: ArrayLike, D: ArrayLike, is_diag: bool = False, weights: ArrayLike | None = None
 ) -> float:
-    """Return `½ mean_k (w_k Σ_i log D_k[i, i]) − log |det B|`, for `D_k = B C_k Bᵀ`.
+    """Return qndiag's loss, `½ mean_k (w_k Σ_i log D_k[i, i]) − log |det B|`.
 
-    With `is_diag`, `D` holds the diagonals alone. As in qndiag, the weights are not normalized.
+    Parameters
+    ----------
+    B : (N, N)
+        The filters, in rows.
+    D : (K, N, N) or (K, N)
+        The matrices `B C_k Bᵀ`, or their diagonals.
+    is_diag : bool
+        Whether `D` holds the diagonals alone.
+    weights : (K,), optional
+        As in qndiag, they are not normalized.
+
+    Returns
+    -------
+    float
+        The loss, which differs from `Solution.loss` by a constant.
+
+    Examples
+    --------
+    >>> round(loss([[1, 0], [0, 1]], [[4, 1]], is_diag=True), 4)
+    0.6931
     """
     diagonals = _read(D) if is_diag else np.diagonal(_read(D), axis1=1, axis2=2)
     shares = 1 if weights is None else np.asarray(weights)
@@ -225,7 +398,25 @@ def loss(
 
 
 def gradient(D: ArrayLike, weights: ArrayLike | None = None) -> NDArray:
-    """Return the relative gradient of `loss`: the mean of `D_k[i, j] / D_k[i, i]`, less I."""
+    """Return the relative gradient of `loss`, as `qndiag.gradient` does.
+
+    Parameters
+    ----------
+    D : (K, N, N)
+        The matrices `B C_k Bᵀ`.
+    weights : (K,), optional
+        The weight of each matrix.
+
+    Returns
+    -------
+    (N, N)
+        The mean of `D_k[i, j] / D_k[i, i]`, less the identity.
+
+    Examples
+    --------
+    >>> gradient([[[2, 1], [1, 4]]]).tolist()
+    [[0.0, 0.5], [0.25, 0.0]]
+    """
     matrices = _read(D)
     ratios = matrices / np.diagonal(matrices, axis1=1, axis2=2)[:, :, None]
     shares = None if weights is None else np.asarray(weights)

@@ -101,9 +101,30 @@ def jadoc_factors(
     regularization: ArrayLike = 1.0,
     weights: ArrayLike | None = None,
 ) -> JadocFactors:
-    """Return the rank-S factors and the ridge (equations 4 and 6), as in `jaxjd.jadoc`.
+    """Cut each matrix to its leading eigenvalues, and find JADOC's ridge (equations 4 and 6).
 
-    An indefinite matrix gets NaN factors. No derivative passes through the factors.
+    Parameters
+    ----------
+    matrices : (..., K, N, N)
+        Positive semidefinite. An indefinite matrix gets NaN factors.
+    rank : int, optional
+        The number S of eigenvalues to keep, by default `ceil(N / K)`.
+    regularization : float
+        The ridge `λ0`, in units of the mean eigenvalue.
+    weights : (..., K), optional
+        The weight of each matrix.
+
+    Returns
+    -------
+    JadocFactors
+        No derivative passes through the factors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> factors = jadoc_factors([np.diag([4.0, 1]), np.diag([1.0, 4])])
+    >>> factors.factors.shape
+    (2, 2, 1)
     """
     stack, shares = _read_set(matrices, weights)
     count, size, _ = stack.shape[-3:]
@@ -134,7 +155,25 @@ _update = _at(
 def jadoc_loss(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
     """Return `½ Σ_k w_k Σ_i log d_ik`, with `d_ik = λ + Σ_j |B L_k|²_ij` (equation 7).
 
-    It differs from `Solution.loss` by a constant.
+    Parameters
+    ----------
+    diagonalizer : (..., N, N)
+        `B`, with orthonormal rows.
+    factors : JadocFactors
+        The result of `jadoc_factors`.
+
+    Returns
+    -------
+    (...)
+        The loss, which differs from `Solution.loss` by a constant.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> factors = jadoc_factors([np.diag([4.0, 1]), np.diag([1.0, 4])])
+    >>> turned = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    >>> bool(jadoc_loss(np.eye(2), factors) < jadoc_loss(turned, factors))
+    True
     """
     return _loss(diagonalizer, factors)
 
@@ -142,19 +181,77 @@ def jadoc_loss(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
 def jadoc_gradient(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
     """Return the gradient at `E = 0` of the loss of `exp(E − E*) B` (equation 18).
 
-    `E` and the result are strictly lower triangular, (..., N, N). On complex input it is
-    the direction of steepest ascent, which is the conjugate of what `jax.grad` returns.
+    Parameters
+    ----------
+    diagonalizer : (..., N, N)
+        `B`, with orthonormal rows.
+    factors : JadocFactors
+        The result of `jadoc_factors`.
+
+    Returns
+    -------
+    (..., N, N)
+        Strictly lower triangular, like `E`. On complex input it is the direction of steepest
+        ascent, which is the conjugate of what `jax.grad` returns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> factors = jadoc_factors([np.diag([4.0, 1]), np.diag([1.0, 4])])
+    >>> float(abs(jadoc_gradient(np.eye(2), factors)).max())
+    0.0
     """
     return _gradient(diagonalizer, factors)
 
 
 def jadoc_hessian_diagonal(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
-    """Return `H_lm = Σ_k w_k (d_mk / d_lk + d_lk / d_mk − 2)`, before its floor (equation 29)."""
+    """Return `H_lm = Σ_k w_k (d_mk / d_lk + d_lk / d_mk − 2)` (equation 29).
+
+    Parameters
+    ----------
+    diagonalizer : (..., N, N)
+        `B`, with orthonormal rows.
+    factors : JadocFactors
+        The result of `jadoc_factors`.
+
+    Returns
+    -------
+    (..., N, N)
+        The curvature in each plane of rotation, before a floor is applied.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> factors = jadoc_factors([np.diag([4.0, 1]), np.diag([1.0, 4])])
+    >>> round(float(jadoc_hessian_diagonal(np.eye(2), factors)[1, 0]), 2)
+    0.76
+    """
     return _hessian_diagonal(diagonalizer, factors)
 
 
 def jadoc_update(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
-    """Return `R B` after one step of Algorithm 1, line search included (equations 30 to 35)."""
+    """Take one step of JADOC's Algorithm 1, line search included (equations 30 to 35).
+
+    Parameters
+    ----------
+    diagonalizer : (..., N, N)
+        `B`, with orthonormal rows.
+    factors : JadocFactors
+        The result of `jadoc_factors`.
+
+    Returns
+    -------
+    (..., N, N)
+        The rotated `B`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> factors = jadoc_factors([np.diag([4.0, 1]), np.diag([1.0, 4])])
+    >>> turned = np.array([[0.96, 0.28], [-0.28, 0.96]])
+    >>> bool(jadoc_loss(jadoc_update(turned, factors), factors) < jadoc_loss(turned, factors))
+    True
+    """
     return _update(diagonalizer, factors)
 
 
@@ -165,10 +262,29 @@ def _pair_transform(blocks: Array, weights: Array) -> Array:
 
 
 def pham_pair_transform(blocks: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
-    """Return Pham's 2×2 transform, of determinant 1, for positive definite blocks (..., K, 2, 2).
+    """Return the transform that Pham's algorithm applies to one pair of rows.
 
-    It diagonalizes `P = Σ w_k U_k / U_k[0, 0]` and `Q = Σ w_k U_k / U_k[1, 1]`, and its
-    first row has the smaller ratio of `P` to `Q`.
+    It diagonalizes `P = Σ w_k U_k / U_k[0, 0]` and `Q = Σ w_k U_k / U_k[1, 1]`.
+
+    Parameters
+    ----------
+    blocks : (..., K, 2, 2)
+        The positive definite blocks `U_k` of that pair.
+    weights : (..., K), optional
+        The weight of each matrix.
+
+    Returns
+    -------
+    (..., 2, 2)
+        A matrix of determinant 1, whose first row has the smaller ratio of `P` to `Q`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> blocks = np.array([[[2.0, 1], [1, 2]], [[5, 1], [1, 1]]])
+    >>> rows = pham_pair_transform(blocks)
+    >>> bool(abs(rows @ blocks @ rows.T)[:, 0, 1].max() < 1e-5)
+    True
     """
     stack, shares = _read_set(blocks, weights)
     checks.require_shape("blocks", stack, (*stack.shape[:-2], 2, 2))
@@ -188,7 +304,28 @@ def pham_sweep(
 ) -> tuple[Array, Array]:
     """Apply Pham's transform once to every pair of rows, in round-robin order.
 
-    Takes and returns `B` (..., M, N) and the matrices `B C_k B*` (..., K, M, M).
+    Parameters
+    ----------
+    diagonalizer : (..., M, N)
+        `B`.
+    transformed : (..., K, M, M)
+        The matrices `B C_k B*`.
+    weights : (..., K), optional
+        The weight of each matrix.
+
+    Returns
+    -------
+    diagonalizer : (..., M, N)
+        `B` after the sweep.
+    transformed : (..., K, M, M)
+        The matrices after the sweep.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rows, transformed = pham_sweep(np.eye(2), [[[2.0, 1], [1, 2]], [[5, 1], [1, 1]]])
+    >>> bool(abs(transformed[:, 0, 1]).max() < 1e-5)
+    True
     """
     rows = arrays.float_array("diagonalizer", diagonalizer)
     return _sweep(rows, *_read_set(transformed, weights))  # type: ignore[no-any-return]
@@ -198,7 +335,23 @@ _expm_skew = _batched("(n,n)->(n,n)")(exponential.expm_skew)
 
 
 def expm_skew(generator: ArrayLike) -> Array:
-    """Return the unitary `exp(E)` of skew-Hermitian matrices (..., N, N), by matmuls alone."""
+    """Return the exponential of skew-Hermitian matrices, by matrix products alone.
+
+    Parameters
+    ----------
+    generator : (..., N, N)
+        `E`, with `E* = −E`.
+
+    Returns
+    -------
+    (..., N, N)
+        The unitary matrix `exp(E)`.
+
+    Examples
+    --------
+    >>> round(float(expm_skew([[0, 1.0], [-1.0, 0]])[0, 0]), 4)  # the cosine of 1
+    0.5403
+    """
     array = arrays.float_array("generator", generator)
     checks.require_axes("generator", array, "N", "N", batch=True)
     return _expm_skew(array)  # type: ignore[no-any-return]

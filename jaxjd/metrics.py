@@ -68,12 +68,17 @@ def _amari_index(matrix: Array) -> Array:
 def amari_index(matrix: ArrayLike) -> Array:
     """Return how far `P`, such as `diagonalizer @ true_mixing`, is from a scaled permutation.
 
-    It is `Σ_i (Σ_j |P_ij| / max_l |P_il| − 1)` plus the same over columns, not normalized:
-    0 for a perfect separation and at most `2 M (M − 1)`.
+    It is `Σ_i (Σ_j |P_ij| / max_l |P_il| − 1)` plus the same over columns, and is not normalized.
 
     Parameters
     ----------
     matrix : (..., M, M)
+        `P`, real or complex.
+
+    Returns
+    -------
+    (...)
+        Between 0 for a perfect separation and `2 M (M − 1)`.
 
     Examples
     --------
@@ -140,9 +145,21 @@ def off_diagonal_rms(
     Parameters
     ----------
     matrices : (..., K, N, N)
+        The matrices `C_k`.
     diagonalizer : (..., M, N), optional
-        By default the identity.
+        `B`, by default the identity.
     weights : (..., K), optional
+        The weight of each matrix. They are normalized to sum to 1.
+
+    Returns
+    -------
+    (...)
+        The weighted RMS, in the unit of the matrices.
+
+    Examples
+    --------
+    >>> float(off_diagonal_rms([[[5, 2], [2, 7]]]))
+    2.0
     """
     return _off_diagonal_rms(*_read_set(matrices, diagonalizer, weights))
 
@@ -164,8 +181,24 @@ def logdet_loss(
 ) -> Array:
     """Return `½ Σ w_k (log det diag D_k − log det D_k)`, for `D_k = B C_k B*`.
 
-    The weights are normalized to sum to 1, and every `D_k` must be positive definite. The
-    arguments are those of `off_diagonal_rms`.
+    Parameters
+    ----------
+    matrices : (..., K, N, N)
+        The matrices `C_k`. Every `D_k` must be positive definite.
+    diagonalizer : (..., M, N), optional
+        `B`, by default the identity.
+    weights : (..., K), optional
+        The weight of each matrix. They are normalized to sum to 1.
+
+    Returns
+    -------
+    (...)
+        Zero if every `D_k` is diagonal, and otherwise positive.
+
+    Examples
+    --------
+    >>> round(float(logdet_loss([[[1, 0.6], [0.6, 1]]])), 4)  # −log 0.8
+    0.2231
     """
     stack, rows, shares = _read_set(matrices, diagonalizer, weights)
     checks.require_symmetric("matrices", stack)
@@ -205,8 +238,22 @@ def subspace_distance(basis: ArrayLike, other: ArrayLike, *, squared: bool = Fal
 
     Parameters
     ----------
-    basis, other : (..., N, p)
-        `U` and `V`, with orthonormal columns.
+    basis : (..., N, p)
+        `U`, with orthonormal columns.
+    other : (..., N, q)
+        `V`, with orthonormal columns.
+    squared : bool
+        Whether to return the square of the distance.
+
+    Returns
+    -------
+    (...)
+        Zero if the two span the same subspace.
+
+    Examples
+    --------
+    >>> float(subspace_distance([[1], [0]], [[0], [1]], squared=True))
+    2.0
     """
     return _subspace_distance(*_read_bases(basis, other), squared)
 
@@ -220,7 +267,22 @@ def _fraction_of_energy(basis: Array, other: Array) -> Array:
 def fraction_of_energy(basis: ArrayLike, other: ArrayLike) -> Array:
     """Return `tr(U* V V* U) / p`, the fraction of the energy of `U` in the span of `V`.
 
-    The arguments are those of `subspace_distance`.
+    Parameters
+    ----------
+    basis : (..., N, p)
+        `U`, with orthonormal columns.
+    other : (..., N, q)
+        `V`, with orthonormal columns.
+
+    Returns
+    -------
+    (...)
+        Between 0 for orthogonal subspaces and 1.
+
+    Examples
+    --------
+    >>> round(float(fraction_of_energy([[0.6], [0.8]], [[1], [0]])), 4)
+    0.36
     """
     return _fraction_of_energy(*_read_bases(basis, other))
 

@@ -76,6 +76,18 @@ def project_gradient() -> optax.GradientTransformation:
 
     That part does not vanish at the optimum, so Adam's entrywise scaling would turn it into
     a bias. Put this first in a chain.
+
+    Returns
+    -------
+    optax.GradientTransformation
+        Its `update` needs the parameters.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> projection, rows = project_gradient(), np.eye(2)
+    >>> projection.update(np.array([[5.0, 2], [0, 5]]), projection.init(rows), rows)[0].tolist()
+    [[0.0, 1.0], [-1.0, 0.0]]
     """
     return _stateless(_tangent)
 
@@ -87,6 +99,16 @@ def exponential_update() -> optax.GradientTransformation:
     which `B Ω` is the tangent part of the proposal. `optax.apply_updates` then keeps `B`
     orthonormal to rounding error. Parameters are (..., M, N), real or complex, and tall
     ones keep orthonormal columns instead.
+
+    Returns
+    -------
+    optax.GradientTransformation
+        Its `update` needs the parameters.
+
+    Examples
+    --------
+    >>> import optax
+    >>> optimizer = optax.chain(project_gradient(), optax.sgd(0.1), exponential_update())
     """
     return _stateless(_exponential)
 
@@ -98,6 +120,16 @@ def orthogonal(optimizer: optax.GradientTransformation) -> optax.GradientTransfo
     line search, as in `optax.lbfgs`, is shown the loss along the orthogonal matrices. Use
     `optax.partition` when only some parameters are orthogonal. As everywhere in Optax,
     conjugate the result of `jax.grad` for complex parameters.
+
+    Parameters
+    ----------
+    optimizer : optax.GradientTransformation
+        Any optimizer. Each of its parameters must be (..., M, N), with orthonormal rows or columns.
+
+    Returns
+    -------
+    optax.GradientTransformation
+        Its `update` needs the parameters.
 
     Examples
     --------

@@ -36,10 +36,28 @@ def matrices(
     max_matrices: int = 6,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Show the first matrices of a set (K, N, N), and under them `B C_k B*`.
+    """Show the first matrices of a set, and under them what a diagonalizer makes of them.
 
-    `diagonalizer` is `B` or a `Solution`. Each tile is scaled to its largest entry, and
-    complex entries are shown by their modulus.
+    Parameters
+    ----------
+    matrices : (K, N, N)
+        The matrices `C_k`. Complex entries are shown by their modulus.
+    diagonalizer : (M, N) or Solution, optional
+        `B`, for a second row with the matrices `B C_k B*`.
+    max_matrices : int
+        The most matrices to show.
+    ax : Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        A tile for each matrix, scaled to its largest entry.
+
+    Examples
+    --------
+    >>> len(matrices([[[2, 1], [1, 2]]], [[1, 1], [1, -1]]).images)
+    2
     """
     stack = np.asarray(arrays.as_array("matrices", matrices))
     checks.require_axes("matrices", stack, "K", "N", "N")
@@ -72,10 +90,33 @@ def sources(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Stack the columns of signals (n_samples, n_channels), or of a result that has `sources`.
+    """Show signals over time, one above the other.
 
-    `scale` is the amplitude that fills half a lane, by default the largest of each signal.
-    Pass the same one to overlay two recordings. `style` goes to `Axes.plot`.
+    Parameters
+    ----------
+    sources : (n_samples, n_channels) or a result that has `sources`
+        The real signals.
+    sample_rate : float, optional
+        In Hz, for a time axis in seconds.
+    labels : sequence of str, optional
+        A name for each signal.
+    scale : float or (n_channels,), optional
+        The amplitude that fills half a lane, by default the largest of each signal. Pass the same
+        one to overlay two recordings.
+    ax : Axes, optional
+        Where to draw. By default a new figure is made.
+    **style
+        Passed on to `Axes.plot`.
+
+    Returns
+    -------
+    Axes
+        A lane for each signal.
+
+    Examples
+    --------
+    >>> sources([[0, 1], [1, 0], [0, 1]], sample_rate=100).get_xlabel()
+    'time (s)'
     """
     signals = np.asarray(arrays.real_array("sources", getattr(sources, "sources", sources)))
     checks.require_axes("sources", signals, "n_samples", "n_channels")
@@ -117,7 +158,28 @@ def intervals(
     max_entries: int = 30,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Show the mean and the credible interval of the first entries of one quantity."""
+    """Show the mean and the central interval of the first entries of one quantity.
+
+    Parameters
+    ----------
+    posterior : Posterior or Bootstrap
+        The draws, without batch axes.
+    name : str
+        The quantity, such as `"diagonalizer"`.
+    truth : array, optional
+        Values to mark, in the shape of one draw.
+    probability : float
+        The probability of each interval.
+    max_entries : int
+        The most entries to show.
+    ax : Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        A bar for each entry.
+    """
     summary = posterior.summary(probability)
     checks.require_choice("name", name, *summary)
     columns = summary[name]
@@ -142,7 +204,24 @@ def intervals(
 def traces(
     posterior: "Posterior", name: str, *, max_entries: int = 3, ax: "Axes | None" = None
 ) -> "Axes":
-    """Show the draws of the first entries of one quantity, with a colour for each entry."""
+    """Show how the first entries of one quantity move along the chains.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        The draws, without batch axes.
+    name : str
+        The quantity, such as `"diagonalizer"`.
+    max_entries : int
+        The most entries to show.
+    ax : Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        A line for each chain and entry, with a colour for each entry.
+    """
     checks.require_choice("name", name, *posterior.rhat)
     draws = np.asarray(posterior.aligned.get(name, posterior.draws[name]))
     labels = _labels(posterior, draws.shape[2:], max_entries)
@@ -159,7 +238,20 @@ def traces(
 
 
 def bic(selection: "Selection", *, ax: "Axes | None" = None) -> "Axes":
-    """Show the BIC of each candidate of `select_n_components`, and mark the chosen one."""
+    """Show the BIC of each candidate number of components, and mark the chosen one.
+
+    Parameters
+    ----------
+    selection : Selection
+        The result of `jaxjd.bayes.select_n_components`, without batch axes.
+    ax : Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        How far the BIC of each candidate is above the least.
+    """
     checks.require_shape("selection.bic", selection.bic, selection.candidates.shape)
     order = np.argsort(selection.candidates)
     candidates, values = np.asarray(selection.candidates)[order], np.asarray(selection.bic)[order]

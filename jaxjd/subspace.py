@@ -59,6 +59,11 @@ def mmsd(
     (..., N, p)
         Orthonormal columns: those of `Ū`, projected onto the subspace and orthonormalized.
 
+    References
+    ----------
+    O. Besson, N. Dobigeon and J.-Y. Tourneret (2011). Minimum mean square distance estimation of
+    a subspace.
+
     Examples
     --------
     >>> basis = mmsd([[3.0, 3.0]], [[1.0], [0.0]], concentration=24, noise_variance=0.5)
@@ -83,7 +88,7 @@ def _mean(bases: Array, weights: Array) -> Array:
 
 
 def mean(bases: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
-    """Return the subspace (..., N, p) of least mean squared distance to the given ones.
+    """Return the subspace of least mean squared distance to the given ones.
 
     It is the leading eigenspace of the mean projector, so the choice of each basis within
     its span does not matter.
@@ -93,6 +98,17 @@ def mean(bases: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
     bases : (..., n_bases, N, p)
         With orthonormal columns.
     weights : (..., n_bases), optional
+        The weight of each basis.
+
+    Returns
+    -------
+    (..., N, p)
+        Orthonormal columns.
+
+    Examples
+    --------
+    >>> round(float(mean([[[0.8], [0.6]], [[0.8], [-0.6]]])[0, 0]), 4)
+    1.0
     """
     stack = arrays.real_array("bases", bases)
     checks.require_axes("bases", stack, "n_bases", "N", "p", batch=True)
@@ -149,6 +165,13 @@ def nonlinearity_map(
     -------
     (n_pixels,) or (height, width)
         Between 0 and `2 n_components`.
+
+    Examples
+    --------
+    >>> import jax, jaxjd
+    >>> image = jaxjd.simulate.bilinear_image(jax.random.key(0), 10, 7)
+    >>> nonlinearity_map(image.pixels, 2, n_neighbors=3, eta=0.5).shape
+    (10, 10)
     """
     image = arrays.real_array("pixels", pixels)
     checks.require_axes("pixels", image, *("height", "n_pixels", "n_bands")[image.ndim != 3 :])

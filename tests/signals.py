@@ -33,3 +33,11 @@ def least_correlation(found, truth):
     """Return how well the worst recovered of the true sources is recovered."""
     count = truth.shape[1]
     return np.abs(np.corrcoef(np.transpose(found), truth.T)[:-count, -count:]).max(0).min()
+
+
+def autoregressive(rng, count, size):
+    """Return Gaussian sources (count, size) of unit variance, each with its own spectrum."""
+    poles = np.linspace(-0.8, 0.9, size)
+    return np.transpose(
+        [lfilter([(1 - p * p) ** 0.5], [1, -p], rng.normal(size=count)) for p in poles]
+    )

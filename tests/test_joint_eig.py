@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxjd
 from benchmarks.joint_eig import by_combination, commuting, eigenvalue_error
 from jaxjd import Status
-from tests.scaling.test_cuda import assert_lowers
+from tests.parallel.test_cuda import assert_lowers
 from tests.solvers.test_derivatives import central_difference, check_first_derivatives
 from tests.test_conventions import traced_in_strict_shard_map
 

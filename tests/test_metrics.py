@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -55,3 +57,25 @@ def test_bad_input_is_named():
         metrics.subspace_distance(np.eye(3, 2), np.ones((3, 2)))
     with pytest.raises(ValueError, match=r"matrix\[0, 1\] is NaN"):
         metrics.amari_index([[1, np.nan], [0, 1]])
+
+
+def test_md_index_is_the_least_distance_over_scaled_permutations():
+    matrix = normal(np.random.default_rng(0), (4, 4), True)
+    distances = [
+        sum(
+            1 - abs(row[place]) ** 2 / np.sum(abs(row) ** 2)
+            for row, place in zip(matrix, order, strict=True)
+        )
+        for order in itertools.permutations(range(4))
+    ]
+    assert_allclose(
+        metrics.md_index(matrix * [[1], [1e9], [1e-9], [2]]), np.sqrt(min(distances) / 3)
+    )
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_principal_angles_match_scipy_and_keep_small_ones(complex_):
+    first, second = (normal(np.random.default_rng(p), (7, p), complex_) for p in (2, 4))
+    expected = scipy.linalg.subspace_angles(first, second)[::-1]
+    assert_allclose(metrics.principal_angles(first, second), expected)
+    assert_allclose(metrics.principal_angles([[1], [0]], [[1], [1e-12]]), [1e-12])

@@ -2,9 +2,14 @@
 
 import ast
 import graphlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
+
+from numpydoc.validate import validate
 
 import jaxjd
 
@@ -12,7 +17,7 @@ PACKAGE = Path(jaxjd.__file__).parent
 
 WITHOUT_EXTRAS = """
 import sys
-for name in ("sklearn", "matplotlib", "arviz"):
+for name in ("sklearn", "matplotlib", "arviz", "mne"):
     sys.modules[name] = None
 import jax, jaxjd
 assert not {"blackjax", "optax", "jaxjd.bayes"} & set(sys.modules)
@@ -20,6 +25,7 @@ from jaxjd import *
 assert not jax.config.jax_enable_x64
 for extra, use in {
     "sklearn": lambda: jaxjd.estimators,
+    "mne": lambda: jaxjd.mne,
     "plot": lambda: plot.sources([[0.0], [1.0]]),
     "arviz": lambda: bayes.Posterior.to_arviz(None),
 }.items():
@@ -40,6 +46,7 @@ def test_imports_are_lazy_and_a_missing_extra_is_named():
 LAYERS = [
     ["_numerics", "_parallel", "_solution"],
     ["_arguments"],
+    ["_summary", "_progress"],
     ["_solvers.contracts", "random"],
     ["_solvers.iterations", "_solvers.problems", "mcmc"],
     ["_solvers.pipeline", "_solvers.cpu"],
@@ -82,10 +89,58 @@ def test_imports_run_one_way():
         assert all(layer_of(other) <= layer_of(name) for other in imported), name
 
 
-def test_every_public_name_is_documented():
-    reference = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
-    members = [getattr(jaxjd, name) for name in [*jaxjd.__all__, "estimators"]]
-    for module in [jaxjd, *(member for member in members if hasattr(member, "__all__"))]:
-        for name in module.__all__:
-            assert getattr(module, name).__doc__, name
-            assert f"`{name}`" in reference or f"`jaxjd.{name}`" in reference, name
+def public_names():
+    """Return every public function, class and method, by its dotted name."""
+    members = [getattr(jaxjd, name) for name in [*jaxjd.__all__, "estimators", "mne"]]
+    named = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in [jaxjd, *filter(inspect.ismodule, members)]
+        for name in module.__all__
+    }
+    methods = {
+        f"{owner}.{name}": method
+        for owner, kind in named.items()
+        if inspect.isclass(kind)
+        for name, method in inspect.getmembers(kind, inspect.isfunction)
+        if name[0] != "_" and inspect.unwrap(method).__module__.startswith("jaxjd")
+    }
+    return {name: one for name, one in named.items() if not inspect.ismodule(one)} | methods
+
+
+def docstring_faults(name, member):
+    # The summary starts on the first line, and neither more prose nor "See Also" is required.
+    waived = {"GL01", "GL02", "ES01", "SA01", "EX01"}
+    fields = getattr(member, "_fields", None) or getattr(member, "__dataclass_fields__", None)
+    faults = []
+    if inspect.isclass(member):
+        # Python generates a `__doc__` for records, so the source is asked.
+        written = ast.get_docstring(ast.parse(inspect.getsource(member)).body[0])
+        faults += [] if written else ["no docstring"]
+        if fields or member is jaxjd.Status:
+            waived.add("PR01")
+            described = "".join(base.__doc__ or "" for base in member.__mro__)
+            listed = re.findall(r"\w+", " ".join(re.findall(r"^ *([\w, ]+) : ", described, re.M)))
+            faults += [f"{field} is not described" for field in fields or () if field not in listed]
+    return faults + [text for code, text in validate(name)["errors"] if code not in waived]
+
+
+def test_every_public_name_has_a_full_docstring():
+    faults = {name: docstring_faults(name, member) for name, member in public_names().items()}
+    assert {name: found for name, found in faults.items() if found} == {}
+
+
+class Undescribed(NamedTuple):
+    value: int
+
+
+def test_a_generated_docstring_does_not_count():
+    assert Undescribed.__doc__
+    assert "no docstring" in docstring_faults(f"{__name__}.Undescribed", Undescribed)
+
+
+def test_the_overview_lists_every_public_name():
+    overview = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    rows = dict(re.findall(r"^\| `([\w.]+)` \|(.*)", overview, re.M))
+    for dotted in public_names():
+        module, _, name = dotted.rpartition(".")
+        assert module.split(".")[-1][0].isupper() or f"`{name}`" in rows[module], dotted

@@ -45,6 +45,9 @@ USES = {
     "sobi": jax.grad(lambda x: separation.sobi(x, n_components=3).sources[0, 0]),
     "jade": separation.jade,
     "nonstationary": separation.nonstationary,
+    "spectral": lambda x: separation.spectral(x, window=16),
+    "bootstrap": lambda x: separation.bootstrap(KEY, x, num_draws=3, lags=2),
+    "common_components": lambda x: bayes.common_components(KEY, covariances(x), 50),
     "csp": lambda x: separation.csp(x.reshape(4, 5, 50), [0, 1, 0, 1], shrinkage=0.1),
     "cpc": lambda x: separation.cpc(x, np.arange(200) % 2),
     "kernels": lambda x: (

@@ -103,11 +103,16 @@ def diagonalize(
     ConvergenceWarning
         If the solver stops short of `tol`. The best point so far is returned.
 
+    References
+    ----------
+    P. Ablin, J.-F. Cardoso and A. Gramfort (2019). Beyond Pham's algorithm for joint
+    diagonalization. Their approximate Hessian preconditions the L-BFGS iteration used here.
+
     Examples
     --------
-    >>> import jaxjd
+    >>> import jaxjd, numpy as np
     >>> solution = jaxjd.diagonalize([[[2, 1], [1, 2]], [[7, -3], [-3, 7]]])
-    >>> [[round(value, 4) for value in row] for row in solution.diagonals.tolist()]
+    >>> np.asarray(solution.diagonals, float).round(3).tolist()
     [[1.0, 3.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
@@ -130,12 +135,37 @@ def pham(
 ) -> Solution:
     """Minimize the log-det criterion of positive definite matrices by Pham's pair transforms.
 
-    A step is one sweep over all pairs of rows, and the criterion never rises. The
-    arguments and the result are those of `diagonalize`.
+    The criterion is `½ Σ w_k (log det diag D_k − log det D_k)`, with `D_k = B C_k B*`. A step is
+    one sweep over all pairs of rows, and the criterion never rises.
+
+    Parameters
+    ----------
+    matrices : (..., K, N, N)
+        Symmetric or Hermitian, and positive definite.
+    weights : (..., K), optional
+        The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
+    init : (..., M, N), optional
+        The start, such as an earlier `diagonalizer`.
+    n_components : int, optional
+        Work in the leading M-dimensional subspace of the set.
+    tol, max_steps : optional
+        When the solver stops, as in `diagonalize`.
+
+    Returns
+    -------
+    Solution
+        Differentiable with respect to `matrices` and `weights`.
 
     References
     ----------
     D. T. Pham (2001). Joint approximate diagonalization of positive definite Hermitian matrices.
+
+    Examples
+    --------
+    >>> import jaxjd, numpy as np
+    >>> solution = jaxjd.pham([[[2, 1], [1, 2]], [[7, -3], [-3, 7]]])
+    >>> np.asarray(solution.diagonals, float).round(3).tolist()
+    [[1.0, 3.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
     method = _method(Definite(LogDet(orthogonal=False)), pham_sweeps.iterate, stack, size)
@@ -151,10 +181,40 @@ def jacobi(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Solution:
-    """Minimize `Σ w_k ‖off B C_k B*‖²` over orthogonal `B` by Cardoso and Souloumiac's rotations.
+    """Minimize `Σ w_k ‖off B C_k B*‖²` over orthogonal `B` by Jacobi rotations.
 
-    The matrices may be singular, indefinite or not symmetric. A step is one sweep over all
-    pairs of rows. The arguments and the result are those of `diagonalize`.
+    A step is one sweep over all pairs of rows. The matrices may be singular or indefinite. Real
+    input gets a real rotation, which cannot diagonalize a skew part: for the common eigenvectors
+    of matrices that are not symmetric, use `joint_eig`.
+
+    Parameters
+    ----------
+    matrices : (..., K, N, N)
+        Any square matrices, real or complex.
+    weights : (..., K), optional
+        The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
+    init : (..., M, N), optional
+        The start, with orthonormal rows.
+    n_components : int, optional
+        Work in the leading M-dimensional subspace of the set.
+    tol, max_steps : optional
+        When the solver stops, as in `diagonalize`.
+
+    Returns
+    -------
+    Solution
+        Its `diagonalizer` has orthonormal rows.
+
+    References
+    ----------
+    J.-F. Cardoso and A. Souloumiac (1996). Jacobi angles for simultaneous diagonalization.
+
+    Examples
+    --------
+    >>> import jaxjd, numpy as np
+    >>> solution = jaxjd.jacobi([[[0, 1], [1, 0]], [[7, -3], [-3, 7]]])
+    >>> np.asarray(solution.diagonals, float).round(3).tolist()
+    [[-1.0, 1.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
     method = Method(Square(LeastSquares(orthogonal=True)), jacobi_sweeps.iterate, size)
@@ -172,14 +232,38 @@ def ffdiag(
 ) -> Solution:
     """Diagonalize symmetric matrices of any sign by FFDIAG's updates `B ← (I + E) B`.
 
-    `E` solves a 2×2 least-squares problem for each pair of rows, and is damped where the
-    steps overshoot. The arguments, the fixed point and the loss are those of `diagonalize`
-    with `criterion="least_squares"`.
+    `E` solves a 2×2 least-squares problem for each pair of rows. Damping and momentum are added, so
+    this reaches the published fixed point but does not take the published steps.
+
+    Parameters
+    ----------
+    matrices : (..., K, N, N)
+        Symmetric or Hermitian. None of them needs to be definite.
+    weights : (..., K), optional
+        The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
+    init : (..., M, N), optional
+        The start, such as an earlier `diagonalizer`.
+    n_components : int, optional
+        Work in the leading M-dimensional subspace of the set.
+    tol, max_steps : optional
+        When the solver stops, as in `diagonalize`.
+
+    Returns
+    -------
+    Solution
+        Its `loss` is `Σ w_k ‖off B C_k B*‖²`, which the fixed point need not minimize.
 
     References
     ----------
     A. Ziehe, P. Laskov, G. Nolte and K.-R. Müller (2004). A fast algorithm for joint
     diagonalization with non-orthogonal transformations.
+
+    Examples
+    --------
+    >>> import jaxjd, numpy as np
+    >>> solution = jaxjd.ffdiag([[[0, 1], [1, 0]], [[7, -3], [-3, 7]]])
+    >>> np.asarray(solution.diagonals, float).round(3).tolist()
+    [[-1.0, 1.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
     method = _method(_SYMMETRIC, wedge.ffdiag, stack, size)
@@ -197,12 +281,38 @@ def uwedge(
 ) -> Solution:
     """Diagonalize symmetric matrices of any sign by U-WEDGE's updates `B ← (I − E)⁻¹ B`.
 
-    All else is as in `ffdiag`. No matrix of the set needs to be definite.
+    `E` and the fixed point are those of `ffdiag`. Damping and momentum are added, so this does not
+    take the published steps.
+
+    Parameters
+    ----------
+    matrices : (..., K, N, N)
+        Symmetric or Hermitian. None of them needs to be definite.
+    weights : (..., K), optional
+        The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
+    init : (..., M, N), optional
+        The start, such as an earlier `diagonalizer`.
+    n_components : int, optional
+        Work in the leading M-dimensional subspace of the set.
+    tol, max_steps : optional
+        When the solver stops, as in `diagonalize`.
+
+    Returns
+    -------
+    Solution
+        Its `loss` is `Σ w_k ‖off B C_k B*‖²`, which the fixed point need not minimize.
 
     References
     ----------
     P. Tichavský and A. Yeredor (2009). Fast approximate joint diagonalization incorporating
     weight matrices.
+
+    Examples
+    --------
+    >>> import jaxjd, numpy as np
+    >>> solution = jaxjd.uwedge([[[0, 1], [1, 0]], [[7, -3], [-3, 7]]])
+    >>> np.asarray(solution.diagonals, float).round(3).tolist()
+    [[-1.0, 1.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
     method = _method(_SYMMETRIC, wedge.uwedge, stack, size)
@@ -221,21 +331,42 @@ def acdc(
 ) -> Solution:
     """Fit symmetric matrices by `A Λ_k A*` with diagonal `Λ_k`, in the least-squares sense.
 
-    The loss is `Σ w_k ‖C_k − A Λ_k A*‖²`, `mixing` is `A`, and `diagonalizer` is its
-    pseudo-inverse. With `n_components=M`, `A` is any N×M matrix: the leading subspace only
-    provides the start. Unlike the other criteria, this one weighs strong components most,
-    and may have no minimum where weak ones are lost in noise.
+    The loss is `Σ w_k ‖C_k − A Λ_k A*‖²`. Unlike the other criteria, this one weighs strong
+    components most. It may have no minimum where weak ones are lost in noise, and single precision
+    does not resolve components that are too weak to change the loss.
 
     Parameters
     ----------
+    matrices : (..., K, N, N)
+        Symmetric or Hermitian. None of them needs to be definite.
     accelerate : bool
-        False runs Yeredor's alternating sweeps, which converge slowly. True runs
-        preconditioned L-BFGS on the same loss. Other arguments are those of `diagonalize`.
+        True runs preconditioned L-BFGS. False runs Yeredor's alternating sweeps, which converge
+        slowly to the same optimum.
+    weights : (..., K), optional
+        The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
+    init : (..., M, N), optional
+        The start, such as an earlier `diagonalizer`.
+    n_components : int, optional
+        The number M of columns of `A`. The leading subspace of the set only provides the start.
+    tol, max_steps : optional
+        When the solver stops, as in `diagonalize`.
+
+    Returns
+    -------
+    Solution
+        Its `mixing` is `A`, and its `diagonalizer` is the pseudo-inverse of that.
 
     References
     ----------
     A. Yeredor (2002). Non-orthogonal joint diagonalization in the least-squares sense with
     application in blind source separation.
+
+    Examples
+    --------
+    >>> import jaxjd, numpy as np
+    >>> solution = jaxjd.acdc([[[0, 1], [1, 0]], [[7, -3], [-3, 7]]])
+    >>> np.asarray(solution.diagonals, float).round(3).tolist()
+    [[-1.0, 1.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
     method = Method(Fitted(PatternFit()), lbfgs.iterate if accelerate else acdc_paper.iterate, size)
@@ -256,13 +387,15 @@ def jadoc(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Solution:
-    """Find an orthogonal diagonalizer of positive semidefinite matrices at O(N³) a step.
+    """Find an orthogonal diagonalizer of large positive semidefinite matrices.
 
-    Each `C_k` is cut to its S leading eigenvalues and given the ridge `λ I`. The loss is
-    the log-det loss of those matrices. Other arguments are those of `diagonalize`.
+    Each `C_k` is cut to its S leading eigenvalues and given the ridge `λ I`. The loss is the
+    log-det loss of those matrices. A step then costs O(N³), however many matrices there are.
 
     Parameters
     ----------
+    matrices : (..., K, N, N)
+        Symmetric or Hermitian, and positive semidefinite.
     rank : int, optional
         S, by default `ceil(N / K)`. The cut discards information: even an exactly
         diagonalizable set is recovered only with `rank=N`.
@@ -272,17 +405,37 @@ def jadoc(
         True runs preconditioned L-BFGS. False runs the paper's Algorithm 1: it starts at
         the identity, and stops after 100 steps, or after 10 once the RMS of the gradient is
         below `tol=1e-4`.
+    weights : (..., K), optional
+        The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
+    init : (..., M, N), optional
+        The start, with orthonormal rows.
+    n_components : int, optional
+        Work in the leading M-dimensional subspace of the set.
     tol : float, optional
         As in `diagonalize`, except for the default. With `accelerate`, a problem that needs
         more than `1e7 / N³` steps stops once a further step promises less than 0.5% of the
         loss, and one with N > 64 and S ≤ N / 4 is searched in single precision. If S is
         below about N / 20, the cut is then found by subspace iteration, to about 0.1%. A call
         that is being differentiated takes none of these shortcuts.
+    max_steps : int, optional
+        With `accelerate` the default is 10,000.
+
+    Returns
+    -------
+    Solution
+        Its `diagonals` are those of the matrices as given, and its `loss` is that of the cut ones.
 
     References
     ----------
     R. de Vlaming and E. Slob (2021). Joint approximate diagonalization under orthogonality
     constraints.
+
+    Examples
+    --------
+    >>> import jaxjd, numpy as np
+    >>> solution = jaxjd.jadoc([[[2, 1], [1, 2]], [[7, -3], [-3, 7]]], rank=2)
+    >>> np.asarray(solution.diagonals, float).round(3).tolist()
+    [[1.0, 3.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
     if rank is None:

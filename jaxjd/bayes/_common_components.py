@@ -135,7 +135,8 @@ def common_components(
     Examples
     --------
     >>> import jax, numpy as np
-    >>> posterior = common_components(jax.random.key(0), [np.diag([9.0, 1]), np.diag([4.0, 2])], 200)
+    >>> matrices = [np.diag([9.0, 1]), np.diag([4.0, 2])]
+    >>> posterior = common_components(jax.random.key(0), matrices, 200)
     >>> np.abs(posterior.mean["diagonalizer"]).round().tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """

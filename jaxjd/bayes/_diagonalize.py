@@ -365,7 +365,8 @@ def select_n_components(
         index = arrays.first_index(close)
         warnings.warn(
             f"the data do not decide between {selection.n_components[index]} and "
-            f"{selection.runner_up[index]} components: their BIC differ by {selection.margin[index]:.2g}",
+            f"{selection.runner_up[index]} components: their BIC differ by "
+            f"{selection.margin[index]:.2g}",
             stacklevel=2,
         )
     return selection  # type: ignore[no-any-return]

@@ -28,7 +28,7 @@ def _wishart(draw: Arrays, observed: Arrays) -> NDArray:
 
 
 def _subspace(draw: Arrays, observed: Arrays) -> NDArray:
-    """An observation is a snapshot. Under the linear model only its part outside the span counts."""
+    """An observation is a snapshot. The linear model counts only its part outside the span."""
     data, noise, basis = observed["data"], observed["noise_variance"], draw["basis"]
     inside = data @ basis
     outside = np.sum((data - inside @ basis.T) ** 2, 1)

@@ -62,7 +62,7 @@ class _PartialFit(NamedTuple):
 
 
 def best_axes(matrices: Array, weights: Array, starts: Array, count: Array) -> Array:
-    """Return the rows (N, N) whose first `count` fit best, of the optima from `starts` (S, N, N)."""
+    """Of the optima from `starts` (S, N, N), return that whose first `count` rows fit best."""
     criterion, dtype = _PartialFit(), matrices.dtype
     active = (jnp.arange(matrices.shape[-1]) < count).astype(dtype)
     weights = weights / jnp.sum(weights * jnp.mean(matrices**2, (1, 2))) / len(active)

@@ -30,10 +30,15 @@ class SeparationMode(HasStatus):
     Attributes
     ----------
     mixing : (..., n_channels, n_sources)
+        How strongly each source appears in each channel.
     offset : (..., n_channels)
+        The constant in each channel.
     noise_covariance : (..., n_channels, n_channels)
+        The covariance of the noise.
     source_covariance : (..., n_sources, n_sources)
+        The covariance of the sources.
     sources : (..., n_samples, n_sources)
+        The sources at the mode.
     logdensity : (...)
         The log posterior density, up to a constant.
     num_steps, status : (...)
@@ -121,12 +126,30 @@ def separate_map(
 
     Parameters
     ----------
-    data, n_sources, prior
-        As in `separate`.
+    data : (..., n_samples, n_channels)
+        The real recording.
+    n_sources : int
+        The number of sources.
+    prior : SeparationPrior, optional
+        By default `separation_prior(data, n_sources)`, as in `separate`.
     tol : float, optional
         Stop when a step changes no parameter by more than this share of its scale. The
         default is 1e-10 in double and 1e-4 in single precision.
     max_steps : int
+        The most steps to take.
+
+    Returns
+    -------
+    SeparationMode
+        The parameters and the sources at the mode.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> data = np.sin(np.arange(500)[:, None] * [0.1, 1]) @ rng.normal(size=(2, 4))
+    >>> separate_map(data + 0.1 * rng.normal(size=(500, 4)), 2).sources.shape
+    (500, 2)
     """
     count, recording, checked = read_problem(data, n_sources, prior)
     if tol is None:

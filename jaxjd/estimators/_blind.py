@@ -41,7 +41,8 @@ class SOBI(Separator):
     Examples
     --------
     >>> import numpy as np
-    >>> recording = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4]) @ [[1, 0.5, 2], [0.4, 1, 0]]
+    >>> chirps = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4])
+    >>> recording = chirps @ [[1, 0.5, 2], [0.4, 1, 0]]
     >>> SOBI().fit_transform(recording).shape
     (2000, 2)
     """
@@ -98,7 +99,8 @@ class JADE(Separator):
     Examples
     --------
     >>> import numpy as np
-    >>> recording = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4]) @ [[1, 0.5, 2], [0.4, 1, 0]]
+    >>> chirps = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4])
+    >>> recording = chirps @ [[1, 0.5, 2], [0.4, 1, 0]]
     >>> JADE().fit_transform(recording).shape
     (2000, 2)
     """
@@ -155,7 +157,8 @@ class Nonstationary(Separator):
     Examples
     --------
     >>> import numpy as np
-    >>> recording = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4]) @ [[1, 0.5, 2], [0.4, 1, 0]]
+    >>> chirps = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4])
+    >>> recording = chirps @ [[1, 0.5, 2], [0.4, 1, 0]]
     >>> Nonstationary().fit_transform(recording).shape
     (2000, 2)
     """
@@ -214,7 +217,8 @@ class AJDC(Separator):
     Examples
     --------
     >>> import numpy as np
-    >>> recording = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4]) @ [[1, 0.5, 2], [0.4, 1, 0]]
+    >>> chirps = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4])
+    >>> recording = chirps @ [[1, 0.5, 2], [0.4, 1, 0]]
     >>> AJDC().fit_transform(recording).shape
     (2000, 2)
     """

@@ -22,7 +22,15 @@ _DEFAULT_TRIES = {"rotation": 5, "rejection": 12, "slice": 100, "grid": 1}
 
 
 class State(NamedTuple):
-    """A point of the chain, and the log of its target density up to a constant."""
+    """A point of a chain.
+
+    Attributes
+    ----------
+    position : array or dict
+        The values of the variables.
+    logdensity : ()
+        The log of the target density there, up to a constant.
+    """
 
     position: Any
     logdensity: Array
@@ -33,7 +41,7 @@ class Info(NamedTuple):
 
     Attributes
     ----------
-    num_capped
+    num_capped : ()
         The number of updates whose rejection loop reached its cap. Each left its variable
         unchanged, which keeps the target distribution intact.
     """

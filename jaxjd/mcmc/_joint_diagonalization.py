@@ -34,10 +34,10 @@ class DiagonalizationPrior(NamedTuple):
 
     Attributes
     ----------
-    noise_shape, noise_scale
+    noise_shape, noise_scale : float or (K,)
         Of the noise variance `σ_k²`. The default scale is 1e-12 of the mean square entry of
         `C_k`, which makes the prior flat in `log σ_k` whatever the unit of the data.
-    variance_shape, variance_scale
+    variance_shape, variance_scale : float or (K,)
         Of `v_k²`, the variance of the eigenvalues in units of `σ_k²`. The defaults give the
         eigenvalues a multivariate Cauchy prior.
     """
@@ -230,10 +230,6 @@ def joint_diagonalization(
     `B` (M, N) is uniform with orthonormal rows, `λ_k` is normal with variance `σ_k² v_k²`,
     and `E_k` has N² independent normal entries of variance `σ_k²`.
 
-    The position is a dict of `"diagonalizer"` (B), `"diagonals"` (λ), `"noise_variance"` (σ²)
-    and `"prior_variance"` (v²). `init` needs only the diagonalizer. The rows come in any
-    order and sign: `jaxjd.bayes.diagonalize` aligns them.
-
     Parameters
     ----------
     matrices : (K, N, N)
@@ -241,16 +237,32 @@ def joint_diagonalization(
     n_components : int, optional
         M ≤ N, by default that of the starting position.
     prior : DiagonalizationPrior, optional
+        The default adapts to the unit of the data.
     symmetric : bool
         Model only the symmetric parts, with the noise `(E_k + E_kᵀ) / 2`. Use it for
         symmetric matrices, where counting N² entries makes the intervals too narrow.
-    scheme, max_tries
-        As in `matrix_bmf`.
+    scheme, max_tries : optional
+        How the orthonormal columns are updated, as in `matrix_bmf`.
+
+    Returns
+    -------
+    blackjax.base.SamplingAlgorithm
+        Its position is a dict of `"diagonalizer"` (B), `"diagonals"` (λ), `"noise_variance"` (σ²)
+        and `"prior_variance"` (v²). `init` needs only the diagonalizer. The rows come in any
+        order and sign, and `jaxjd.bayes.diagonalize` aligns them.
 
     References
     ----------
     M. Zhong and M. Girolami (2012). A Bayesian approach to approximate joint diagonalization
     of square matrices.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> kernel = joint_diagonalization(np.random.default_rng(0).normal(size=(5, 3, 3)))
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(np.eye(2, 3)))
+    >>> state.position["diagonals"].shape
+    (5, 2)
     """
     stack, checked = read_model(matrices, prior)
     checks.require_axes("matrices", stack, "K", "N", "N")

@@ -92,14 +92,21 @@ def matrix_bmf(
     b : (p,), optional
         By default ones. If no argument fixes p ≤ N, the starting position does.
     C : (N, p), optional
+        The linear term, by default zero.
     scheme : {"rotation", "rejection", "slice", "grid"}
         `"rotation"` draws plane rotations, at O(p N²) a step with one `A`. The others are the
         column-wise sweeps of Hoff (2009) with that scheme of `vector_bmf`, at O(p N³).
     max_tries : int, optional
         The cap on the proposals for one angle.
 
+    Returns
+    -------
+    blackjax.base.SamplingAlgorithm
+        Its position is an (N, p) matrix with orthonormal columns.
+
     Examples
     --------
+    >>> import jax, numpy as np
     >>> kernel = matrix_bmf(np.diag([900.0, 500.0, 0.0]), b=[2.0, 1.0])
     >>> state = kernel.init(np.eye(3)[:, 1:])
     >>> for key in jax.random.split(jax.random.key(0), 10):

@@ -35,9 +35,9 @@ class SeparationPrior(NamedTuple):
     source_mean : (n_samples, m) or (m,), optional
         The mean of the sources, by default zero.
     source_transforms : (n_transforms, m, m), optional
-        How uncertain the rotation and the scale of the sources are. `bayes.separate` takes the prior
-        to be an equal mixture, in which `Λ` becomes `Λ T` and the sources `T⁻¹ s` for each `T`.
-        Without them the model is Rowe's. Neither the kernel nor `separate_map` uses them.
+        How uncertain the rotation and the scale of the sources are. `bayes.separate` takes the
+        prior to be an equal mixture, in which `Λ` becomes `Λ T` and the sources `T⁻¹ s` for each
+        `T`. Without them the model is Rowe's. Neither the kernel nor `separate_map` uses them.
     """
 
     mixing: ArrayLike

@@ -221,20 +221,35 @@ class SeparationTarget(NamedTuple):
 def source_separation(data: ArrayLike, prior: SeparationPrior) -> SamplingAlgorithm:
     """Sample the posterior of the model `x = μ + Λ s + e`, by Rowe's Gibbs sampler.
 
-    The position is a dict of `"mixing"` (Λ), `"offset"` (μ), `"noise_covariance"`,
-    `"source_covariance"` and `"sources"`. `init` takes any of them, or `{}`, and fills in
-    the rest from the prior. A step costs time linear in the number of samples.
+    A step costs time linear in the number of samples.
 
     Parameters
     ----------
     data : (n_samples, n_channels)
+        The real recording.
     prior : SeparationPrior
         It fixes the number of sources, and the form of the prior on `(μ, Λ)`.
+
+    Returns
+    -------
+    blackjax.base.SamplingAlgorithm
+        Its position is a dict of `"mixing"` (Λ), `"offset"` (μ), `"noise_covariance"`,
+        `"source_covariance"` and `"sources"`. `init` takes any of them, or `{}`, and fills in
+        the rest from the prior.
 
     References
     ----------
     D. B. Rowe (2001). Bayesian source separation with jointly distributed mean and mixing
     coefficients via MCMC and ICM.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> prior = SeparationPrior([[1], [2]], [0, 0], 5, np.eye(2), 5, [[1]], np.eye(2))
+    >>> kernel = source_separation(np.random.default_rng(0).normal(size=(20, 2)), prior)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init({}))
+    >>> state.position["sources"].shape
+    (20, 1)
     """
     recording = checks.read_signals("data", data)
     checks.require_axes("data", recording, "n_samples", "n_channels")

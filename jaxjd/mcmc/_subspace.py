@@ -140,26 +140,38 @@ def subspace_linear(
 ) -> SamplingAlgorithm:
     """Sample the basis `U` of the model `y = U s + noise`, with a flat prior on `s`.
 
-    The position is a dict with the key `"basis"`. `init` also takes the bare (N, p) array.
-
     Parameters
     ----------
     data : (n_samples, N)
+        Real snapshots, which are not centred.
     prior_basis : (N, p)
-        `Ū`, with orthonormal columns.
+        The guess `Ū`, with orthonormal columns.
     concentration : float
-        `κ ≥ 0`.
+        How firmly the prior holds the guess, as `κ ≥ 0`.
     noise_variance : float
         The known variance `σ²` of the white noise.
     prior : {"bingham", "vmf"}
         `etr(κ Uᵀ Ū Ūᵀ U)`, which concerns the span of `U`, or `etr(κ Uᵀ Ū)`.
-    scheme, max_tries
-        As in `matrix_bmf`.
+    scheme, max_tries : optional
+        How the orthonormal columns are updated, as in `matrix_bmf`.
+
+    Returns
+    -------
+    blackjax.base.SamplingAlgorithm
+        Its position is a dict with the key `"basis"`. `init` also takes the bare (N, p) array.
 
     References
     ----------
     O. Besson, N. Dobigeon and J.-Y. Tourneret (2011). Minimum mean square distance
     estimation of a subspace.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> kernel = subspace_linear([[3.0, 0, 1]], np.eye(3, 1), concentration=5, noise_variance=1)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(np.eye(3, 1)))
+    >>> state.position["basis"].shape
+    (3, 1)
     """
     model = _read_model(data, prior_basis, concentration, noise_variance, prior=prior)
 
@@ -184,13 +196,37 @@ def subspace_covariance(
 ) -> SamplingAlgorithm:
     """Sample the model in which `y` is normal with covariance `σ² (U diag(SNR) Uᵀ + I)`.
 
-    The position is a dict of `"basis"` (N, p) and `"gamma"` (p,), which is `1 / (1 + SNR)`.
-    `init` needs only the basis. Other arguments are those of `subspace_linear`.
-
     Parameters
     ----------
+    data : (n_samples, N)
+        Real snapshots, which are not centred.
+    prior_basis : (N, p)
+        The guess `Ū`, with orthonormal columns.
+    concentration : float
+        How firmly the prior holds the guess, as `κ ≥ 0`.
+    noise_variance : float
+        The known variance `σ²` of the white noise.
+    prior : {"bingham", "vmf"}
+        `etr(κ Uᵀ Ū Ūᵀ U)`, which concerns the span of `U`, or `etr(κ Uᵀ Ū)`.
     snr_bounds : (lowest, highest)
         Power ratios, not decibels. The prior of `γ` is uniform on the interval they give.
+    scheme, max_tries : optional
+        How the orthonormal columns are updated, as in `matrix_bmf`.
+
+    Returns
+    -------
+    blackjax.base.SamplingAlgorithm
+        Its position is a dict of `"basis"` (N, p) and `"gamma"` (p,), which is `1 / (1 + SNR)`.
+        `init` needs only the basis.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> data = [[3.0, 0, 1]]
+    >>> kernel = subspace_covariance(data, np.eye(3, 1), concentration=5, noise_variance=1)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(np.eye(3, 1)))
+    >>> state.position["gamma"].shape
+    (1,)
     """
     model = _read_model(data, prior_basis, concentration, noise_variance, prior=prior)
     target = CovarianceTarget.of(model, prior, read_gamma_bounds(snr_bounds, model.data.dtype))

@@ -94,15 +94,30 @@ def vector_bmf(
     A : (N, N)
         Symmetric, of any rank and sign.
     c : (N,), optional
+        The linear term, by default zero.
     scheme : {"rejection", "slice", "grid"}
         How a coordinate is drawn. The grid is corrected by a Metropolis step, so all are exact.
     max_tries : int, optional
         The cap on the proposals for one coordinate.
 
+    Returns
+    -------
+    blackjax.base.SamplingAlgorithm
+        Its position is a unit vector (N,).
+
     References
     ----------
     P. D. Hoff (2009). Simulation of the matrix Bingham-von Mises-Fisher distribution.
+
     M. Zhong and M. Girolami (2012), section 3.1.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> kernel = vector_bmf(np.diag([5.0, 1, 0]))
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(np.eye(3)[0]))
+    >>> round(float(np.linalg.norm(state.position)), 4)
+    1.0
     """
     matrix, linear = arrays.real_arrays(A=A, c=c)
     checks.require_axes("A", matrix, "N", "N")

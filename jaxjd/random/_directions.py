@@ -29,10 +29,27 @@ def _uniform_stiefel(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Ar
 def uniform_stiefel(
     key: Array, n: int, p: int, shape: Shape = (), dtype: DTypeLike = float
 ) -> Array:
-    """Draw matrices (*shape, n, p) with orthonormal columns, uniformly.
+    """Draw matrices with orthonormal columns, uniformly.
+
+    Parameters
+    ----------
+    key : PRNG key
+        The source of randomness.
+    n, p : int
+        The numbers of rows and of columns, with p ≤ n.
+    shape : int or tuple of int
+        The leading axes of the result.
+    dtype : dtype
+        The precision of the result.
+
+    Returns
+    -------
+    (..., n, p)
+        Independent draws.
 
     Examples
     --------
+    >>> import jax
     >>> uniform_stiefel(jax.random.key(0), 5, 2, shape=(10,)).shape
     (10, 5, 2)
     """
@@ -72,17 +89,33 @@ def _bingham(key: Array, matrix: Array, shape: tuple[int, ...]) -> Array:
 
 
 def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
-    """Draw unit vectors (*shape, N) with density proportional to `exp(xᵀ A x)`.
+    """Draw unit vectors with density proportional to `exp(xᵀ A x)`.
 
     Parameters
     ----------
+    key : PRNG key
+        The source of randomness.
     A : (..., N, N)
         Symmetric, of any rank and sign.
+    shape : int or tuple of int
+        The leading axes of the result, with which any batch axes must broadcast.
+
+    Returns
+    -------
+    (..., N)
+        Independent draws. They have no derivative, and using one raises an error.
 
     References
     ----------
     J. T. Kent, A. M. Ganeiber and K. V. Mardia (2018). A new unified approach for the
     simulation of a wide class of directional distributions.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> draws = bingham(jax.random.key(0), np.diag([500.0, 0, 0]), 100)
+    >>> bool(np.abs(draws[:, 0]).min() > 0.95)
+    True
     """
     matrix = arrays.real_array("A", A)
     checks.require_axes("A", matrix, "N", "N", batch=True)
@@ -171,16 +204,31 @@ def _direction_jvp(
 
 
 def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
-    """Draw unit vectors (*shape, N) with density proportional to `exp(cᵀ x)`.
+    """Draw unit vectors with density proportional to `exp(cᵀ x)`.
 
     Parameters
     ----------
+    key : PRNG key
+        The source of randomness.
     c : (..., N)
         The mode times the concentration. Zero gives the uniform distribution.
+    shape : int or tuple of int
+        The leading axes of the result, with which any batch axes must broadcast.
+
+    Returns
+    -------
+    (..., N)
+        Independent draws. For N > 1 they have a reparameterized derivative in `c`, in both modes.
 
     References
     ----------
     A. T. A. Wood (1994). Simulation of the von Mises Fisher distribution.
+
+    Examples
+    --------
+    >>> import jax
+    >>> bool(von_mises_fisher(jax.random.key(0), [0, 0, 500.0], 100)[:, 2].min() > 0.95)
+    True
     """
     vector = arrays.real_array("c", c)
     checks.require_axes("c", vector, "N", batch=True)

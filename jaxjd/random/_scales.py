@@ -69,11 +69,29 @@ def truncated_gamma(
 ) -> Array:
     """Draw from the density proportional to `x^(a − 1) exp(−rate · x)` on `[lower, upper]`.
 
-    The draw is exact and takes the same time however far in a tail the interval lies.
-    `lower` may be 0. Either `rate` may be 0 or `upper` infinite.
+    The draw is exact, and takes the same time however far in a tail the interval lies.
+
+    Parameters
+    ----------
+    key : PRNG key
+        The source of randomness.
+    a : (...)
+        The shape of the gamma law, above 0.
+    rate : (...)
+        Its rate, which may be 0 if `upper` is finite.
+    lower, upper : (...)
+        The bounds, which may be 0 and infinity.
+    shape : int or tuple of int
+        The leading axes of the result, with which any batch axes must broadcast.
+
+    Returns
+    -------
+    (...)
+        Independent draws, with reparameterized derivatives in all four parameters, in both modes.
 
     Examples
     --------
+    >>> import jax
     >>> round(float(truncated_gamma(jax.random.key(0), 3.0, 1e6, 0.5, 1.0)), 4)
     0.5
     """
@@ -114,16 +132,36 @@ def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]
 
 
 def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = ()) -> Array:
-    """Draw matrices (*shape, N, N) with density `|X|^(−(df + N + 1)/2) etr(−scale X⁻¹ / 2)`.
+    """Draw matrices with density proportional to `|X|^(−(df + N + 1)/2) etr(−scale X⁻¹ / 2)`.
 
     The convention is SciPy's: the mean is `scale / (df − N − 1)`.
 
     Parameters
     ----------
+    key : PRNG key
+        The source of randomness.
     df : (...)
         Degrees of freedom, above N − 1.
     scale : (..., N, N)
         Positive definite.
+    shape : int or tuple of int
+        The leading axes of the result, with which any batch axes must broadcast.
+
+    Returns
+    -------
+    (..., N, N)
+        Independent draws.
+
+    Warns
+    -----
+    RuntimeWarning
+        If a draw overflows, as some do for `df` just above N − 1.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> inverse_wishart(jax.random.key(0), 5.0, np.eye(2), 10).shape
+    (10, 2, 2)
     """
     matrix = arrays.real_array("scale", scale)
     checks.require_axes("scale", matrix, "N", "N", batch=True)
@@ -135,7 +173,8 @@ def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = 
     if not arrays.is_traced(draws) and not np.isfinite(draws).all():
         warnings.warn(
             f"some draws overflow {draws.dtype}, since the law has very heavy tails for df near "
-            f"{matrix.shape[-1] - 1} or its scale is huge; raise df, rescale, or use double precision",
+            f"{matrix.shape[-1] - 1} or its scale is huge; raise df, rescale, or use double "
+            "precision",
             RuntimeWarning,
             stacklevel=2,
         )

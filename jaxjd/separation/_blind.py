@@ -322,7 +322,8 @@ def spectral(
     --------
     >>> import numpy as np
     >>> from jaxjd.metrics import md_index
-    >>> noise, mixing = np.random.default_rng(0).normal(size=(4001, 2)), np.array([[1, 0.5], [0.4, 1]])
+    >>> noise = np.random.default_rng(0).normal(size=(4001, 2))
+    >>> mixing = np.array([[1, 0.5], [0.4, 1]])
     >>> data = (noise[1:] + [0.9, -0.9] * noise[:-1]) @ mixing.T
     >>> bool(md_index(spectral(data, sfreq=128, fmin=1, fmax=60).unmixing @ mixing) < 0.05)
     True

@@ -182,7 +182,7 @@ def white_classes(
         )
     else:
         means = _class_means.shrink(backend.xp.tensordot(shares, covariances, 1), prior, shrinkage)
-    # The rows span an invariant subspace of the correlation, so their pseudo-inverse is the way back.
+    # The rows span an invariant subspace of the correlation, so their pseudo-inverse leads back.
     basis = backend.gram_schmidt(rows.T)
     patterns = basis @ backend.xp.linalg.inv(rows @ basis)
     maps = Maps(

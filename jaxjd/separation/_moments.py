@@ -20,10 +20,6 @@ _MOST_PRODUCTS = 4_000_000
 _CUMULANT_COPIES = 7
 
 
-def hermitian_part(matrices: AnyArray) -> AnyArray:
-    return 0.5 * (matrices + matrices.conj().mT)
-
-
 def read_lags(lags: int | Sequence[int], n_samples: int) -> tuple[int, ...]:
     """Return the lags. A number L stands for 1 to L."""
     given: Any = range(1, arrays.as_count("lags", lags) + 1) if np.ndim(lags) == 0 else lags
@@ -124,7 +120,7 @@ def cumulant_matrices(recording: Recording, band: int | None = None) -> AnyArray
 
 def _lagged(choices: tuple[tuple[int, ...], bool], signals: AnyArray) -> AnyArray:
     covariances = mean_lag_products(Recording.of(signals), choices[0])
-    return hermitian_part(covariances) if choices[1] else covariances
+    return 0.5 * (covariances + covariances.conj().mT) if choices[1] else covariances
 
 
 def lagged_covariances(

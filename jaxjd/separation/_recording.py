@@ -96,7 +96,7 @@ class Recording:
     def sum_windows(
         self, term: Callable[[AnyArray], Any], reach: int = 0, width: int = WINDOW
     ) -> Any:
-        """Sum `term(window)` over windows (w + reach, M), in whose first w rows each sample is once.
+        """Sum `term` over windows (w + reach, M), whose first w rows hold each sample once.
 
         The further rows are the samples that follow. Past the end of a segment they are zero.
         """

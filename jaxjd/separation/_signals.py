@@ -23,7 +23,7 @@ class Signals(NamedTuple):
     lengths: tuple[int, ...] = ()
 
     def in_given_form(self, sources: AnyArray) -> Any:
-        """Return signals that have a row for each of these as the user's runs, if there were any."""
+        """Cut signals with a row for each of these into the user's runs, if there were any."""
         if not self.lengths:
             return sources
         parts = np.split(sources, np.cumsum(np.add(self.lengths, 1)))

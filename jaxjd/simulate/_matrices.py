@@ -15,7 +15,15 @@ from jaxjd._numerics.settings import own_settings
 
 
 class SimulatedSet(NamedTuple):
-    """`matrices` (K, N, N), and the `mixing` (N, M) whose inverse nearly diagonalizes them."""
+    """A set of matrices, and the truth behind it.
+
+    Attributes
+    ----------
+    matrices : (K, N, N)
+        The matrices to diagonalize.
+    mixing : (N, M)
+        The matrix whose inverse nearly diagonalizes them.
+    """
 
     matrices: Array
     mixing: Array
@@ -45,9 +53,29 @@ def rotated(
     """Draw positive semidefinite matrices by Algorithm 2 of the JADOC paper.
 
     `C_k = R_k D_k R_k*`, with χ²(1) eigenvalues and `R_k = exp(X_k − X_k*)`, where
-    `X_k = α X + (1 − α) Z_k` for standard normal `X` and `Z_k`. With `alpha=1` the set is
-    exactly diagonalizable, and with 0 the eigenvectors are independent. `mixing` is the
-    rotation of the shared part `α X` alone. `dtype` may be complex.
+    `X_k = α X + (1 − α) Z_k` for standard normal `X` and `Z_k`.
+
+    Parameters
+    ----------
+    key : PRNG key
+        The source of randomness.
+    n_matrices, n_channels : int
+        K and N.
+    alpha : float
+        With 1 the set is exactly diagonalizable, and with 0 the eigenvectors are independent.
+    dtype : dtype
+        Real or complex.
+
+    Returns
+    -------
+    SimulatedSet
+        Its `mixing` is the rotation of the shared part `α X` alone.
+
+    Examples
+    --------
+    >>> import jax
+    >>> rotated(jax.random.key(0), 10, 4, 0.9).matrices.shape
+    (10, 4, 4)
     """
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     share = checks.read_share("alpha", alpha, jnp.finfo(dtype).dtype)
@@ -73,9 +101,31 @@ def mixed(
     noise: ArrayLike = 0.01,
     dtype: DTypeLike = float,
 ) -> SimulatedSet:
-    """Draw `C_k = A diag(u_k) A* + noise · R_k R_k*`.
+    """Draw the positive definite matrices `C_k = A diag(u_k) A* + noise · R_k R_k*`.
 
-    `A` and `R_k` are standard normal and `u_k` is uniform on (0, 1). `dtype` may be complex.
+    `A` and `R_k` are standard normal, and `u_k` is uniform on (0, 1).
+
+    Parameters
+    ----------
+    key : PRNG key
+        The source of randomness.
+    n_matrices, n_channels : int
+        K and N.
+    noise : float
+        With 0 the set is exactly diagonalizable.
+    dtype : dtype
+        Real or complex.
+
+    Returns
+    -------
+    SimulatedSet
+        Its `mixing` is `A`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> mixed(jax.random.key(0), 10, 4).matrices.shape
+    (10, 4, 4)
     """
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     level = checks.read_scalar("noise", noise, jnp.finfo(dtype).dtype, zero=True)
@@ -108,9 +158,34 @@ def common_eigenvectors(
 ) -> SimulatedSet:
     """Draw `C_k = U diag(λ_k) Uᵀ + E_k`, the model of Zhong and Girolami.
 
-    `U` is uniform with `n_components` orthonormal columns, the eigenvalues are normal with
-    standard deviation `scale`, and `E_k` has N² independent normal entries. The matrices
-    are neither symmetric nor definite.
+    `U` is uniform with orthonormal columns, the eigenvalues are normal, and `E_k` has N²
+    independent normal entries. The matrices are neither symmetric nor definite.
+
+    Parameters
+    ----------
+    key : PRNG key
+        The source of randomness.
+    n_matrices, n_channels : int
+        K and N.
+    n_components : int, optional
+        The number M of columns of `U`, by default N.
+    noise_variance : float
+        The variance of each entry of `E_k`.
+    scale : float
+        The standard deviation of the eigenvalues.
+    dtype : dtype
+        The precision of the result.
+
+    Returns
+    -------
+    SimulatedSet
+        Its `mixing` is `U`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> common_eigenvectors(jax.random.key(0), 10, 4, 2).matrices.shape
+    (10, 4, 4)
     """
     count, size = _sizes(n_matrices, n_channels)
     rank = arrays.as_count(

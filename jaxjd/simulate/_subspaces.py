@@ -26,9 +26,31 @@ def _snapshots(key: Array, basis: Array, count: int, snr: Array, noise_variance:
 def snapshots(
     key: Array, basis: ArrayLike, n_samples: int, *, snr: ArrayLike, noise_variance: ArrayLike = 1.0
 ) -> Array:
-    """Draw normal rows (n_samples, N) with covariance `σ² (U diag(snr) Uᵀ + I)`.
+    """Draw normal snapshots with the covariance `σ² (U diag(snr) Uᵀ + I)`.
 
-    `basis` (N, p) is `U`, and `snr` is one power ratio, or one for each of its columns.
+    Parameters
+    ----------
+    key : PRNG key
+        The source of randomness.
+    basis : (N, p)
+        `U`, with orthonormal columns.
+    n_samples : int
+        The number of snapshots.
+    snr : float or (p,)
+        The ratio of signal power to noise power, for all columns or for each.
+    noise_variance : float
+        The variance `σ²` of the white noise.
+
+    Returns
+    -------
+    (n_samples, N)
+        One snapshot in each row.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> snapshots(jax.random.key(0), np.eye(6, 2), 20, snr=10).shape
+    (20, 6)
     """
     columns = arrays.real_array("basis", basis)
     checks.require_axes("basis", columns, "N", "p")
@@ -45,9 +67,13 @@ class SimulatedImage(NamedTuple):
     Attributes
     ----------
     pixels : (..., n_bands)
+        The spectrum of each pixel.
     abundances : (..., R)
+        The share of each material in each pixel.
     endmembers : (R, n_bands)
+        The spectra of the pure materials.
     interactions : (..., R (R − 1) / 2)
+        The strength of the nonlinear term of each pair of materials.
     """
 
     pixels: Array
@@ -80,12 +106,25 @@ def generalized_bilinear(
 
     Parameters
     ----------
+    key : PRNG key
+        The source of randomness.
     endmembers : (R, n_bands)
         The spectra `m_r` of the pure materials.
     interactions : (..., R (R − 1) / 2)
-        The `γ_ij ≥ 0` of each pixel, in the order (0, 1), (0, 2), ..., (1, 2), ...
+        The `γ_ij ≥ 0` of each pixel, for the pairs in the order of `np.triu_indices`.
     noise_variance : float
-        Of white noise that is added.
+        The variance `σ²` of the white noise.
+
+    Returns
+    -------
+    SimulatedImage
+        The pixels, and what they were made of.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> generalized_bilinear(jax.random.key(0), np.ones((3, 7)), np.zeros((50, 3))).pixels.shape
+    (50, 7)
     """
     spectra, gammas = arrays.real_arrays(endmembers=endmembers, interactions=interactions)
     checks.require_axes("endmembers", spectra, "R", "n_bands")
@@ -105,11 +144,35 @@ def bilinear_image(
     noise_variance: ArrayLike = 0.0,
     dtype: DTypeLike = float,
 ) -> SimulatedImage:
-    """Draw the synthetic image of the MMSD paper, (size, size, n_bands), from three materials.
+    """Draw the synthetic image of the MMSD paper, from three materials.
 
     Only the first two interact, and only in the upper left quarter, where
     `interactions[..., 0]` rises from 0 at the centre of the image to 1 in the corner. Smooth
     random reflectances stand in for the paper's spectral library.
+
+    Parameters
+    ----------
+    key : PRNG key
+        The source of randomness.
+    size : int
+        The height and the width, in pixels.
+    n_bands : int
+        The length of each spectrum.
+    noise_variance : float
+        The variance `σ²` of the white noise.
+    dtype : dtype
+        The precision of the result.
+
+    Returns
+    -------
+    SimulatedImage
+        The pixels, and what they were made of.
+
+    Examples
+    --------
+    >>> import jax
+    >>> bilinear_image(jax.random.key(0), 10, 7).pixels.shape
+    (10, 10, 7)
     """
     size, dtype = arrays.as_count("size", size, 2), jax.dtypes.canonicalize_dtype(dtype)
     spectra_key, pixel_key = jax.random.split(key)

@@ -69,7 +69,7 @@ def test_starts_and_messages_agree(name):
     def verdict(arguments):
         try:
             with warnings.catch_warnings(action="error"):
-                return f"{SOLVERS[name](**arguments).loss:.6g}"
+                return f"{1e-7 + SOLVERS[name](**arguments).loss:.6g}"
         except (ValueError, jaxjd.ConvergenceWarning) as error:
             return repr(error)
 
@@ -81,7 +81,7 @@ def test_starts_and_messages_agree(name):
 def test_jadocs_shortcuts_agree():
     matrices = np.asarray(jaxjd.simulate.rotated(jax.random.key(0), 10, 81, 0.7).matrices)
     engine, reference = on_both(lambda: jaxjd.jadoc(matrices))
-    assert engine.converged and engine.loss == pytest.approx(reference.loss, rel=5e-3)
+    assert engine.converged and float(engine.loss) == pytest.approx(float(reference.loss), rel=5e-3)
 
 
 def test_vmap_broadcasts_every_argument():

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxjd
 from jaxjd._numerics.minres import minres
+from tests.paths import on_path
 from tests.sets import COUNT, SIZE, SOLVERS, adjoint, exact_set, noisy_set, normal
 
 LAYERS = {
@@ -21,6 +22,11 @@ LAYERS = {
 #: One solver for each stationarity condition.
 CRITERIA = ["logdet", "flury", "wedge", "jade", "jadoc_cut", "acdc"]
 WEIGHTS = np.linspace(1, 2, COUNT)
+
+
+@pytest.fixture(scope="module")
+def path():
+    """Both paths share the derivative, so only one test here is repeated on the JAX path."""
 
 
 def fields(name, **options):
@@ -82,6 +88,12 @@ def check_first_derivatives(function, point, direction):
 @pytest.mark.parametrize("complex_", [False, True])
 def test_forward_and_reverse_match_central_differences(name, complex_):
     check_first_derivatives(fields(name), *far_from_diagonalizable(name, complex_))
+
+
+@pytest.mark.parametrize("name", ["logdet", "jade"])
+def test_so_they_do_on_the_jax_path(name):
+    with on_path("jax"):
+        check_first_derivatives(fields(name), *far_from_diagonalizable(name, False))
 
 
 @pytest.mark.parametrize(

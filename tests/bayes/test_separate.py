@@ -8,8 +8,9 @@ from jax.scipy.stats import multivariate_normal
 from numpy.testing import assert_allclose
 
 import jaxjd
+from benchmarks import coverage
 from jaxjd import bayes, mcmc
-from tests.sampling.tools import KEY, LIMIT, batch_means, discrepancy, run
+from tests.monte_carlo import KEY, LIMIT, batch_means, discrepancy, run
 from tests.signals import least_correlation, mixture
 
 NAMES = "mixing", "offset", "noise_covariance", "source_covariance", "sources"
@@ -165,3 +166,10 @@ def test_bad_data_are_named():
         bayes.separate_map(data.T, 2)
     with pytest.raises(ValueError, match="for 3 sources"):
         bayes.separate_map(data, 3, prior=prior)
+
+
+@pytest.mark.filterwarnings("ignore::jaxjd.ConvergenceWarning")
+@pytest.mark.parametrize("earlier", [False, True])
+def test_the_blind_priors_cover_the_truth(earlier, x64_off):
+    """The mean of 15 data sets has a standard error of about 0.04."""
+    assert np.mean([coverage.rowe_trial(earlier, seed) for seed in range(15)]) > 0.78

@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.datasets import load_wine
 
 import jaxjd
 from jaxjd import bayes, mcmc, metrics, simulate
-from tests.sampling.tools import KEY, run
+from tests.monte_carlo import KEY, run
 
 SHORT = {"num_warmup": 50, "num_draws": 300}
 
@@ -162,3 +163,17 @@ def test_every_scheme_runs_in_blackjax_and_finds_the_posterior(small, scheme):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.ones((5, 3, 3)))
+
+
+def test_the_rank_of_the_wine_data_does_not_depend_on_the_key(x64_off):
+    data, labels = load_wine(return_X_y=True)
+    matrices = np.array([np.cov((data / data.std(0))[labels == k].T) for k in range(3)])
+    first, second = (
+        bayes.select_n_components(
+            jax.random.key(seed), matrices, symmetric=True, candidates=[3, 4, 5, 7], num_draws=20
+        )
+        for seed in range(2)
+    )
+    assert_allclose(first.bic, second.bic, atol=0.5)
+    assert first.n_components == second.n_components != first.runner_up
+    assert_allclose(first.margin, np.diff(np.sort(first.bic))[0])

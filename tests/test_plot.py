@@ -1,13 +1,15 @@
 """The pictures show the numbers that they are given."""
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxjd
-from jaxjd import bayes, plot
+from jaxjd import bayes, plot, separation
 from tests.sets import exact_set
+from tests.signals import mixture
 
 plt.switch_backend("agg")
 
@@ -45,3 +47,12 @@ def test_bic_is_sorted_and_marked(ax):
     plot.bic(bayes.Selection(2, np.array([9.0, 5, 4]), np.array([3, 1, 2]), None), ax=ax)
     assert_allclose(ax.lines[0].get_xydata(), [[1, 1], [2, 0], [3, 5]])
     assert ax.lines[1].get_xdata()[0] == 2
+
+
+def test_a_bootstrap_has_intervals_and_a_box_for_each_source(ax):
+    result = separation.bootstrap(jax.random.key(0), mixture()[0], num_draws=20)
+    lower, upper = np.quantile(result.mixing[:, 0, 1], [0.025, 0.975])
+    segments = plot.intervals(result, "mixing", ax=ax).collections[0].get_segments()
+    assert_allclose(segments[1], [[1, lower], [1, upper]])
+    boxes = plot.stability(result)
+    assert len(boxes.get_xticks()) == 3 and 0.9 < boxes.dataLim.y0 < result.stability.min()

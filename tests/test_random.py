@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from jaxjd import random
-from tests.sampling.tools import (
+from jaxjd import mcmc, random
+from tests.monte_carlo import (
     KEY,
     LIMIT,
     discrepancy,
@@ -154,3 +154,50 @@ def test_a_bad_member_under_jit_is_nan_alone():
         jax.jit(random.truncated_gamma)(KEY, 2.0, 1.0, vectors, 3.0)[:, :1],
     ):
         assert np.isfinite(draws[0]).all() and np.isnan(draws[1]).all()
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(("size", "kappa"), [(2, 0.5), (3, 2.0), (3, 0.0), (10, 30.0)])
+def test_the_derivative_of_von_mises_fisher_is_its_covariance(size, kappa, mode, x64_off):
+    """In an exponential family, the derivative of the mean is the covariance."""
+    vector = np.float32(kappa * np.arange(1, size + 1) / np.linalg.norm(np.arange(1, size + 1)))
+    slopes = mode(lambda c: random.von_mises_fisher(KEY, c, 50_000).mean(0))(vector)
+    expected = np.cov(random.von_mises_fisher(jax.random.key(1), vector, 50_000).T)
+    assert_allclose(slopes, expected, atol=0.03 * expected.max())
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(
+    "given", [(3.0, 2.0, 0.5, 2.0), (0.6, 1.0, 0.1, 5.0), (4.0, 30.0, 1.0, 1.5)]
+)
+def test_the_derivatives_of_truncated_gamma_match_quadrature(given, mode, x64_off):
+    def mean(a, rate, lower, upper):
+        mass, moment = (
+            integrate.quad(lambda x, p=p: x**p * np.exp(-rate * (x - lower)), lower, upper)[0]
+            for p in (a - 1, a)
+        )
+        return moment / mass
+
+    expected = [(mean(*given + step) - mean(*given - step)) / 2e-4 for step in 1e-4 * np.eye(4)]
+    slopes = mode(lambda p: random.truncated_gamma(KEY, *p, 50_000).mean())(np.float32(given))
+    assert_allclose(slopes, expected, rtol=0.03, atol=1e-4)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev, lambda f: jax.jit(jax.grad(f))])
+def test_a_draw_without_a_derivative_says_so(mode):
+    def chain(matrix):
+        kernel = mcmc.vector_bmf(matrix)
+        return kernel.step(KEY, kernel.init(np.eye(3)[0]))[0].position[0]
+
+    for draw in (lambda matrix: random.bingham(KEY, matrix)[0], chain):
+        with pytest.raises(NotImplementedError, match="has no derivative"):
+            mode(draw)(np.eye(3))
+    stopped = mode(
+        lambda matrix: matrix.sum() * jax.lax.stop_gradient(random.bingham(KEY, matrix)[0])
+    )
+    assert_allclose(stopped(np.eye(3)), random.bingham(KEY, np.eye(3))[0])
+
+
+def test_inverse_wishart_says_why_it_overflows(x64_off):
+    with pytest.warns(RuntimeWarning, match="heavy tails"):
+        random.inverse_wishart(KEY, 2.01, np.eye(3), 100)

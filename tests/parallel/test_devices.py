@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[2]
 
 def run_together(*commands):
     processes = [
-        subprocess.Popen([sys.executable, "-m", "tests.scaling.on_devices", *command], cwd=ROOT)
+        subprocess.Popen([sys.executable, "-m", "tests.parallel.on_devices", *command], cwd=ROOT)
         for command in commands
     ]
     try:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from jaxjd import mcmc
-from tests.sampling.tools import (
+from tests.monte_carlo import (
     KEY,
     LIMIT,
     batch_means,
@@ -187,3 +187,11 @@ def test_nan_under_jit_gives_nan_and_does_not_hang(scheme):
 
     good, bad = jax.jit(jax.vmap(step))(np.array([np.eye(3), np.eye(3) * np.nan]))
     assert np.isfinite(good).all() and np.isnan(bad).all()
+
+
+def test_without_a_quadratic_term_the_law_is_matrix_von_mises_fisher():
+    linear, rng = np.array([[2.0, 0], [1, -1], [0, 1.5]]), np.random.default_rng(0)
+    draws = run(mcmc.matrix_bmf(None, C=linear), np.eye(3, 2), 2000)[0][:, 100:].reshape(-1, 3, 2)
+    uniform = uniform_columns(rng, 200_000, 3, 2)
+    expected = importance(moments(uniform), np.sum(uniform * linear, (1, 2)))
+    assert discrepancy(batch_means(moments(draws)), expected) < LIMIT

@@ -7,8 +7,14 @@ import pytest
 from scipy import stats
 
 from jaxjd import mcmc
-from jaxjd.mcmc import _joint_diagonalization, _rotations, _source_separation, _subspace
-from tests.sampling.tools import LIMIT, geweke, uniform_columns
+from jaxjd.mcmc import (
+    _common_components,
+    _joint_diagonalization,
+    _rotations,
+    _source_separation,
+    _subspace,
+)
+from tests.monte_carlo import LIMIT, geweke, uniform_columns
 
 COUNT = 3000
 
@@ -45,6 +51,28 @@ def diagonalization(rank=2, count=3, **options):
         lambda data: mcmc.joint_diagonalization(data, prior=prior, **options),
         features,
     )
+
+
+def common_components():
+    rng, count = np.random.default_rng(0), 6
+    positions = {
+        "diagonalizer": uniform_columns(rng, COUNT, 3, 3),
+        "diagonals": 2 / rng.gamma(3, size=(COUNT, 2, 3)),
+    }
+
+    def simulate(key, position):
+        normal = jax.random.normal(key, (2, count - 1, 3))
+        samples = normal * jnp.sqrt(position["diagonals"][:, None]) @ position["diagonalizer"]
+        return samples.mT @ samples / (count - 1)
+
+    def features(position, data):
+        rows, logs = position["diagonalizer"], jnp.log(position["diagonals"])
+        return rows, rows**4, logs, logs**2, jnp.sum(rows @ data * rows, -1) / jnp.exp(logs)
+
+    def kernel_for(data):
+        return mcmc.common_components(data, count, prior_shape=3, prior_scale=2)
+
+    return geweke(positions, simulate, kernel_for, features)
 
 
 def covariance_model(prior="bingham"):
@@ -139,6 +167,7 @@ def separation(conjugate=True, n_sources=2):
         (diagonalization, {"rank": 3, "count": 2}),
         (diagonalization, {"symmetric": True}),
         (diagonalization, {"scheme": "slice"}),
+        (common_components, {}),
         (covariance_model, {}),
         (covariance_model, {"prior": "vmf"}),
         (separation, {}),
@@ -159,6 +188,7 @@ def test_the_sampler_keeps_the_joint_distribution(model, options):
             "draw_angle",
             lambda noise, q, c: (noise, (q[0] / 2, q[1] / 2), c),
         ),
+        (common_components, _common_components, "gammas_from", lambda a, *rest: (a + 0.5, *rest)),
         (covariance_model, _subspace, "propose_truncated_gamma", lambda a, *rest: (a - 0.5, *rest)),
         (
             separation,

@@ -14,7 +14,7 @@ from scipy import stats
 
 from benchmarks.numpy_subspace import leading, nonlinearity_map
 from jaxjd import bayes, mcmc, metrics, simulate, subspace
-from tests.sampling.tools import (
+from tests.monte_carlo import (
     KEY,
     LIMIT,
     batch_means,
@@ -201,3 +201,13 @@ def test_the_bilinear_model_follows_its_formula():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(*problem(5))
+
+
+def test_mmsd_of_complex_snapshots(x64_off):
+    rng = np.random.default_rng(0)
+    data, prior = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in [(4, 7), (7, 2)])
+    prior = np.linalg.qr(prior)[0]
+    matrix = 5 * prior @ prior.conj().T + data.T @ data.conj() / 2
+    expected = np.linalg.eigh(matrix)[1][:, -2:]
+    found = subspace.mmsd(data, prior, concentration=5, noise_variance=2)
+    assert_allclose(found @ found.conj().T, expected @ expected.conj().T, atol=1e-5)

@@ -1,0 +1,68 @@
+"""The block bootstrap, with x64 off. `benchmarks/coverage.py` measures its coverage in full."""
+
+import functools
+import types
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import coverage
+from jaxjd import separation
+from tests.signals import autoregressive
+
+pytestmark = pytest.mark.usefixtures("x64_off")
+KEY = jax.random.key(0)
+
+
+def recording(seed, count=3000):
+    return autoregressive(np.random.default_rng(seed), count, 3) @ coverage.MIXING.T
+
+
+@pytest.mark.parametrize(("method", "kind"), coverage.DESIGNS)
+def test_intervals_cover(method, kind):
+    """The mean of 25 data sets has a standard error of up to 0.035."""
+    shares = [coverage.bootstrap_trial(method, kind, seed, num_draws=60) for seed in range(25)]
+    assert 0.76 < np.mean(shares) < 0.99
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_the_spread_is_that_of_independent_recordings(traced):
+    data, run = recording(0), functools.partial(separation.bootstrap, lags=3)
+    result = (jax.jit(run) if traced else run)(KEY, data)
+    others = np.array([separation.sobi(recording(seed), lags=3).unmixing for seed in range(1, 200)])
+    overlaps = others @ np.asarray(result.estimate.mixing)
+    aligned = np.rint(overlaps).mT @ others
+    ratios = result.summary()["unmixing"]["sd"] / aligned.std(0)
+    assert np.all((ratios > 0.7) & (ratios < 1.4))
+    assert_allclose(result.unmixing @ result.mixing, np.tile(np.eye(3), (200, 1, 1)), atol=1e-4)
+
+
+def test_stability_names_the_sources_that_cannot_be_told_apart():
+    rng = np.random.default_rng(0)
+    sources = np.c_[autoregressive(rng, 4000, 2)[:, 1], rng.normal(size=(4000, 2))]
+    result = separation.bootstrap(KEY, sources @ coverage.MIXING.T)
+    slow = np.abs(result.estimate.unmixing @ coverage.MIXING)[:, 0].argmax()
+    assert result.stability[slow] > 0.99 and np.delete(result.stability, slow).max() < 0.97
+
+
+def test_blocks_grow_with_the_memory_of_the_sources():
+    data = np.random.default_rng(0).laplace(size=(6000, 2))
+    lengths = [
+        separation.bootstrap(KEY, one, separation.jade, num_draws=2).block_length
+        for one in (data, np.repeat(data[:200], 30, 0))
+    ]
+    assert lengths[0] < 6 and lengths[1] > 30
+
+
+def test_a_users_separator_runs_batches_and_a_progress_bar(capsys):
+    def own(data):
+        found = separation.spectral(data, window=16)
+        return types.SimpleNamespace(unmixing=found.unmixing, mixing=found.mixing)
+
+    runs = [recording(0, 900), 5 + recording(1, 1200)]
+    result = separation.bootstrap(KEY, runs, own, num_draws=10, progress=True)
+    assert result.stability.min() > 0.98 and "10" in capsys.readouterr().err
+    batch = separation.bootstrap(KEY, np.array([recording(0), recording(1)]), num_draws=5)
+    assert batch.unmixing.shape == (2, 5, 3, 3) and batch.stability.min() > 0.98
