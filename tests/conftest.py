@@ -44,6 +44,8 @@ def path(request):
     """Run a module on the CPU engine, and again on the JAX code that accelerators run."""
     with on_path(request.param):
         yield request.param
+    # A function that a test compiled would otherwise stay on this path.
+    jax.clear_caches()
 
 
 @pytest.fixture

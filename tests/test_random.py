@@ -193,7 +193,7 @@ def test_a_draw_without_a_derivative_says_so(mode):
         with pytest.raises(NotImplementedError, match="has no derivative"):
             mode(draw)(np.eye(3))
     stopped = mode(
-        lambda matrix: matrix.sum() * jax.lax.stop_gradient(random.bingham(KEY, matrix)[0])
+        lambda matrix: matrix.sum() * random.bingham(KEY, jax.lax.stop_gradient(matrix))[0]
     )
     assert_allclose(stopped(np.eye(3)), random.bingham(KEY, np.eye(3))[0])
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -56,7 +56,7 @@ def chain_keys(key: Array, num_chains: int | None) -> Array:
 
 
 def read_earlier(
-    init: Any, num_chains: int | None, shapes: dict[str, tuple[int, ...]], dtype: Any
+    init: Any, num_chains: int | None, shapes: Mapping[str, tuple[int, ...]], dtype: Any
 ) -> tuple[dict[str, Array] | None, int | None]:
     """Return where the chains of an earlier posterior ended, and the number of chains."""
     if init is None:

@@ -196,7 +196,7 @@ def diagonalize(
         "noise_variance": (count,),
         "prior_variance": (count,),
     }
-    earlier, num_chains = read_earlier(init, num_chains, shapes, stack.dtype)  # type: ignore[arg-type]
+    earlier, num_chains = read_earlier(init, num_chains, shapes, stack.dtype)
     posterior = _diagonalize(settings, chain_keys(key, num_chains), stack, checked, earlier)
     warn_if_chains_disagree(posterior.rhat, "or try another n_components")
     return posterior  # type: ignore[no-any-return]
@@ -259,7 +259,7 @@ def _noise_weights(target: DiagonalizationTarget) -> tuple[Array, Array]:
 def _select(
     settings: _Settings, keys: Array, matrices: Array, prior: Any, candidates: Array
 ) -> Selection:
-    def select(keys: Array, matrices: Array, _: None) -> Selection:
+    def select(keys: Array, matrices: Array, _: Any) -> Selection:
         (count, size, _), dtype = matrices.shape, matrices.dtype
         target = DiagonalizationTarget.of(matrices, prior, settings.symmetric)
         entries = target.num_entries

@@ -202,7 +202,7 @@ def separate(
         "noise_covariance": (size, size),
         "source_covariance": (count, count),
     }
-    earlier, num_chains = read_earlier(init, num_chains, shapes, recording.dtype)  # type: ignore[arg-type]
+    earlier, num_chains = read_earlier(init, num_chains, shapes, recording.dtype)
     posterior = _separate(
         schedule,
         bool(store_sources),

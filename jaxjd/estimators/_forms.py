@@ -12,7 +12,7 @@ def unwrapped(given: Any) -> Any:
     if hasattr(given, "get_data") and hasattr(given, "events"):
         return given.get_data()
     if np.ma.isMaskedArray(given):
-        return given.astype(np.promote_types(given.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(given.astype(np.promote_types(given.dtype, np.float32)), np.nan)
     return given
 
 

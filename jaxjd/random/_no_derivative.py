@@ -19,8 +19,9 @@ _refusal_p = Primitive("jaxjd_no_derivative")
 
 def _refuse(*_: Any, name: str) -> NoReturn:
     raise NotImplementedError(
-        f"{name} has no derivative, since its draws jump where an accept step changes; wrap it in "
-        "jax.lax.stop_gradient, and use the score function to differentiate an expectation"
+        f"{name} has no derivative, since its draws jump where an accept step changes; pass its "
+        "arguments through jax.lax.stop_gradient, and use the score function to differentiate an "
+        "expectation"
     )
 
 

@@ -128,10 +128,8 @@ def _on_host(plan: _Plan, key: Array, samples: np.ndarray, estimate: Separation)
 
     def draw(number: int) -> tuple[Any, Any]:
         if by_sums:
-            lags = read_lags(plan.option("lags"), count)
-            return sobi_draws(
-                rng, samples, number, int(design.block_length), **options | {"lags": lags}
-            )
+            options["lags"] = read_lags(plan.option("lags"), count)
+            return sobi_draws(rng, samples, number, int(design.block_length), **options)
         batch = np.stack([samples[design.rows(rng)] for _ in range(number)])
         if plan.method in (jade, nonstationary, spectral):
             return plan.method(batch, **options)[:2]
@@ -147,7 +145,9 @@ def _on_host(plan: _Plan, key: Array, samples: np.ndarray, estimate: Separation)
     group = min(group, -(-plan.num_draws // 10)) if plan.progress else group
     for done in range(0, plan.num_draws, group):
         found = map(np.asarray, draw(min(group, plan.num_draws - done)))
-        aligned += [_resampling.align(*one, mixing) for one in zip(*found, strict=True)]
+        aligned += [
+            _resampling.align(rows, columns, mixing) for rows, columns in zip(*found, strict=True)
+        ]
         if plan.progress:
             show_progress(plan.num_draws, "draws", len(aligned))
     return *map(np.array, zip(*aligned, strict=True)), design.block_length
@@ -229,7 +229,7 @@ def bootstrap(
     array, backend, _ = read_signals(data)
     key = arrays.as_key(key)
     while isinstance(method, functools.partial) and not method.args:
-        method, options = method.func, method.keywords | options
+        options, method = method.keywords | options, method.func
     if block_length is not None:
         block_length = arrays.as_count("block_length", block_length, most=array.shape[-2] // 2)
     plan = _Plan(

@@ -48,7 +48,7 @@ def sobi_draws(
     n_components: int,
     standardize: bool = True,
     **limits: Any,
-) -> tuple[NDArray, NDArray]:
+) -> tuple[Any, Any]:
     """Return the unmixing and the mixing of `number` draws, each with its own whitening."""
     recording, count = Recording.of(samples), len(samples)
     original, blocks = examine(recording), -(-count // length)

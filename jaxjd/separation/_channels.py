@@ -32,7 +32,7 @@ class Channels(NamedTuple):
     """
 
     scales: AnyArray
-    correlation: AnyArray | None
+    correlation: Any
     samples: AnyArray | None
     spectrum: Spectrum
     rank: AnyArray
@@ -61,7 +61,7 @@ def _gram(correlation: AnyArray | None, samples: AnyArray | None, weights: AnyAr
 
 
 def _only_rounding(
-    correlation: AnyArray, scales: AnyArray, crests: AnyArray, count: int
+    count: int, correlation: AnyArray, scales: AnyArray, crests: AnyArray
 ) -> AnyArray:
     """Return the channels that are faint beside the largest and share nothing with a real one.
 
@@ -113,7 +113,7 @@ def from_moments(
         correlation, samples = None, samples * gains
     else:
         correlation = gains[:, None] * covariance * gains
-        dead = _only_rounding(*backend.constant((correlation, scales, gains)), count)
+        dead = _only_rounding(count, *backend.constant((correlation, scales, gains)))
         scales, correlation = (
             xp.where(dead, 0, scales),
             xp.where(dead[:, None] | dead, 0, correlation),

@@ -50,9 +50,9 @@ def block_length(sources: AnyArray, strata: int) -> AnyArray:
 
 
 class Design(NamedTuple):
-    """How to draw `drawn` of `count` samples in blocks, each from the stratum that it goes into."""
+    """How to draw `drawn` of `n_samples` in blocks, each from the stratum that it goes into."""
 
-    count: int
+    n_samples: int
     drawn: int
     strata: int
     block_length: AnyArray
@@ -62,11 +62,12 @@ class Design(NamedTuple):
 
         A block that passes the end of its stratum goes on at the start.
         """
-        stretch = self.count // self.strata
+        stretch = self.n_samples // self.strata
         stratum, place = np.divmod(
             np.arange(self.drawn // self.strata * self.strata, dtype=np.int32),
             self.drawn // self.strata,
         )
+        starts: AnyArray
         if isinstance(randomness, np.random.Generator):
             starts = randomness.integers(
                 stretch, size=(self.strata, place[-1] // self.block_length + 1)

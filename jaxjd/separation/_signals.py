@@ -81,6 +81,6 @@ def read_signals(data: Any) -> Signals:
     if backend is InJax:
         checks.require_finite("data", array)
     else:
-        for index in np.ndindex(array.shape[:-2]):
-            require_samples(arrays.subscript("data", index), array[index])
+        for member in np.ndindex(array.shape[:-2]):
+            require_samples(arrays.subscript("data", member), array[member])
     return Signals(array, backend, lengths)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.signal import butter, sosfiltfilt
@@ -50,6 +50,9 @@ def crosstalk(rows, reference, matrices):
 
 @every_solver
 @settings(max_examples=60)
+@example(seed=0, log_condition=1, log_shift=2, log_scale=0)
+@example(seed=1, log_condition=1, log_shift=1.5, log_scale=0)
+@example(seed=0, log_condition=1, log_shift=4, log_scale=0)
 @given(
     seed=st.integers(0, 10_000),
     log_condition=st.floats(0, 5),
@@ -73,7 +76,7 @@ def test_a_converged_result_is_the_double_precision_one(
     matrices = (0.5 * (matrices + matrices.mT) * 10.0**log_scale).astype("f4")
     solution = quietly(SOLVERS[name], matrices)
     if not solution.converged:
-        assert log_condition + log_shift > 3
+        assert log_condition + log_shift > (1.5 if name == "acdc" else 3)
         return
     # Starting there rules out another local minimum.
     start = np.asarray(solution.diagonalizer, float)
@@ -97,7 +100,9 @@ def test_matrices_that_differ_by_a_thousandth(name, noise):
     matrices = (np.eye(16) + 1e-3 * (noisy_set(0, 4, 16, noise=noise) if noise else exact)).astype(
         "f4"
     )
-    solution = SOLVERS[name](matrices)
+    solution = quietly(SOLVERS[name], matrices)
+    # The fit of AC-DC is flat to rounding here, which it must say.
+    assert solution.converged == (name != "acdc" or not noise)
     expected = in_double(SOLVERS[name], matrices, tol=1e-11).diagonalizer if noise else axes.T
     assert crosstalk(solution.diagonalizer, expected, matrices) < 0.02
 

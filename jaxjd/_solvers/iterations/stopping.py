@@ -92,6 +92,12 @@ class Progress(NamedTuple):
         return Outcome(rows, self.num_steps, status.astype(jnp.int32))
 
 
+def stalled_if(unresolved: Array, outcome: Outcome) -> Outcome:
+    """Take back `CONVERGED` where the precision cannot resolve the answer."""
+    wrong = unresolved & (outcome.status == Status.CONVERGED.value)
+    return outcome._replace(status=jnp.where(wrong, Status.STALLED.value, outcome.status))
+
+
 def has_work_left(limits: Limits, state: Any) -> Array:
     """Return whether a state that has a `progress` should take another step."""
     progress: Progress = state.progress

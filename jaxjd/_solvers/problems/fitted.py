@@ -7,6 +7,7 @@ from jaxjd._numerics.linalg import (
     adjoint,
     careful_congruence,
     diagonal,
+    epsilon,
     right_inverse,
     squared,
     unit_rows,
@@ -14,13 +15,17 @@ from jaxjd._numerics.linalg import (
 from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, Search
 from jaxjd._solvers.iterations import wedge
 from jaxjd._solvers.iterations.stages import in_one_stage
+from jaxjd._solvers.iterations.stopping import stalled_if
 from jaxjd._solvers.problems.criteria import LeastSquares
 from jaxjd._solvers.problems.derivative import track_solution
 from jaxjd._solvers.problems.pattern_fit import PatternSet, best_diagonals
+from jaxjd._solvers.problems.sets import share_beside
 from jaxjd._solvers.problems.square import Symmetric
 
 #: U-WEDGE converges much faster than the fit and ends near it, so it provides the start.
 _STARTING_STEPS = 50
+#: With less contrast than this, or than so many epsilons, the iteration cannot turn the patterns.
+_LEAST_CONTRAST, _LEAST_EPSILONS = 1e-7, 400
 
 
 class Fitted(Symmetric):
@@ -36,8 +41,19 @@ class Fitted(Symmetric):
         mixing = right_inverse(start)
         mixing = mixing if search.basis is None else search.basis @ mixing
         patterns = PatternSet(search.problem.matrices, search.problem.weights, unit_rows(mixing.T))
-        outcome = iterate(self.criterion, patterns, limits)
+
+        # The error is relative to the whole energy, but only the contrast between the matrices
+        # turns the patterns. Where it is too small to do so, only a close fit shows them right.
+        given, weights, _ = search.problem
+        energies, eps = weights * jnp.sum(squared(given), (1, 2)), epsilon(given.dtype)
+        contrast = share_beside(given[jnp.argmax(energies)], given, weights)
+        resolved = contrast > max(_LEAST_CONTRAST, _LEAST_EPSILONS * eps)
+        tol = limits.tol * jnp.where(resolved, jnp.minimum(100 * contrast, 1), 1)
+        outcome = iterate(self.criterion, patterns, limits._replace(tol=tol))
         filters = right_inverse(unit_rows(outcome.rows)).T
+        misfit = self.measure(filters, search.problem, search.findings)[1] / jnp.sum(energies)
+        above_rounding = jnp.minimum(contrast, misfit) > (4 * len(filters) * eps) ** 2
+        outcome = stalled_if(~resolved & above_rounding & (misfit > 1e-4 * contrast), outcome)
         return self.review(outcome._replace(rows=filters), search)
 
     def track(

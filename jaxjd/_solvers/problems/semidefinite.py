@@ -20,11 +20,14 @@ from jaxjd._numerics.linalg import (
 )
 from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, RefusedProblem, Search
 from jaxjd._solvers.iterations.stages import in_one_stage
-from jaxjd._solvers.iterations.stopping import default_tol
+from jaxjd._solvers.iterations.stopping import default_tol, stalled_if
 from jaxjd._solvers.problems import starts
 from jaxjd._solvers.problems.kind import CongruenceKind
 from jaxjd._solvers.problems.rank import explain_indefinite, negative_level
-from jaxjd._solvers.problems.sets import FactoredSet
+from jaxjd._solvers.problems.sets import FactoredSet, share_beside
+
+#: A set must differ from multiples of the identity by this many epsilons to be resolved.
+_LEAST_ROUNDINGS = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +90,13 @@ class Semidefinite(CongruenceKind):
         return search._replace(limits=search.limits._replace(slack=slack))
 
     def search(self, iterate: Iteration, search: Search) -> Outcome:
-        return super().search(iterate, self._with_slack(search))
+        # Factors round every entry at the size of the largest, which blurs a set that is nearly a
+        # multiple of the identity.
+        matrices, weights, _ = search.problem
+        share = share_beside(identity_like(matrices[0]), matrices, weights)
+        roundings = jnp.sqrt(share) / epsilon(matrices.dtype)
+        blurred = (roundings > 4 * len(matrices[0])) & (roundings < _LEAST_ROUNDINGS)
+        return stalled_if(blurred, super().search(iterate, self._with_slack(search)))
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
         factors = self.matrix_set(problem, findings)

@@ -14,6 +14,7 @@ from jaxjd._numerics.linalg import (
     hermitian_part,
     identity_like,
     logdet,
+    magnitude,
     squared,
     weighted_sum,
 )
@@ -164,3 +165,11 @@ class FactoredSet(NamedTuple):
             return weighted @ adjoint(right.reshape(len(left), -1))
 
         return self.ridge + jnp.sum(energy, -1), contract
+
+
+def share_beside(common: Array, matrices: Array, weights: Array) -> Array:
+    """Return the share of the energy of a set that no multiples of one matrix explain."""
+    common = common / magnitude(common)
+    amounts = jnp.sum(matrices * common.conj(), (1, 2)) / jnp.sum(squared(common))
+    rest = matrices - amounts[:, None, None] * common
+    return weights @ jnp.sum(squared(rest), (1, 2)) / (weights @ jnp.sum(squared(matrices), (1, 2)))

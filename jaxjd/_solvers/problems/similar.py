@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxjd._numerics.linalg import (
@@ -50,7 +49,7 @@ def _default_start(problem: Problem) -> Array:
         rows = unit_rows(jnp.linalg.eig(shifted.T)[1].T)
         return rows, jnp.nan_to_num(_loss(similar(rows, matrices), problem.weights), nan=jnp.inf)
 
-    rows, losses = jax.vmap(candidate)(np.asarray(real + 1j * imaginary, matrices.dtype))
+    rows, losses = jax.vmap(candidate)(jnp.asarray(real + 1j * imaginary, matrices.dtype))
     return rows[jnp.argmin(losses)]
 
 
