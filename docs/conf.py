@@ -34,7 +34,7 @@ def _insert_root_pages(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def _skip_fields(app: Sphinx, what: str, name: str, member: object, *_: object) -> bool | None:
-    """The docstring of a record already describes its fields, and `set_*` is scikit-learn's."""
+    """A record's docstring describes its fields, and the methods `set_*` are scikit-learn's."""
     return type(member).__name__ == "_tuplegetter" or name.startswith("set_") or None
 
 

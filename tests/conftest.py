@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -17,6 +18,26 @@ os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+
+#: Further cases of routine tests. They compile for long, and run only with `-m thorough`.
+THOROUGH = [
+    r"test_four_devices\[(other_chains|(matrices|chains|recordings)-Auto)",
+    r"test_forward_and_reverse_match_central_differences\[True-(pham|jacobi|ffdiag|uwedge|jadoc)",
+    r"test_exact_sets_are_recovered_to_rounding_error\[jax-(c16|f4)",
+    r"test_a_solver_and_its_gradient_trace_there_too\[jax-.*c8",
+    r"test_the_derivative_of_von_mises_fisher_is_its_covariance\[(2|10)-.*jacfwd",
+    r"test_the_blind_priors_cover_the_truth\[True",
+    r"test_the_compressed_sampler_agrees_with_the_kernel\[False",
+    r"test_the_papers_design\[5",
+    r"test_eeg_blocks\[jax",
+]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if re.match("|".join(THOROUGH), item.name):
+            item.add_marker(pytest.mark.thorough)
 
 
 @pytest.fixture(scope="session", autouse=True)

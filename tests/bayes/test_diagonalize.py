@@ -87,10 +87,10 @@ def test_arviz_agrees_on_the_diagnostics(small):
     posterior = small[2]
     exported = posterior.to_arviz()
     assert_allclose(
-        arviz.rhat(exported, method="split")["diagonals"], posterior.rhat["diagonals"], rtol=1e-6
+        arviz.rhat(exported)["diagonals"], posterior.rhat["diagonals"], rtol=1e-6
     )
     assert_allclose(
-        arviz.ess(exported, method="mean")["diagonals"], posterior.ess["diagonals"], rtol=0.05
+        arviz.ess(exported)["diagonals"], posterior.ess["diagonals"], rtol=0.05
     )
 
 
