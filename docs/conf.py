@@ -34,8 +34,8 @@ def _insert_root_pages(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def _skip_fields(app: Sphinx, what: str, name: str, member: object, *_: object) -> bool | None:
-    """A record's docstring describes its fields, and the methods `set_*` are scikit-learn's."""
-    return type(member).__name__ == "_tuplegetter" or name.startswith("set_") or None
+    """A record's docstring describes its fields, and `set_*` and `get_*` are scikit-learn's."""
+    return type(member).__name__ == "_tuplegetter" or name.startswith(("set_", "get_")) or None
 
 
 def setup(app: Sphinx) -> None:

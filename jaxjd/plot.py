@@ -287,5 +287,6 @@ def stability(bootstrap: "Bootstrap", *, ax: "Axes | None" = None) -> "Axes":
         tick_labels=labels,
         sym=".",
     )
+    ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel="source", ylabel="correlation with the estimate")
     return ax

@@ -86,12 +86,8 @@ def test_arviz_agrees_on_the_diagnostics(small):
     arviz = pytest.importorskip("arviz")
     posterior = small[2]
     exported = posterior.to_arviz()
-    assert_allclose(
-        arviz.rhat(exported)["diagonals"], posterior.rhat["diagonals"], rtol=1e-6
-    )
-    assert_allclose(
-        arviz.ess(exported)["diagonals"], posterior.ess["diagonals"], rtol=0.05
-    )
+    assert_allclose(arviz.rhat(exported)["diagonals"], posterior.rhat["diagonals"], rtol=1e-6)
+    assert_allclose(arviz.ess(exported)["diagonals"], posterior.ess["diagonals"], rtol=0.05)
 
 
 def test_units_do_not_matter_in_float32(small):
