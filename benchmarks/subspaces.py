@@ -173,7 +173,7 @@ def nonlinearity() -> None:
 def rowe() -> None:
     header("samples of 6 channels", "kernel step, ms", "`separate`, s", "`separate_map`, ms")
     rng = np.random.default_rng(0)
-    for count in (5000, 50_000, 500_000):
+    for count in (5000, 50_000):
         sources = np.sin(np.outer(np.arange(count), [0.1, 0.5, 2]))
         data = sources @ rng.normal(size=(3, 6)) + 0.05 * rng.normal(size=(count, 6))
         kernel = mcmc.source_separation(data, bayes.separation_prior(data, 3))

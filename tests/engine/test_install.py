@@ -45,7 +45,8 @@ def wheels(tmp_path_factory):
 
 @pytest.mark.parametrize("verdict", COMPILERS, ids=["compiler", "none"])
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_readmes_example_runs(python, wheels, source, verdict, tmp_path):
+def test_the_readmes_example_runs(python, wheels, source, verdict, tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
     target = wheels[verdict] if source == "wheel" else URL
     pip(python, "install", "--force-reinstall", "--no-deps", target, **COMPILERS[verdict])
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
