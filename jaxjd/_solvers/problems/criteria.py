@@ -32,9 +32,12 @@ from jaxjd._numerics.linalg import (
 )
 from jaxjd._solvers.contracts import Evaluation, MatrixSet
 from jaxjd._solvers.problems.curvature import PairCurvature, split_pairs
+from jaxjd._solvers.problems.derivative import linearized_gradient
 
 #: Double precision has digits to spare, and spends two on a margin over its rounding errors.
 _FINEST_GAP = 2e-14
+#: In double precision, two rows are close if their curvature is below this multiple of its noise.
+_CLOSE_PER_NOISE = 1e22
 
 
 def _shear(step: Array, rows: Array) -> Array:
@@ -149,7 +152,17 @@ class DiagonalCriterion(abc.ABC):
         _, response = jax.linearize(
             lambda stack: self.evaluate_stack(stack, here.weights).gradient, here.stack()
         )
-        return lambda step: response(2 * hermitian_part(here.left_product(self.tangent(step))))
+
+        def by_pairs(step: Array) -> Array:
+            return response(2 * hermitian_part(here.left_product(self.tangent(step))))
+
+        if jnp.finfo(rows.dtype).bits < 64:
+            return by_pairs
+        # Matmuls are several times faster, and lose no digit that counts if no two rows are close.
+        curvature = self.evaluate_stack(*lax.stop_gradient((here.stack(), here.weights))).curvature
+        close = off_diagonal(curvature.skew - _CLOSE_PER_NOISE * curvature.noise) < 0
+        by_matmuls = linearized_gradient(self.roughly(), rows, matrices)
+        return lambda step: lax.cond(jnp.any(close), by_pairs, by_matmuls, step)
 
 
 def nondiagonality(matrices: Array) -> Array:
