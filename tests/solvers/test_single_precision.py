@@ -50,6 +50,7 @@ def crosstalk(rows, reference, matrices):
 
 @every_solver
 @settings(max_examples=60)
+@example(seed=0, log_condition=3, log_shift=0, log_scale=0)
 @example(seed=0, log_condition=1, log_shift=2, log_scale=0)
 @example(seed=1, log_condition=1, log_shift=1.5, log_scale=0)
 @example(seed=0, log_condition=1, log_shift=4, log_scale=0)

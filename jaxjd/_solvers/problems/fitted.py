@@ -11,6 +11,7 @@ from jaxjd._numerics.linalg import (
     right_inverse,
     squared,
     unit_rows,
+    weighted_sum,
 )
 from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, Search
 from jaxjd._solvers.iterations import wedge
@@ -26,6 +27,8 @@ from jaxjd._solvers.problems.square import Symmetric
 _STARTING_STEPS = 50
 #: With less contrast than this, or than so many epsilons, the iteration cannot turn the patterns.
 _LEAST_CONTRAST, _LEAST_EPSILONS = 1e-7, 400
+#: A component that changes the loss by fewer epsilons than this is not resolved.
+_WEAKEST_EPSILONS = 10
 
 
 class Fitted(Symmetric):
@@ -51,9 +54,14 @@ class Fitted(Symmetric):
         tol = limits.tol * jnp.where(resolved, jnp.minimum(100 * contrast, 1), 1)
         outcome = iterate(self.criterion, patterns, limits._replace(tol=tol))
         filters = right_inverse(unit_rows(outcome.rows)).T
+
+        # A weak component changes the loss by only its share of that contrast.
+        powers = jnp.linalg.eigvalsh(weighted_sum(weights, given @ adjoint(given)))
+        weakest = contrast * powers[-len(filters)] / powers[-1]
         misfit = self.measure(filters, search.problem, search.findings)[1] / jnp.sum(energies)
         above_rounding = jnp.minimum(contrast, misfit) > (4 * len(filters) * eps) ** 2
-        outcome = stalled_if(~resolved & above_rounding & (misfit > 1e-4 * contrast), outcome)
+        hidden = (~resolved | (weakest < _WEAKEST_EPSILONS * eps)) & (misfit > 1e-4 * weakest)
+        outcome = stalled_if(hidden & above_rounding, outcome)
         return self.review(outcome._replace(rows=filters), search)
 
     def track(
