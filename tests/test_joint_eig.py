@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -65,6 +65,7 @@ def test_eigenvalues_that_repeat_within_a_matrix_or_in_all(dtype, seed):
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
+@example(seed=0, length=2, hidden=True)
 @given(seed=seeds, length=st.integers(2, 6), hidden=st.booleans())
 def test_a_defective_set_says_so(dtype, seed, length, hidden):
     rng = np.random.default_rng(seed)

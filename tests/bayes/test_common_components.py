@@ -10,28 +10,24 @@ from scipy import stats
 from sklearn.datasets import load_iris
 
 from benchmarks import coverage
-from jaxjd import bayes
+from jaxjd import bayes, separation
 
 pytestmark = pytest.mark.usefixtures("x64_off")
 KEY, SHORT = jax.random.key(0), {"num_draws": 250}
 FLOWERS, SPECIES = load_iris(return_X_y=True)
 IRIS = np.array([np.cov(FLOWERS[k == SPECIES].T) for k in range(3)])
-#: Flury (1984), Table 2, in rows.
-FLURY = np.array(
-    [
-        [0.7367, 0.2468, 0.6047, 0.1753],
-        [-0.6471, 0.4655, 0.5002, 0.3382],
-        [0.1640, 0.8346, -0.5221, 0.0628],
-        [0.1084, -0.1607, -0.3338, 0.9225],
-    ]
-)
 
 
 def test_iris_holds_flurys_axes_without_a_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         posterior = bayes.common_components(KEY, IRIS, 50)
-    assert coverage.covered(posterior.draws["diagonalizer"], FLURY) == 1
+    assert (
+        coverage.covered(
+            posterior.draws["diagonalizer"], separation.cpc(FLOWERS, SPECIES).components
+        )
+        == 1
+    )
     assert posterior.draws["diagonals"].min() > 0
 
 

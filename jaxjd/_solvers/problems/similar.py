@@ -72,7 +72,9 @@ def _is_defective(rows: Array, matrices: SimilarSet) -> Array:
     eps, values = epsilon(rows.dtype), diagonal(matrices.matrices)
     conditions = jnp.sum(squared(jnp.linalg.inv(rows)), 0)
     gaps = weighted_sum(matrices.weights, squared(values[:, :, None] - values[:, None]))
-    blurred = gaps < 16 * matrices.noise * conditions / jnp.mean(conditions)
+    # Input in double precision has been through many roundings, and has digits to spare.
+    margin = 16 if jnp.finfo(rows.dtype).bits == 32 else 16_000
+    blurred = gaps < margin * matrices.noise * conditions / jnp.mean(conditions)
     dependent = (squared(matrices.gram) > 1 - eps**0.5) | (conditions > 0.1 / eps)
     return jnp.any(blurred & dependent & ~jnp.eye(len(rows), dtype=bool)) | ~(
         jnp.max(conditions) < eps ** (-4 / 3)
