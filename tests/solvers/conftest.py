@@ -1,6 +1,6 @@
 import pytest
 
-#: Between them these run every iteration in JAX. `tests/engine` compares all solvers on both paths.
+#: These cover L-BFGS, pair sweeps and U-WEDGE. `tests/engine` compares the others on both paths.
 ROUTINE_ON_JAX = {"logdet", "pham", "uwedge", "acdc"}
 
 

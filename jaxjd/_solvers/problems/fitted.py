@@ -11,7 +11,6 @@ from jaxjd._numerics.linalg import (
     right_inverse,
     squared,
     unit_rows,
-    weighted_sum,
 )
 from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, Search
 from jaxjd._solvers.iterations import wedge
@@ -56,7 +55,7 @@ class Fitted(Symmetric):
         filters = right_inverse(unit_rows(outcome.rows)).T
 
         # A weak component changes the loss by only its share of that contrast.
-        powers = jnp.linalg.eigvalsh(weighted_sum(weights, given @ adjoint(given)))
+        powers = jnp.linalg.eigvalsh(self.subspace_matrix(search.problem))
         weakest = contrast * powers[-len(filters)] / powers[-1]
         misfit = self.measure(filters, search.problem, search.findings)[1] / jnp.sum(energies)
         above_rounding = jnp.minimum(contrast, misfit) > (4 * len(filters) * eps) ** 2
