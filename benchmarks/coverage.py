@@ -6,7 +6,8 @@ the mean over data sets, since the entries of one data set are not independent.
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 import jax
 import numpy as np
@@ -20,7 +21,11 @@ MIXING = np.array([[1, 0.6, 0.3], [0.5, 1, 0.4], [0.2, 0.7, 1]])
 AXES = np.linalg.qr(np.sin(np.arange(1, 17.0) ** 2).reshape(4, 4))[0]
 VARIANCES = np.array([[8, 3, 1, 0.3], [5, 1, 2, 0.5], [9, 4, 0.6, 1.2]])
 LENGTH, NUM_SETS = 5000, 200
+LEVEL = 0.9
 Trial = Callable[[int], float]
+#: NumPy's rules for the quantiles of n draws. `summary` uses the first, whose intervals fall short
+#: of their level by a factor (n − 1) / (n + 1). Those of the second hold it with few draws too.
+QuantileRule = Literal["linear", "weibull"]
 
 
 def autoregressive(rng: np.random.Generator, poles: tuple[float, ...]) -> np.ndarray:
@@ -50,21 +55,28 @@ DESIGNS = {
 }
 
 
-def covered(draws: np.ndarray, truth: np.ndarray) -> float:
+def covered(draws: np.ndarray, truth: np.ndarray, rule: QuantileRule = "linear") -> float:
     """Return the share of the true rows' entries in their intervals, in matched order and sign."""
     draws = np.asarray(draws).reshape(-1, *truth.shape)
     overlap = truth @ np.linalg.pinv(draws.mean(0))
     order = linear_sum_assignment(-np.abs(overlap))[1]
     signed = draws[:, order] * np.sign(np.diagonal(overlap[:, order]))[:, None]
-    lower, upper = np.quantile(signed, [0.05, 0.95], 0)
+    lower, upper = np.quantile(signed, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], 0, method=rule)
     return float(np.mean((lower <= truth) & (truth <= upper)))
 
 
-def bootstrap_trial(method: str, kind: str, seed: int, num_draws: int = 200) -> float:
+def mean_and_error(shares: Sequence[float]) -> tuple[float, float]:
+    """Return the coverage over independent data sets, and its standard error."""
+    return float(np.mean(shares)), float(np.std(shares, ddof=1) / len(shares) ** 0.5)
+
+
+def bootstrap_trial(
+    method: str, kind: str, seed: int, num_draws: int = 200, rule: QuantileRule = "linear"
+) -> float:
     data = DESIGNS[method, kind](np.random.default_rng(seed)) @ MIXING.T
     separator = getattr(separation, method)
     result = separation.bootstrap(jax.random.key(seed), data, separator, num_draws=num_draws)
-    return covered(result.unmixing, np.linalg.inv(MIXING))
+    return covered(result.unmixing, np.linalg.inv(MIXING), rule)
 
 
 def gibbs_recipe_trial(seed: int) -> float:
@@ -75,12 +87,16 @@ def gibbs_recipe_trial(seed: int) -> float:
     return covered(posterior.draws["diagonalizer"] @ white.whitener, np.linalg.inv(MIXING))
 
 
-def rowe_trial(earlier: bool, seed: int) -> float:
+def rowe_trial(
+    earlier: bool, seed: int, length: int = LENGTH, rule: QuantileRule = "linear", **schedule: int
+) -> float:
     rng = np.random.default_rng(seed)
-    data, other = (DESIGNS["sobi", "well"](rng) @ MIXING.T for _ in range(2))
+    data, other = (DESIGNS["sobi", "well"](rng)[:length] @ MIXING.T for _ in range(2))
     prior = bayes.separation_prior(other, 3) if earlier else None
-    posterior = bayes.separate(jax.random.key(seed), data, 3, prior=prior, num_draws=250)
-    return covered(posterior.draws["mixing"].mT, MIXING.T)
+    posterior = bayes.separate(
+        jax.random.key(seed), data, 3, prior=prior, num_draws=250, **schedule
+    )
+    return covered(posterior.draws["mixing"].mT, MIXING.T, rule)
 
 
 def common_components_trial(count: int, seed: int) -> float:
@@ -96,8 +112,8 @@ def report(trials: dict[str, Trial]) -> None:
     warnings.simplefilter("ignore", jaxjd.ConvergenceWarning)
     header("method", "coverage, %", "standard error")
     for name, trial in trials.items():
-        shares = 100 * np.array([trial(seed) for seed in range(NUM_SETS)])
-        row([name, f"{shares.mean():.1f}", f"{shares.std(ddof=1) / NUM_SETS**0.5:.1f}"])
+        mean, error = mean_and_error([trial(seed) for seed in range(NUM_SETS)])
+        row([name, f"{100 * mean:.1f}", f"{100 * error:.1f}"])
 
 
 def bootstraps() -> None:

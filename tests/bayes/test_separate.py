@@ -171,5 +171,11 @@ def test_bad_data_are_named():
 @pytest.mark.filterwarnings("ignore::jaxjd.ConvergenceWarning")
 @pytest.mark.parametrize("earlier", [False, True])
 def test_the_blind_priors_cover_the_truth(earlier, x64_off):
-    """The mean of 15 data sets has a standard error of about 0.04."""
-    assert np.mean([coverage.rowe_trial(earlier, seed) for seed in range(15)]) > 0.78
+    """The last bound keeps the test sharp: intervals 25% too narrow cover 0.12 less.
+
+    The recordings and the chains are short, so that the time can go into many data sets.
+    """
+    cheap = {"length": 1000, "rule": "weibull", "num_chains": 1, "num_warmup": 50}
+    shares = [coverage.rowe_trial(earlier, seed, **cheap) for seed in range(80)]
+    mean, error = coverage.mean_and_error(shares)
+    assert abs(mean - coverage.LEVEL) < 3 * error < 0.07

@@ -20,11 +20,26 @@ def recording(seed, count=3000):
     return autoregressive(np.random.default_rng(seed), count, 3) @ coverage.MIXING.T
 
 
+@functools.cache
+def shares_covered(method, kind):
+    """The range of 19 draws is a 90% interval, so the time can go into many data sets."""
+    return [coverage.bootstrap_trial(method, kind, seed, 19, "weibull") for seed in range(80)]
+
+
 @pytest.mark.parametrize(("method", "kind"), coverage.DESIGNS)
 def test_intervals_cover(method, kind):
-    """The mean of 25 data sets has a standard error of up to 0.035."""
-    shares = [coverage.bootstrap_trial(method, kind, seed, num_draws=60) for seed in range(25)]
-    assert 0.76 < np.mean(shares) < 0.99
+    """The last bound keeps the test sharp: intervals 25% too narrow cover 0.11 less."""
+    mean, error = coverage.mean_and_error(shares_covered(method, kind))
+    if (method, kind) == ("nonstationary", "badly") and mean > coverage.LEVEL + 3 * error:
+        pytest.xfail(f"these intervals are known to be too wide, and cover {mean:.1%}")
+    assert abs(mean - coverage.LEVEL) < 3 * error < 0.07
+
+
+def test_intervals_cover_on_average_over_the_designs():
+    """This sees a smaller fault that all share. Designs share seeds, so a seed counts once."""
+    by_seed = np.mean([shares_covered(*design) for design in coverage.DESIGNS], 0)
+    mean, error = coverage.mean_and_error(by_seed)
+    assert abs(mean - coverage.LEVEL) < 3 * error < 0.035
 
 
 @pytest.mark.parametrize("traced", [False, True])
