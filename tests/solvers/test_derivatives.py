@@ -253,12 +253,28 @@ def test_jadoc_does_not_stop_early_when_differentiated():
     assert relative_error(gradient, expected[1]) < 1e-3
 
 
-def test_compiled_memory_does_not_grow_with_max_steps():
-    def memory(max_steps):
-        gradient = jax.jit(jax.grad(filter_score("logdet", max_steps=max_steps)))
-        return gradient.lower(noisy_set(0)).compile().memory_analysis().temp_size_in_bytes
+def test_a_gradient_needs_a_few_copies_of_the_input_unlike_an_unrolled_iteration():
+    # With many matrices, what the solver keeps of the size of one matrix hardly counts.
+    matrices = noisy_set(0, count=64, size=16)
 
-    assert memory(10) == memory(100_000)
+    def unrolled(matrices):
+        start = jnp.eye(matrices.shape[-1]), matrices
+        # Fewer sweeps than a solve takes.
+        rows, _ = jax.lax.fori_loop(0, 3, lambda _, both: jaxjd.kernels.pham_sweep(*both), start)
+        return jnp.sum(rows**4)
+
+    def copies(score):
+        """Return what the forward pass saves, and the gradient's scratch, in sizes of the input."""
+        saved = jax.tree.leaves(jax.eval_shape(lambda given: jax.vjp(score, given)[1], matrices))
+        plan = jax.jit(jax.grad(score)).lower(matrices).compile().memory_analysis()
+        saved_bytes = sum(array.size * array.dtype.itemsize for array in saved)
+        return np.array([saved_bytes, plan.temp_size_in_bytes]) / matrices.nbytes
+
+    # The solver takes up to 13 copies, and each unrolled sweep about 65.
+    limit = 30
+    with on_path("jax"):
+        assert copies(filter_score("logdet")).max() < limit
+    assert copies(unrolled).min() > limit
 
 
 def test_minres_solves_an_indefinite_system():
