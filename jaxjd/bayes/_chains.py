@@ -130,30 +130,50 @@ def run_chains(
     """Return `record` of each kept position, as (chain, draw, ...), each chain's caps and its end.
 
     `start` is a function of a chain's key, or the positions of all chains.
+
+    A GPU waits for the host at each turn of a loop of unknown length, and at each `cond`. So the
+    whole run is cut into rounds of `thin` steps, which also compiles the step only once.
     """
     total = schedule.num_warmup + schedule.num_draws * schedule.thin
-    Carry = tuple[Any, Array]
+    # Idle steps before the first one fill the warm-up to a whole number of rounds.
+    num_idle = -schedule.num_warmup % schedule.thin
+    warmup_rounds = (num_idle + schedule.num_warmup) // schedule.thin
+    Chains = tuple[Any, Array]
 
-    def step(index: Array, carry: Carry) -> Carry:
+    def step(index: Array, chains: Chains) -> Chains:
         move = functools.partial(advance, target, scheme)
-        positions, num_capped = jax.vmap(move)(fold_in(keys, index + 1), carry[0])
+        positions, num_capped = jax.vmap(move)(fold_in(keys, index + 1), chains[0])
         if schedule.progress:
             show = functools.partial(show_progress, total, "steps")
-            due = (total - index - 1) % max(total // 100, 1) == 0
+            due = (index >= 0) & ((total - index - 1) % max(total // 100, 1) == 0)
             lax.cond(due, lambda: jax.debug.callback(show, index + 1), lambda: None)
-        return positions, carry[1] + num_capped.astype(jnp.int32)
+        moved = positions, chains[1] + num_capped.astype(jnp.int32)
+        if not num_idle:
+            return moved
+        return jax.tree.map(functools.partial(jnp.where, index >= 0), moved, chains)  # type: ignore[no-any-return]
 
-    def draw(carry: Carry, number: Array) -> tuple[Carry, _Result]:
-        # The warm-up is part of the first draw, so the step is compiled only once.
-        last = schedule.num_warmup + (number + 1) * schedule.thin
-        carry = loops.fori_loop(jnp.where(number == 0, 0, last - schedule.thin), last, step, carry)
-        return carry, jax.vmap(record)(carry[0])
+    def play_round(number: Array, carry: tuple[Chains, _Result]) -> tuple[Chains, _Result]:
+        first = number * schedule.thin - num_idle
+        chains = loops.fori_loop(
+            0, schedule.thin, lambda offset, chains: step(first + offset, chains), carry[0]
+        )
+        # The warm-up writes to the place of the first draw, which then overwrites it.
+        place = jnp.maximum(number - warmup_rounds, 0)
+        return chains, jax.tree.map(
+            lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, place, 0),
+            carry[1],
+            jax.vmap(record)(chains[0]),
+        )
 
-    carry = (
-        jax.vmap(start)(fold_in(keys, 0)) if callable(start) else start,
-        jnp.zeros(len(keys), jnp.int32),
+    positions = jax.vmap(start)(fold_in(keys, 0)) if callable(start) else start
+    blank = jax.tree.map(
+        lambda one: jnp.zeros((schedule.num_draws, *one.shape), one.dtype),
+        jax.eval_shape(jax.vmap(record), positions),
     )
-    (last, num_capped), records = loops.scan(
-        draw, carry, jnp.arange(schedule.num_draws, dtype=jnp.int32)
+    (last, num_capped), records = loops.fori_loop(
+        0,
+        warmup_rounds + schedule.num_draws,
+        play_round,
+        ((positions, jnp.zeros(len(keys), jnp.int32)), blank),
     )
     return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), records), num_capped, last
