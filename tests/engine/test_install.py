@@ -1,7 +1,7 @@
 """A wheel and a git URL install and run outside the checkout, with and without a compiler.
 
 These download packages and take minutes, so they run only with `pytest -m install`. They use the
-last commit, and each of Python 3.11 and 3.13 that is on the path.
+last commit, and each of Python 3.11 and 3.13 that is on the path or that pyenv has.
 """
 
 import os
@@ -15,42 +15,73 @@ import pytest
 
 pytestmark = pytest.mark.install
 ROOT = Path(__file__).parents[2]
+#: Without a commit in the URL pip never caches the wheel, which depends on the compiler too.
 URL = f"git+{ROOT.as_uri()}"
-COMPILERS = {"loaded (": {}, "not loaded (it was not built;": {"CXX": "no-such-compiler"}}
+VERSIONS = "3.11", "3.13"
+OWN_VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"
+SETTINGS = {"compiler": {}, "none": {"CXX": "no-such-compiler"}}
+VERDICTS = {"compiler": "loaded (", "none": "not loaded (it was not built;"}
+#: This Python compiles the wheel from the URL, and need not compile it again to install the URL.
+CASES = [
+    (version, source, compiler)
+    for version in VERSIONS
+    for source in ("git", "wheel")
+    for compiler in SETTINGS
+    if (version, source, compiler) != (OWN_VERSION, "git", "compiler")
+]
+
+
+def run(*command, folder=None, **settings):
+    """Return what a command prints for a user, who has none of the tests' settings."""
+    ours = "JAXJD_ENGINE", "PYTHONPATH", "XLA_FLAGS"
+    inherited = {name: value for name, value in os.environ.items() if name not in ours}
+    return subprocess.check_output(command, cwd=folder, env=inherited | settings, text=True)
 
 
 def pip(python, *arguments, **settings):
-    command = [python, "-m", "pip", "--quiet", "--no-cache-dir", *arguments]
-    subprocess.run(command, check=True, env=os.environ | settings)
+    # Few modules are ever imported. Unlike the flag, the variable reaches the build environment.
+    run(python, "-m", "pip", "--quiet", *arguments, PIP_COMPILE="0", **settings)
 
 
-@pytest.fixture(scope="module", params=["3.11", "3.13"])
+def interpreters(version):
+    """Yield what may be this Python: all on the path, and then pyenv's, whose shims can refuse."""
+    name = f"python{version}"
+    yield from filter(None, (shutil.which(name, path=folder) for folder in os.get_exec_path()))
+    root = run("pyenv", "root").strip() if shutil.which("pyenv") else os.environ.get("PYENV_ROOT")
+    if root:
+        yield from sorted(Path(root).glob(f"versions/*/bin/{name}"))
+
+
+@pytest.fixture(scope="module")
 def python(request, tmp_path_factory):
-    """The Python of a new environment that has the dependencies, and no extra."""
-    base, folder = shutil.which(f"python{request.param}"), tmp_path_factory.mktemp("venv")
-    if not base or subprocess.run([base, "-m", "venv", folder]).returncode:
-        pytest.skip(f"Python {request.param} is not on the path")
-    pip(folder / "bin" / "python", "install", URL, CXX="no-such-compiler")
-    return folder / "bin" / "python"
+    """The Python of a new environment. Its first case installs the dependencies, and no extra."""
+    folder = tmp_path_factory.mktemp("venv")
+    for base in interpreters(request.param):
+        if subprocess.run([base, "-m", "venv", "--clear", folder]).returncode == 0:
+            yield folder / "bin" / "python"
+            # It is hundreds of megabytes, and pytest keeps the folders of its last runs.
+            shutil.rmtree(folder)
+            return
+    pytest.skip(f"neither the path nor pyenv has a Python {request.param} that can make a venv")
 
 
 @pytest.fixture(scope="module")
 def wheels(tmp_path_factory):
     """One wheel serves every Python."""
-    folders = {verdict: tmp_path_factory.mktemp("wheel") for verdict in COMPILERS}
-    for verdict, folder in folders.items():
-        pip(sys.executable, "wheel", "--no-deps", "-w", folder, URL, **COMPILERS[verdict])
-    return {verdict: next(folder.glob("*.whl")) for verdict, folder in folders.items()}
+    folders = {compiler: tmp_path_factory.mktemp("wheel") for compiler in SETTINGS}
+    for compiler, folder in folders.items():
+        pip(sys.executable, "wheel", "--no-deps", "-w", folder, URL, **SETTINGS[compiler])
+    return {compiler: next(folder.glob("*.whl")) for compiler, folder in folders.items()}
 
 
-@pytest.mark.parametrize("verdict", COMPILERS, ids=["compiler", "none"])
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_readmes_example_runs(python, wheels, source, verdict, tmp_path, monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS")
-    target = wheels[verdict] if source == "wheel" else URL
-    pip(python, "install", "--force-reinstall", "--no-deps", target, **COMPILERS[verdict])
+@pytest.mark.parametrize(("python", "source", "compiler"), CASES, indirect=["python"])
+def test_the_readmes_example_runs(python, source, compiler, request, tmp_path):
+    target = request.getfixturevalue("wheels")[compiler] if source == "wheel" else URL
+    pip(python, "uninstall", "--yes", "jaxjd")
+    # The wheel holds these sources fully optimized, which is most of the time of a build.
+    pip(python, "install", target, CXXFLAGS="-O0", **SETTINGS[compiler])
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     example = re.findall(r"^```python\n(.*?)^```", readme, re.S | re.M)[0]
     program = f"{example}\nimport jaxjd\njaxjd.show_config()"
-    printed = subprocess.check_output([python, "-I", "-c", program], cwd=tmp_path, text=True)
-    assert f"CPU engine: {verdict}" in printed
+    printed = run(python, "-I", "-c", program, folder=tmp_path)
+    assert f"CPU engine: {VERDICTS[compiler]}" in printed
