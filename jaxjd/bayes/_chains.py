@@ -19,6 +19,9 @@ from jaxjd.bayes._posterior import Posterior
 from jaxjd.mcmc._algorithm import Scheme, Target, advance
 
 _Result = TypeVar("_Result")
+#: The positions of all chains, and how many updates of each have reached their cap.
+_Chains = tuple[Any, Array]
+_Step = Callable[[Array, _Chains], _Chains]
 
 _DEFAULT_CHAINS = 4
 #: The fields of a posterior that have an axis of chains.
@@ -130,50 +133,79 @@ def run_chains(
     """Return `record` of each kept position, as (chain, draw, ...), each chain's caps and its end.
 
     `start` is a function of a chain's key, or the positions of all chains.
-
-    A GPU waits for the host at each turn of a loop of unknown length, and at each `cond`. So the
-    whole run is cut into rounds of `thin` steps, which also compiles the step only once.
     """
     total = schedule.num_warmup + schedule.num_draws * schedule.thin
-    # Idle steps before the first one fill the warm-up to a whole number of rounds.
-    num_idle = -schedule.num_warmup % schedule.thin
-    warmup_rounds = (num_idle + schedule.num_warmup) // schedule.thin
-    Chains = tuple[Any, Array]
 
-    def step(index: Array, chains: Chains) -> Chains:
+    # Both kinds of loop are traced, and `jit` lets them share the traces of the step and record.
+    @functools.partial(jax.jit, inline=True)
+    def step(index: Array, chains: _Chains) -> _Chains:
         move = functools.partial(advance, target, scheme)
         positions, num_capped = jax.vmap(move)(fold_in(keys, index + 1), chains[0])
         if schedule.progress:
             show = functools.partial(show_progress, total, "steps")
             due = (index >= 0) & ((total - index - 1) % max(total // 100, 1) == 0)
             lax.cond(due, lambda: jax.debug.callback(show, index + 1), lambda: None)
-        moved = positions, chains[1] + num_capped.astype(jnp.int32)
-        if not num_idle:
-            return moved
-        return jax.tree.map(functools.partial(jnp.where, index >= 0), moved, chains)  # type: ignore[no-any-return]
+        return positions, chains[1] + num_capped.astype(jnp.int32)
 
-    def play_round(number: Array, carry: tuple[Chains, _Result]) -> tuple[Chains, _Result]:
-        first = number * schedule.thin - num_idle
-        chains = loops.fori_loop(
-            0, schedule.thin, lambda offset, chains: step(first + offset, chains), carry[0]
-        )
+    record_all = jax.jit(jax.vmap(record), inline=True)
+    chains = (
+        jax.vmap(start)(fold_in(keys, 0)) if callable(start) else start,
+        jnp.zeros(len(keys), jnp.int32),
+    )
+    (last, num_capped), records = lax.platform_dependent(
+        cpu=lambda: loops.vary_together(_draw_by_draw(step, record_all, schedule, chains)),
+        default=lambda: loops.vary_together(_in_equal_rounds(step, record_all, schedule, chains)),
+    )
+    return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), records), num_capped, last
+
+
+def _draw_by_draw(
+    step: _Step, record: Callable[[Any], _Result], schedule: Schedule, chains: _Chains
+) -> tuple[_Chains, _Result]:
+    """Run the chains on a CPU, where a loop with traced bounds costs nothing.
+
+    XLA dissolves a static loop of one step. Beside the large buffer of draws, the step's small
+    operations are then spread over threads, which can double its time.
+    """
+
+    def draw(chains: _Chains, number: Array) -> tuple[_Chains, _Result]:
+        # The warm-up is part of the first draw, so the step is compiled only once.
+        end = schedule.num_warmup + (number + 1) * schedule.thin
+        chains = loops.fori_loop(jnp.where(number == 0, 0, end - schedule.thin), end, step, chains)
+        return chains, record(chains[0])
+
+    return loops.scan(draw, chains, jnp.arange(schedule.num_draws, dtype=jnp.int32))
+
+
+def _in_equal_rounds(
+    step: _Step, record: Callable[[Any], _Result], schedule: Schedule, chains: _Chains
+) -> tuple[_Chains, _Result]:
+    """Return the same from rounds of `thin` steps, with static loops and no `cond`.
+
+    A GPU waits for the host at each turn of a loop of unknown length, and at each `cond`.
+    """
+    # Idle steps, of negative index, fill the warm-up to a whole number of rounds.
+    num_idle = -schedule.num_warmup % schedule.thin
+    warmup_rounds = (num_idle + schedule.num_warmup) // schedule.thin
+
+    def play_round(number: Array, carry: tuple[_Chains, _Result]) -> tuple[_Chains, _Result]:
+        def step_unless_idle(offset: Array, old: _Chains) -> Any:
+            index = jnp.int32(number * schedule.thin + offset - num_idle)
+            new = step(index, old)
+            choose = functools.partial(jnp.where, index >= 0)
+            return jax.tree.map(choose, new, old) if num_idle else new
+
+        chains = loops.fori_loop(0, schedule.thin, step_unless_idle, carry[0])
         # The warm-up writes to the place of the first draw, which then overwrites it.
         place = jnp.maximum(number - warmup_rounds, 0)
         return chains, jax.tree.map(
             lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, place, 0),
             carry[1],
-            jax.vmap(record)(chains[0]),
+            record(chains[0]),
         )
 
-    positions = jax.vmap(start)(fold_in(keys, 0)) if callable(start) else start
     blank = jax.tree.map(
         lambda one: jnp.zeros((schedule.num_draws, *one.shape), one.dtype),
-        jax.eval_shape(jax.vmap(record), positions),
+        jax.eval_shape(record, chains[0]),
     )
-    (last, num_capped), records = loops.fori_loop(
-        0,
-        warmup_rounds + schedule.num_draws,
-        play_round,
-        ((positions, jnp.zeros(len(keys), jnp.int32)), blank),
-    )
-    return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), records), num_capped, last
+    return loops.fori_loop(0, warmup_rounds + schedule.num_draws, play_round, (chains, blank))

@@ -1,4 +1,4 @@
-"""Chains run without asking the host how to go on, and their loops keep the right draws.
+"""On a GPU, chains run without asking the host how to go on, and keep the draws of a CPU.
 
 A GPU waits for the host at each `cond`, and at each turn of a loop whose length is not known when
 it is compiled. In a jaxpr such a loop is a `while`, and any other is a `scan`.
@@ -44,8 +44,21 @@ def walk(keys, schedule, record=lambda position: position["place"]):
     return run_chains(keys, Walk(), START, Scheme(), schedule, record)
 
 
+@pytest.fixture(params=["cpu", "default"])
+def either_platform(request, monkeypatch):
+    """Run the loops of the CPU, and then those of accelerators on the CPU."""
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *given, **branches: branches[request.param](*given)
+    )
+
+
 def equations(jaxpr):
+    """Yield all that CUDA runs. A `cond` on the platform is settled before compiling."""
     for equation in jaxpr.eqns:
+        if platforms := equation.params.get("branches_platforms"):
+            chosen = next(i for i, names in enumerate(platforms) if not names or "cuda" in names)
+            yield from equations(equation.params["branches"][chosen])
+            continue
         yield equation
         for parameter in jax.tree.leaves(equation.params):
             if hasattr(parameter, "eqns"):
@@ -53,10 +66,13 @@ def equations(jaxpr):
 
 
 def primitives(jaxpr):
-    """Count them, except for a `cond` on the platform, which is settled before compiling."""
-    return collections.Counter(
-        one.primitive.name for one in equations(jaxpr) if not one.params.get("branches_platforms")
-    )
+    return collections.Counter(equation.primitive.name for equation in equations(jaxpr))
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_only_the_loops_of_one_platform_are_compiled(platform):
+    traced = jax.jit(lambda keys: walk(keys, Schedule(7, 4, 3, False))).trace(KEYS)
+    assert traced.lower(lowering_platforms=(platform,)).as_text().count("stablehlo.floor") == 1
 
 
 @pytest.mark.parametrize(("num_warmup", "thin"), SCHEDULES)
@@ -79,7 +95,7 @@ def test_a_samplers_chains_never_wait_for_the_host(name):
 
 
 @pytest.mark.parametrize(("num_warmup", "thin"), SCHEDULES)
-def test_the_draws_are_those_of_single_steps(num_warmup, thin):
+def test_the_draws_are_those_of_single_steps(num_warmup, thin, either_platform):
     position, places, num_capped = START, [], 0
     for number in range(1, num_warmup + 4 * thin + 1):
         position, capped = single_step(number, position)
@@ -96,7 +112,7 @@ def single_step(number, position):
     return jax.vmap(lambda *own: advance(Walk(), Scheme(), *own))(fold_in(KEYS, number), position)
 
 
-def test_the_progress_bar_counts_only_real_steps(capsys):
+def test_the_progress_bar_counts_only_real_steps(capsys, either_platform):
     jax.block_until_ready(walk(KEYS, Schedule(1, 4, 4, True)))
     jax.effects_barrier()
     shown = [line.split()[-2] for line in capsys.readouterr().err.split("\r")[1:]]
@@ -104,7 +120,7 @@ def test_the_progress_bar_counts_only_real_steps(capsys):
 
 
 @pytest.mark.parametrize("batched", [False, True])
-def test_only_the_kept_draws_take_memory_and_no_step_copies_them(batched):
+def test_only_the_kept_draws_take_memory_and_no_step_copies_them(batched, either_platform):
     schedule = Schedule(10_001, 1000, 10, False)
 
     def run(keys):
