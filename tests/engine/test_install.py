@@ -4,6 +4,7 @@ These download packages and take minutes, so they run only with `pytest -m insta
 last commit, and each of Python 3.11 and 3.13 that is on the path or that pyenv has.
 """
 
+import functools
 import os
 import re
 import shutil
@@ -53,16 +54,20 @@ def interpreters(version):
 
 
 @pytest.fixture(scope="module")
-def python(request, tmp_path_factory):
-    """The Python of a new environment. Its first case installs the dependencies, and no extra."""
-    folder = tmp_path_factory.mktemp("venv")
-    for base in interpreters(request.param):
-        if subprocess.run([base, "-m", "venv", "--clear", folder]).returncode == 0:
-            yield folder / "bin" / "python"
-            # It is hundreds of megabytes, and pytest keeps the folders of its last runs.
-            shutil.rmtree(folder)
-            return
-    pytest.skip(f"neither the path nor pyenv has a Python {request.param} that can make a venv")
+def python_of(tmp_path_factory):
+    """One new environment for each version. Its first case installs the dependencies, no extra."""
+    root = tmp_path_factory.mktemp("environments")
+
+    @functools.cache
+    def create(version):
+        for base in interpreters(version):
+            if subprocess.run([base, "-m", "venv", "--clear", root / version]).returncode == 0:
+                return root / version / "bin" / "python"
+        pytest.skip(f"neither the path nor pyenv has a Python {version} that can make a venv")
+
+    yield create
+    # They take hundreds of megabytes, and pytest keeps the folders of its last runs.
+    shutil.rmtree(root)
 
 
 @pytest.fixture(scope="module")
@@ -74,8 +79,9 @@ def wheels(tmp_path_factory):
     return {compiler: next(folder.glob("*.whl")) for compiler, folder in folders.items()}
 
 
-@pytest.mark.parametrize(("python", "source", "compiler"), CASES, indirect=["python"])
-def test_the_readmes_example_runs(python, source, compiler, request, tmp_path):
+@pytest.mark.parametrize(("version", "source", "compiler"), CASES)
+def test_the_readmes_example_runs(version, source, compiler, python_of, request, tmp_path):
+    python = python_of(version)
     target = request.getfixturevalue("wheels")[compiler] if source == "wheel" else URL
     pip(python, "uninstall", "--yes", "jaxjd")
     # The wheel holds these sources fully optimized, which is most of the time of a build.
