@@ -1,5 +1,8 @@
 """Joint eigenvalues, against sets that are built from theirs."""
 
+import functools
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,15 +11,61 @@ import scipy.linalg
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import linear_sum_assignment, minimize
 
 import jaxjd
 from benchmarks.joint_eig import by_combination, commuting, eigenvalue_error
 from jaxjd import Status
+from jaxjd._numerics.eigenvectors import left_eigenvectors, portable_left_eigenvectors
+from jaxjd._solvers.pipeline import call
+from jaxjd._solvers.problems import similar_start
 from tests.parallel.test_cuda import assert_lowers
 from tests.solvers.test_derivatives import central_difference, check_first_derivatives
 from tests.test_conventions import traced_in_strict_shard_map
 
 seeds = st.integers(0, 10_000)
+compiled = jax.jit(jaxjd.joint_eig)
+
+
+def in_single(matrices, **options):
+    """Solve as most users do, but under `jit`, where a status takes the place of a message."""
+    with jax.enable_x64(False):
+        return jax.device_get(compiled(np.asarray(matrices, "c8"), **options))
+
+
+def with_eigenvalues(values, rng, condition=3, complex_=False):
+    """Return matrices with these joint eigenvalues, and their left eigenvectors."""
+    size = np.shape(values)[1]
+    real, imaginary = rng.normal(size=(2, 2, size, size))
+    left, right = np.linalg.qr(real + 1j * imaginary if complex_ else real)[0]
+    rows = left * np.geomspace(1, condition, size) @ right
+    return np.linalg.inv(rows) * np.array(values)[:, None] @ rows, rows
+
+
+def relative_error(found, values):
+    sizes = np.abs(values).max(1, keepdims=True)
+    return eigenvalue_error(np.asarray(found) / sizes, values / sizes)
+
+
+def degrees_between(rows, others):
+    rows, others = (np.asarray(one, complex) for one in (rows, others))
+    rows, others = (one / np.linalg.norm(one, axis=1, keepdims=True) for one in (rows, others))
+    cosines = np.abs(rows @ others.conj().T)
+    return np.degrees(np.arccos(min(cosines[linear_sum_assignment(-cosines)].min(), 1)))
+
+
+def documented_loss(rows, matrices):
+    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    stack = rows @ matrices @ np.linalg.inv(rows)
+    return np.sum(np.abs(stack * (1 - np.eye(len(rows)))) ** 2) / len(matrices)
+
+
+def jordan_pair(rng, length, hidden=True):
+    jordan = scipy.linalg.block_diag(
+        np.eye(length) + np.eye(length, k=1), np.diag(np.arange(2.0, 8 - length))
+    )
+    basis = np.eye(6) + hidden * 0.3 * rng.normal(size=(6, 6))
+    return basis @ np.array([jordan, jordan @ jordan]) @ np.linalg.inv(basis)
 
 
 @pytest.mark.parametrize("dtype", ["c16", "c8"])
@@ -66,16 +115,173 @@ def test_eigenvalues_that_repeat_within_a_matrix_or_in_all(dtype, seed):
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 @example(seed=0, length=2, hidden=True)
+@example(seed=0, length=3, hidden=True)
 @given(seed=seeds, length=st.integers(2, 6), hidden=st.booleans())
 def test_a_defective_set_says_so(dtype, seed, length, hidden):
-    rng = np.random.default_rng(seed)
-    jordan = scipy.linalg.block_diag(
-        np.eye(length) + np.eye(length, k=1), np.diag(np.arange(2.0, 8 - length))
-    )
-    basis = np.eye(6) + hidden * 0.3 * rng.normal(size=(6, 6))
-    matrices = (basis @ np.array([jordan, jordan @ jordan]) @ np.linalg.inv(basis)).astype(dtype)
+    matrices = jordan_pair(np.random.default_rng(seed), length, hidden).astype(dtype)
     with pytest.raises(ValueError, match="defective"):
         jaxjd.joint_eig(matrices)
+
+
+@pytest.mark.parametrize("portable", [False, True], ids=["cpu", "accelerator"])
+def test_many_sets_are_told_apart_and_solved_with_either_start(portable, monkeypatch):
+    if portable:
+        monkeypatch.setattr(similar_start, "left_eigenvectors", portable_left_eigenvectors)
+    rng = np.random.default_rng(0)
+    defective = [jordan_pair(rng, 2 + index % 5, index >= 5) for index in range(300)]
+    spectra = [rng.normal(size=(2, 6)) for _ in range(200)]
+    spectra += [np.array([[1, 1, 1, 2, 2, 2], [3, 3, 3, 3, 0, 0]])] * 100
+    sound = [with_eigenvalues(values, rng, 50, rng.random() < 0.5)[0] for values in spectra]
+    # The solver's own cache would hand back the code of the other start.
+    monkeypatch.setattr(call, "_compiled", call._compile)
+    with jax.enable_x64(False):
+        solution = jax.jit(lambda given: jaxjd.joint_eig(given))(np.array(defective + sound, "c8"))
+    assert solution.status.tolist() == [Status.DEFECTIVE] * 300 + [Status.CONVERGED] * 300
+    errors = map(relative_error, np.asarray(solution.diagonals)[300:], spectra)
+    assert max(errors) < np.finfo("f4").eps * 50**2
+
+
+@given(seed=seeds, exponent=st.integers(-12, 12))
+def test_a_jordan_block_in_a_matrix_of_other_units_is_found(seed, exponent):
+    rng = np.random.default_rng(seed)
+    diagonal = np.diag([1.0, 1, 2, 3, 4, 5])
+    jordan = diagonal + np.diag([1.0, 0, 0, 0, 0], 1)
+    rows = with_eigenvalues(np.ones((1, 6)), rng)[1]
+    matrices = np.linalg.inv(rows) @ np.array([diagonal * 10.0**exponent, jordan]) @ rows
+    assert in_single(matrices).status == Status.DEFECTIVE
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+@pytest.mark.parametrize("size", [1, 2, 12])
+def test_the_eigenvectors_for_accelerators_against_scipy(size, dtype):
+    rng = np.random.default_rng(0)
+    real, imaginary = rng.normal(size=(2, 20, size, size))
+    identity = np.eye(size)
+    distinct = [*real, *(real + 1j * imaginary), np.roll(identity, 1, 0), real[0] + real[0].T]
+    distinct += [np.diag(np.arange(1.0, size + 1)) + np.eye(size, k=side) for side in (-1, 1)]
+    repeated = [identity, 0 * identity, np.ones((size, size)), identity + np.eye(size, k=-1)]
+    matrices = np.array(distinct + repeated, dtype)
+    with jax.enable_x64(dtype == "c16"):
+        found = np.asarray(jax.jit(portable_left_eigenvectors)(matrices), complex)
+    for index, (matrix, rows) in enumerate(zip(matrices.astype(complex), found, strict=True)):
+        level = 10 * size * np.finfo(dtype).eps
+        values = np.diag(rows @ matrix @ rows.conj().T)
+        assert_allclose(np.linalg.norm(rows, axis=1), 1, level)
+        assert_allclose(rows @ matrix, values[:, None] * rows, 0, level * np.linalg.norm(matrix))
+        if index < len(distinct):
+            assert degrees_between(rows, scipy.linalg.eig(matrix.T)[1].T) < 0.1
+
+
+@pytest.mark.parametrize("ratio", [1, 1e5, 1e12, 1e-12, 1e25])
+def test_operators_in_different_units(ratio):
+    x, y, z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    one = np.eye(2)
+
+    def chain(*factors):
+        return functools.reduce(np.kron, factors)
+
+    energy = sum(chain(axis, axis, one) + chain(one, axis, axis) for axis in (x, y, z))
+    spin = (chain(x, one, one) + chain(one, x, one) + chain(one, one, x)) / 2
+    solution = in_single([ratio * energy, spin])
+    energies, spins = [2, 2, 2, 2, 0, 0, -4, -4], [1.5, -1.5] + [0.5, -0.5] * 3
+    assert solution.converged
+    assert relative_error(solution.diagonals, np.array([ratio * np.array(energies), spins])) < 1e-6
+
+
+@given(seed=seeds, exponent=st.floats(0, 30), complex_=st.booleans(), noisy=st.booleans())
+def test_a_small_matrix_splits_the_eigenspaces_of_a_large_one(seed, exponent, complex_, noisy):
+    rng = np.random.default_rng(seed)
+    sizes = 10 ** (exponent * np.array([[0.5], [-0.5]]))
+    values = sizes * [[1, 1, 1, -2, -2, -2], rng.permutation(6)]
+    matrices, rows = with_eigenvalues(values, rng, complex_=complex_)
+    matrices[0] += noisy * 1e-5 * sizes[0] * rng.normal(size=(6, 6))
+    for solution in in_single(matrices), compiled(matrices.astype(complex)):
+        assert solution.converged
+        assert relative_error(solution.diagonals, values) < (1e-4 if noisy else 1e-6)
+        assert degrees_between(solution.diagonalizer, rows) < 0.1
+
+
+@pytest.mark.parametrize("weights", [[1e-24, 1], [1e-6, 1], [1, 1e-6]])
+def test_weights_may_make_up_for_units(weights):
+    values = np.array([[1e12] * 3 + [-1e12] * 3, [0, 1, 2, 0, 1, 2]])
+    matrices = with_eigenvalues(values, np.random.default_rng(0))[0]
+    solution = in_single(matrices, weights=np.float32(weights))
+    assert solution.converged
+    assert relative_error(solution.diagonals, values) < 1e-6
+
+
+@given(seed=seeds)
+def test_a_matrix_that_is_noise_around_zero_has_no_say(seed):
+    rng = np.random.default_rng(seed)
+    values = np.arange(6.0)[None]
+    matrices = [with_eigenvalues(values, rng)[0][0], 1e-16 * rng.normal(size=(6, 6))]
+    assert relative_error(compiled(np.array(matrices, complex)).diagonals[:1], values) < 1e-14
+
+
+@pytest.mark.usefixtures("x64_off")
+@pytest.mark.parametrize("unit", [1e-8, 1e-2, 1, 100, 1e8])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_companion_matrix_is_not_defective(unit, transposed):
+    roots = unit * np.array([3.0, 2, 1])
+    matrix = np.float32(scipy.linalg.companion(np.poly(roots)))
+    assert_allclose(jaxjd.joint_eig([matrix.T if transposed else matrix]).diagonals[0], roots, 1e-4)
+
+
+@given(seed=seeds, digits=st.floats(0, 8))
+def test_the_units_of_the_coordinates_do_not_matter(seed, digits):
+    rng = np.random.default_rng(seed)
+    values, units = rng.normal(size=(2, 6)), 10 ** rng.uniform(-digits, digits, 6)
+    matrices, rows = with_eigenvalues(values, rng)
+    solution = in_single(matrices * units / units[:, None])
+    assert solution.converged
+    assert relative_error(solution.diagonals, values) < 1e-5
+    assert degrees_between(solution.diagonalizer / units, rows) < 0.1
+
+
+@pytest.mark.parametrize("digits", [0, 3])
+def test_a_noisy_set_ends_at_a_minimum_of_the_documented_loss(digits):
+    units = np.logspace(0, digits, 6)
+    matrices = commuting(0, 2, 6, 3, noise=0.02, complex_=True)[0] * [[[1]], [[0.3]]]
+    matrices = matrices * units / units[:, None]
+    solution = compiled(matrices)
+    rows = np.asarray(solution.diagonalizer)
+
+    def after(step):
+        return documented_loss(rows + step.view(complex).reshape(6, 6) @ rows, matrices)
+
+    assert_allclose(solution.loss, minimize(after, np.zeros(72)).fun, 1e-7)
+
+
+def test_the_loss_is_that_of_the_matrices_as_given():
+    matrices = commuting(0, 2, 6, 3, noise=0.01, complex_=True)[0] * [[[1e6]], [[1]]]
+    solution = compiled(matrices)
+    assert_allclose(solution.loss, documented_loss(solution.diagonalizer, matrices), 1e-6)
+
+
+@example(seed=0, digits=5.0, noisy=False)
+@given(seed=seeds, digits=st.floats(0, 5), noisy=st.booleans())
+def test_single_precision_converges_only_to_the_solution_in_double(seed, digits, noisy):
+    rng, gap = np.random.default_rng(seed), 10**-digits
+    values = np.array([[0, gap, 1, 2, -1, -2], [1, 1 + gap, 0, -1, 2, -2]])
+    matrices = with_eigenvalues(values, rng)[0] + noisy * 0.1 * gap * rng.normal(size=(2, 6, 6))
+    matrices = matrices.astype("c8")
+    single, double = in_single(matrices), compiled(matrices.astype(complex))
+    if single.converged:
+        assert degrees_between(single.diagonalizer, double.diagonalizer) < 2
+    else:
+        assert single.status == Status.STALLED and gap < 1e-3
+
+
+def test_a_start_takes_one_eigendecomposition_and_still_meets_the_checks():
+    rng = np.random.default_rng(0)
+    assert in_single(jordan_pair(rng, 3), init=np.eye(6, dtype="c8")).status == Status.DEFECTIVE
+    values = np.array([[1e9] * 3 + [-1e9] * 3, [0, 1, 2, 0, 1, 2]])
+    matrices, rows = with_eigenvalues(values, rng)
+    init = (rows + 0.05 * rng.normal(size=(6, 6))).astype("c8")
+    solution = in_single(matrices, init=init)
+    assert solution.converged
+    assert relative_error(solution.diagonals, values) < 1e-6
+    assert "c128[1,6,6] = jaxjd_left_eigenvectors" in str(compiled.trace(matrices, init=init).jaxpr)
 
 
 def test_bad_members_of_a_batch_spoil_no_other():
@@ -120,6 +326,31 @@ def test_derivatives_match_central_differences(complex_):
         slope = jax.jit(jax.grad(lambda *given: jnp.sum(jnp.sin(fields(*given)[0])).real))
         expected = central_difference(slope, point, direction)
         assert_allclose(jax.jvp(slope, point, direction)[1], expected, rtol=1e-4, atol=1e-6)
+
+
+def test_derivatives_follow_the_scaling_of_a_small_matrix():
+    units = np.logspace(0, 2, 4)
+    scales = np.array([1, 1, 1e-3])[:, None, None] * units / units[:, None]
+    point = commuting(0, 3, 4, 3, noise=0.02)[0], np.arange(1.0, 4)
+    direction = commuting(1, 3, 4, 3, noise=1)[0], np.array([1.0, -1, 0.5])
+    check_first_derivatives(
+        lambda given, weights: fields(given * scales, weights), point, direction
+    )
+
+
+@pytest.mark.usefixtures("x64_off")
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_it_exports_for_accelerators_with_its_gradient(platform):
+    score = jax.value_and_grad(lambda given: jnp.abs(jaxjd.joint_eig(given).diagonalizer).sum())
+    exported = jax.export.export(jax.jit(score), platforms=[platform])(np.zeros((8, 3, 4, 4), "f4"))
+    assert not re.search("f64|lapack|callback|geev|geqrf|gesvd|@Qr", exported.mlir_module())
+
+
+@pytest.mark.usefixtures("x64_off")
+def test_the_eigenvectors_for_accelerators_lower_in_a_shard_map():
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "batch"), jax.sharding.PartitionSpec("batch")
+    solve = jax.shard_map(left_eigenvectors, mesh=mesh, in_specs=split, out_specs=split)
+    assert_lowers(solve, np.ones((2, 4, 4), "c8"))
 
 
 @pytest.mark.usefixtures("x64_off")

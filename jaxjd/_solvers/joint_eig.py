@@ -26,6 +26,10 @@ def joint_eig(
     `B C_k B*` of the other solvers. It minimizes `Σ w_k ‖off B C_k B⁻¹‖²` over matrices `B` whose
     rows have unit norm. Eigenvalues may be complex, and may repeat within a matrix.
 
+    Units do not matter. The set is balanced by a diagonal similarity, and a matrix that is more
+    than 16 times smaller than the largest is scaled up to that ratio for the search, so that its
+    eigenvalues are right on its own scale. `loss` is that of the matrices as they were given.
+
     Parameters
     ----------
     matrices : (..., K, N, N)
@@ -45,7 +49,9 @@ def joint_eig(
     -------
     Solution
         Always complex. `diagonals[k]` holds the eigenvalues of `C_k`, in one order for all k. The
-        rows of `diagonalizer` are left eigenvectors, and the columns of `mixing` right ones.
+        rows of `diagonalizer` are left eigenvectors, and the columns of `mixing` right ones. In
+        single precision the status is `STALLED` if rounding leaves a row uncertain by about 2°.
+        Eigenvalues that are equal to rounding in all matrices get any basis of their eigenspace.
 
     Raises
     ------

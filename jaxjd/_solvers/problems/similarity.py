@@ -24,13 +24,41 @@ from jaxjd._numerics.linalg import (
     weighted_sum,
 )
 from jaxjd._solvers.contracts import Evaluation
-from jaxjd._solvers.problems.curvature import PairCurvature
+from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.problems.derivative import linearized_gradient
 
+#: A curvature below this multiple of its rounding error counts as flat.
+_FLAT = 32
+#: The highest floor, which leaves pairs that are well apart their Newton step.
+_MAX_FLOOR = 0.01
+#: Two components that are hard to tell apart are resolved to an angle of this many `tol`.
+ANGLE_PER_TOL = 10
+#: The share of the set's rounding error, margin included, that evaluating it near its frame adds.
+_SETTLING = 0.05
+#: Where noise couples two components as much as their eigenvalues differ, the loss can have a
+#: valley or a saddle whose curvature is this many times less than their gap suggests.
+_VALLEY = 30
 
-def similar(rows: Array, matrices: Array) -> Array:
-    """Return `B C_k B⁻¹` for a stack (K, N, N)."""
-    return rows @ jnp.tensordot(matrices, jnp.linalg.inv(rows), 1)
+
+def transformed(matrices: Array, rows: Array, columns: Array) -> Array:
+    """Return `B C_k A` for a stack (K, N, N). For a similarity, `A` is `B⁻¹`."""
+    return rows @ jnp.tensordot(matrices, columns, 1)
+
+
+def without_trace(stack: Array) -> Array:
+    """Subtract from each matrix its mean eigenvalue, which no similarity changes."""
+    return stack - jnp.mean(diagonal(stack), 1)[:, None, None] * identity_like(stack)
+
+
+def off_diagonal_loss(stack: Array, weights: Array) -> Array:
+    """Return `Σ w_k ‖off D_k‖²`."""
+    return jnp.sum(weighted_sum(weights, squared(off_diagonal(stack))))
+
+
+def squared_gaps(stack: Array) -> Array:
+    """Return `|λ_ik − λ_jk|²` (K, N, N), for the diagonals `λ` of a stack."""
+    values = diagonal(stack)
+    return squared(values[:, :, None] - values[:, None])
 
 
 class SimilarSet(NamedTuple):
@@ -53,11 +81,71 @@ class SimilarSet(NamedTuple):
         return jnp.sqrt(jnp.sum((rows @ self.gram * rows.conj()).real, 1, keepdims=True))
 
 
-class EntryCurvature(PairCurvature):
-    """A diagonal Hessian, whose entries `Σ w_k |λ_ik − λ_jk|²` stand in `skew`."""
+class EntryCurvature(NamedTuple):
+    """The `Curvature` of a diagonal set, which couples no two entries `E_ij` of a step.
 
-    def allowed(self, gradient: Array) -> Array:
-        return gradient
+    Attributes
+    ----------
+    gaps
+        `Σ w_k |λ_ik − λ_jk|²`, relative to the size of the set: the curvature for unit rows.
+    coupling
+        The geometric mean of `Σ w_k |D_ijk|²` and its transpose, on the scale of `gaps`.
+    balance
+        The squared ratios of the norms of the rows.
+    noise
+        The rounding error of a gap that should be zero.
+    """
+
+    gaps: Array
+    coupling: Array
+    balance: Array
+    noise: Array
+
+    def solve(self, gradient: Array, floor: Array) -> Array:
+        return gradient * (1 / (jnp.maximum(self.gaps, floor) * self.balance))
+
+    def pseudo_solve(self, gradient: Array) -> Array:
+        flat = _FLAT * self.noise
+        return jnp.where(self.gaps > flat, self.solve(gradient, flat), 0)
+
+    def doubt(self) -> Array:
+        """Return how many times the squared step to the solution may exceed that of `solve`."""
+        return (
+            1 + _VALLEY * jnp.where(self.coupling < self.gaps, self.coupling / self.gaps, 1)
+        ) ** 2
+
+    def _least_floor(self) -> Array:
+        """Return the floor at which steps that rounding drives do no more harm than rounding.
+
+        Those steps go along flat directions, where their error is of the third order.
+        """
+        return self.noise ** (2 / 3)
+
+    def _mean_removable(self, gradient: Array, scale: Array | float) -> Array:
+        """Return the mean square of the entries that further steps could remove, over `scale`."""
+        divisor = jnp.maximum(self.gaps, _FLAT * self.noise) * self.balance * scale
+        return jnp.sum(squared(gradient) / divisor) / max(len(gradient) * (len(gradient) - 1), 1)
+
+    def error(self, gradient: Array) -> Array:
+        """Return the RMS of the relative off-diagonal entries that further steps could remove.
+
+        Between close eigenvalues those entries are small at any angle. Such a pair counts by its
+        angle instead, as far as rounding lets that be known.
+        """
+        resolvable = self.noise / default_tol(self.gaps.dtype) ** 2
+        # A pair that steps can turn freely settles on the rounded set, well below its noise.
+        resolvable *= jnp.where(self.gaps > self._least_floor(), _SETTLING**2, 1)
+        by_angle = ANGLE_PER_TOL**2 * self.gaps / self.doubt()
+        scale = jnp.minimum(jnp.maximum(by_angle, resolvable), 1)
+        return jnp.sqrt(self._mean_removable(gradient, scale))
+
+    def floor(self, gradient: Array) -> Array:
+        """Return the floor for a step: the approximation is only trusted near a solution."""
+        distrust = (0.1 * len(gradient)) ** 2 * self._mean_removable(gradient, 1)
+        return jnp.maximum(jnp.minimum(distrust, _MAX_FLOOR), self._least_floor())
+
+    def length(self, step: Array) -> Array:
+        return jnp.sqrt(jnp.max(jnp.sum(squared(step) * self.balance, 1)))
 
 
 class OffDiagonalSimilarity(NamedTuple):
@@ -73,21 +161,22 @@ class OffDiagonalSimilarity(NamedTuple):
         """
         norms, weights = matrices.norms(rows), matrices.weights
         rows = rows / norms
-        stack = similar(rows, matrices.matrices)
+        stack = transformed(matrices.matrices, rows, jnp.linalg.inv(rows))
         off = off_diagonal(stack)
         energies = weighted_sum(weights, squared(off))
-        gradient = weighted_sum(weights, off @ adjoint(stack) - adjoint(stack) @ off)
+        weighted, conjugate = weights[:, None, None] * off, stack.conj()
+        gradient = jnp.tensordot(weighted, conjugate, ((0, 2), (0, 2)))
+        gradient = gradient - jnp.tensordot(conjugate, weighted, ((0, 1), (0, 1)))
         excess = jnp.sum(energies, 1) - jnp.sum(energies, 0)
         gradient = gradient - excess[:, None] * (rows @ matrices.gram @ adjoint(rows))
 
-        values, given, weights, ratios = lax.stop_gradient(
-            (diagonal(stack), matrices.matrices, weights, norms.T / norms)
+        stack, given, weights, ratios = lax.stop_gradient(
+            (stack, matrices.matrices, weights, norms.T / norms)
         )
         unit = magnitude(jnp.sum(weighted_sum(weights, squared(given))) / len(rows))
-        gaps = weighted_sum(weights, squared(values[:, :, None] - values[:, None])) / unit
-        curvature = EntryCurvature(
-            gaps, None, ratios**2, jnp.ones_like(unit), matrices.noise / unit
-        )
+        gaps = weighted_sum(weights, squared_gaps(stack)) / unit
+        entries = jnp.sqrt(lax.stop_gradient(energies) / unit)
+        curvature = EntryCurvature(gaps, entries * entries.T, ratios**2, matrices.noise / unit)
         gradient = off_diagonal(gradient) * (norms.T / norms) / unit
         return Evaluation(0.5 * jnp.sum(energies) / unit, gradient, curvature)
 
