@@ -22,8 +22,8 @@ from jaxjd._solvers.problems.similarity import off_diagonal_loss, transformed
 
 #: The start is the best of this many combinations, since each may blur two close eigenvalues.
 _COMBINATIONS = 3
-#: Eigenvalues this many errors apart are distinct. Those of Jordan blocks stay below 9, and in
-#: single precision those of random sets whose eigenvectors have condition 50 stay above 500.
+#: Eigenvalues this many errors apart are distinct. Those of Jordan blocks stay below 10, and in
+#: single precision those of random sets whose eigenvectors have condition 50 stay above 100.
 _ERRORS_APART = 32
 #: Input in double precision has been through many roundings, and has digits to spare.
 _ROUNDINGS_IN_DOUBLE = 32
