@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     BREAKDOWN = 9
     NO_SOLUTION = 10
     DEFECTIVE = 11
+    OUT_OF_RANGE = 12
 
     @property
     def advice(self) -> str:
@@ -71,6 +72,10 @@ _ADVICE = {
     Status.DEFECTIVE: (
         "The set is defective, or too nearly so for its precision: it has no basis of common "
         "eigenvectors; scipy.linalg.schur of a random combination makes a commuting set triangular."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The matrices differ in size by more than their precision can span; scale the smallest "
+        "up or give them no weight, or use double precision."
     ),
 }
 

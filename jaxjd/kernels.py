@@ -85,7 +85,7 @@ def _factors(rank: int, *given: Array) -> JadocFactors:
 
     @functools.partial(jnp.vectorize, signature="(k,n,n),(k),()->(n,k,s),(),(k)")
     def factorize(matrices: Array, weights: Array, regularization: Array) -> tuple[Array, ...]:
-        problem = Problem(linalg.hermitian_part(matrices), weights, regularization)
+        problem = Problem(linalg.hermitian_part(matrices), weights, regularization, matrices)
         findings = kind.examine(problem, None)
         factors = kind.search_set(problem, findings)
         usable = findings.usable | (weights == 0)

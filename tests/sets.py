@@ -11,9 +11,8 @@ COUNT, SIZE = 6, 5
 
 
 def _full_rank_jadoc(matrices, **options):
-    return jaxjd.jadoc(
-        matrices, rank=options.get("n_components") or np.shape(matrices)[-1], **options
-    )
+    rank = options.get("n_components") or np.shape(matrices)[-1]
+    return jaxjd.jadoc(matrices, **{"rank": rank} | options)
 
 
 SOLVERS = {
@@ -56,6 +55,41 @@ def noisy_set(seed, count=COUNT, size=SIZE, *, noise=0.1, complex_=False):
         exact_set(seed, count, size, complex_=complex_)[0]
         + noise * factors @ adjoint(factors) / size
     )
+
+
+def hard_set(seed, orthogonal, *, log_fall=0, log_gap=0, log_common=None, noise=0.1):
+    """Return a set in float32 with what makes real ones hard.
+
+    Its spectrum falls by `10**log_fall`, its two weakest components have profiles that differ by
+    `10**log_gap`, and `10**log_common` times the identity is added to its components.
+    """
+    rng = np.random.default_rng(seed)
+    spectrum, powers = np.logspace(0, -log_fall, SIZE), rng.uniform(0.1, 2, (COUNT, SIZE))
+    powers[:, -1] = powers[:, -2] * (1 + 0.3 * 10.0**log_gap * rng.uniform(-1, 1, COUNT))
+    spectrum[-1] = spectrum[-2]
+    factors = rng.normal(size=(COUNT, SIZE, SIZE))
+    sources = powers[:, None] * np.eye(SIZE) + noise * 10.0**log_gap * factors @ factors.mT / SIZE
+    common = (0 if log_common is None else 10.0**log_common) * np.eye(SIZE)
+    mixing = np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0] * np.sqrt(spectrum)
+    matrices = mixing @ sources @ mixing.T + (common if orthogonal else mixing @ common @ mixing.T)
+    return (0.5 * (matrices + matrices.mT)).astype("f4")
+
+
+def degrees_off(rows, reference, matrices=None):
+    """Return the largest angle between one of the `rows` and the nearest of `reference`.
+
+    With `matrices`, angles between the components count too, if they are larger.
+    """
+    rows, reference = np.asarray(rows, complex), np.asarray(reference, complex)
+    metrics = [np.eye(rows.shape[-1])]
+    metrics += [] if matrices is None else [np.mean(np.asarray(matrices, complex), -3)]
+
+    def least_cosine(metric):
+        ours, theirs = (np.abs(np.sum(one @ metric * one.conj(), -1)) for one in (rows, reference))
+        cosines = np.abs(rows @ metric @ adjoint(reference))
+        return (cosines / np.sqrt(ours[..., None] * theirs[..., None, :])).max(-1).min(-1)
+
+    return np.degrees(np.arccos(np.min([least_cosine(one) for one in metrics], 0).clip(0, 1)))
 
 
 def transformed(rows, matrices):

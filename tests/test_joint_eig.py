@@ -17,9 +17,9 @@ import jaxjd
 from benchmarks.joint_eig import by_combination, commuting, eigenvalue_error
 from jaxjd import Status
 from jaxjd._numerics.eigenvectors import left_eigenvectors, portable_left_eigenvectors
-from jaxjd._solvers.pipeline import call
 from jaxjd._solvers.problems import similar_start
 from tests.parallel.test_cuda import assert_lowers
+from tests.paths import traced_anew
 from tests.solvers.test_derivatives import central_difference, check_first_derivatives
 from tests.test_conventions import traced_in_strict_shard_map
 
@@ -132,9 +132,7 @@ def test_many_sets_are_told_apart_and_solved_with_either_start(portable, monkeyp
     spectra = [rng.normal(size=(2, 6)) for _ in range(200)]
     spectra += [np.array([[1, 1, 1, 2, 2, 2], [3, 3, 3, 3, 0, 0]])] * 100
     sound = [with_eigenvalues(values, rng, 50, rng.random() < 0.5)[0] for values in spectra]
-    # The solver's own cache would hand back the code of the other start.
-    monkeypatch.setattr(call, "_compiled", call._compile)
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), traced_anew():
         solution = jax.jit(lambda given: jaxjd.joint_eig(given))(np.array(defective + sound, "c8"))
     assert solution.status.tolist() == [Status.DEFECTIVE] * 300 + [Status.CONVERGED] * 300
     errors = map(relative_error, np.asarray(solution.diagonals)[300:], spectra)
@@ -281,7 +279,10 @@ def test_a_start_takes_one_eigendecomposition_and_still_meets_the_checks():
     solution = in_single(matrices, init=init)
     assert solution.converged
     assert relative_error(solution.diagonals, values) < 1e-6
-    assert "c128[1,6,6] = jaxjd_left_eigenvectors" in str(compiled.trace(matrices, init=init).jaxpr)
+    (call,) = re.findall(
+        r"custom_call @lapack_zgeev.*", compiled.lower(matrices, init=init).as_text()
+    )
+    assert "(tensor<1x6x6xcomplex" in call
 
 
 def test_bad_members_of_a_batch_spoil_no_other():

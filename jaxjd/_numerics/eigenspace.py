@@ -23,6 +23,7 @@ from jaxjd._numerics.linalg import (
     gram_schmidt,
     identity_like,
     magnitude,
+    row_basis,
 )
 from jaxjd._numerics.settings import own_settings
 
@@ -56,7 +57,7 @@ class Spectrum(NamedTuple):
 
         def iterate(carry: Carry) -> Carry:
             count, _, images, values, _ = carry
-            basis = gram_schmidt(matrices @ images)
+            basis = adjoint(row_basis(adjoint(matrices @ images)))
             images = matrices @ basis
             new_values, turn = falling_eigh(adjoint(basis) @ images)
             kept, gain = (part[:, :rank].sum(1) for part in (new_values, new_values - values))

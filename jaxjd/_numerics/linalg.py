@@ -15,11 +15,18 @@ _Result = TypeVar("_Result")
 
 #: How far the inner products of a basis that a user calls orthonormal may be off.
 ORTHONORMAL_TOLERANCE = 1e-3
+#: Three passes reach a condition number of one over the machine epsilon.
+_BASIS_PASSES = 3
 
 
 def epsilon(dtype: DTypeLike) -> float:
     """Return the machine epsilon of a real or complex dtype."""
     return float(jnp.finfo(dtype).eps)
+
+
+def is_single(dtype: DTypeLike) -> bool:
+    """Return whether a real or complex dtype has single precision."""
+    return bool(jnp.finfo(dtype).bits == 32)
 
 
 def asymmetry_level(dtype: DTypeLike) -> float:
@@ -126,44 +133,15 @@ def weighted_sum(weights: Array, matrices: Array) -> Array:
 
 def congruence(rows: Array, matrices: Array) -> Array:
     """Return `B C_k B*` for a stack (K, N, N)."""
-    return _left_product(rows, jnp.tensordot(matrices, adjoint(rows), 1))
-
-
-def _left_product(rows: Array, matrices: Array) -> Array:
-    return jnp.broadcast_to(rows, (len(matrices), *rows.shape)) @ matrices
+    images = jnp.tensordot(matrices, adjoint(rows), 1)
+    return jnp.broadcast_to(rows, (len(matrices), *rows.shape)) @ images
 
 
 def power_of_two(values: Array) -> Array:
     """Round positive values down to powers of two, by which scaling is exact."""
-    return jnp.ldexp(jnp.ones_like(values), jnp.frexp(lax.stop_gradient(values))[1] - 1)
-
-
-def _leading_bits(values: Array, bits: int) -> Array:
-    """Round each row to `bits` binary places below its largest entry, as a constant."""
-    values = lax.stop_gradient(values)
-    unit = jnp.maximum(power_of_two(magnitude(values, -1)), 2.0**-100) * 2.0 ** (1 - bits)
-    return jnp.round(values * (1 / unit)) * unit
-
-
-def careful_congruence(rows: Array, matrices: Array) -> Array:
-    """Return `congruence`, without the digits that single precision loses to cancellation.
-
-    Where `B` whitens matrices of condition number κ, the terms of `C B*` are κ times their sum.
-    So both factors are split into a head and a tail. The heads are so short that their product
-    is exact, and the rounding of the rest is a few hundred times smaller than that of `C B*`.
-    """
-    if jnp.finfo(matrices.dtype).bits > 32:
-        return congruence(rows, matrices)
-    units = jnp.maximum(power_of_two(magnitude(rows, 0)), 2.0**-60)
-    left, right = matrices * units, rows.conj() * (1 / units)
-    bits = (24 - (2 * rows.shape[1]).bit_length()) // 2
-    left_head, right_head = _leading_bits(left, bits), _leading_bits(right, bits)
-    tails = jnp.tensordot(
-        jnp.concatenate([left_head, left - left_head], -1),
-        jnp.concatenate([right - right_head, right], -1),
-        (2, 1),
-    )
-    return _left_product(rows, jnp.tensordot(left_head, right_head, (2, 1)) + tails)
+    layout = jnp.finfo(values.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values), f"int{layout.bits}")
+    return lax.bitcast_convert_type(bits >> layout.nmant << layout.nmant, values.dtype)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -213,12 +191,33 @@ def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     return jax.jvp(_qr.fun, primals, tangents)
 
 
+def row_basis(rows: Array) -> Array:
+    """Return orthonormal rows that span those of (..., M, N) matrices of any condition.
+
+    An accelerator runs a batch of Cholesky factorizations at once, but a batch of QR or singular
+    value decompositions one by one. A ridge keeps the factor finite, and each pass divides the
+    condition number by about the root of one over that ridge (Fukaya and others, 2020). Rows that
+    are exactly dependent come out shorter.
+    """
+    ridge = 4 * rows.shape[-2] * epsilon(rows.dtype) * identity_like(rows)
+    for _ in range(_BASIS_PASSES):
+        rows = jnp.nan_to_num(unit_rows(rows))
+        rows = solve_triangular(cholesky(rows @ adjoint(rows) + ridge), rows, lower=True)
+    return reorthonormalize(rows)
+
+
 def right_inverse(rows: Array) -> Array:
     """Return the inverse of a matrix with independent rows, or its pseudo-inverse if it is wide."""
     if rows.shape[0] == rows.shape[1]:
         return jnp.linalg.inv(rows)
-    basis, triangle = _qr(adjoint(rows))
-    return adjoint(solve_triangular(triangle, adjoint(basis)))
+    basis = adjoint(row_basis(rows))
+    return basis @ jnp.linalg.inv(rows @ basis)
+
+
+def nearest_orthonormal(rows: Array) -> Array:
+    """Return `polar_factor` of a square matrix, or some unitary one if it is nearly singular."""
+    vectors = falling_eigh(rows @ adjoint(rows))[1]
+    return vectors @ row_basis(adjoint(vectors) @ rows)
 
 
 def polar_factor(matrix: Array) -> Array:

@@ -7,12 +7,17 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxjd._parallel.sharding import across_devices, sharding_of
 
 _Result = TypeVar("_Result")
+
+#: A part has at least this many entries, so that its arithmetic outweighs launching the kernels.
+_LEAST_PART_ENTRIES = 2**21
+#: A solve needs up to 27 times its input, so this many parts leave room for the results within 5.
+_MOST_PARTS = 8
 
 
 def batch_shape(arguments: Any, own_axes: Any) -> tuple[int, ...]:
@@ -24,20 +29,45 @@ def batch_shape(arguments: Any, own_axes: Any) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(leaf.shape[: leaf.ndim - count] for leaf, count in pairs))
 
 
-def over_batch(function: Callable[[Any], _Result], arguments: Any, own_axes: Any) -> _Result:
+def over_batch(
+    function: Callable[[Any], _Result], arguments: Any, own_axes: Any, in_parts: bool = False
+) -> _Result:
     """Apply a function of one problem to each member of the `batch_shape`.
 
     If the explicit axes of a mesh split the batch of the first array, they split the result too.
+    With `in_parts`, a large batch is taken a part at a time, which bounds the working memory.
     """
     sharding = sharding_of(jax.tree.leaves(arguments)[0])
     if sharding is None or not any(sharding.spec):
-        return _vectorized(function, arguments, own_axes)
+        # Picking out a part would gather a batch that the compiler has split.
+        return _vectorized(function, arguments, own_axes, in_parts and sharding is None)
     return across_devices(  # type: ignore[no-any-return]
-        lambda part: _vectorized(function, part, own_axes), sharding, arguments, own_axes
+        lambda part: _vectorized(function, part, own_axes, in_parts), sharding, arguments, own_axes
     )
 
 
-def _vectorized(function: Callable[[Any], _Result], arguments: Any, own_axes: Any) -> _Result:
+def _in_parts(function: Callable[[Any], _Result], arguments: Any, axes: Any, size: int) -> _Result:
+    """Return `vmap(function)` of the arguments, one part of the batch after the other."""
+    entries = sum(array.size for array in jax.tree.leaves(arguments))
+    num_parts = min(entries // _LEAST_PART_ENTRIES, _MOST_PARTS, size)
+    if num_parts < 2:
+        return jax.vmap(function, (axes,))(arguments)  # type: ignore[no-any-return]
+    width = -(-size // num_parts)
+
+    def solve_part(first: Array) -> _Result:
+        members = jnp.minimum(first + jnp.arange(width), size - 1)
+        part = jax.tree.map(
+            lambda array, axis: array if axis is None else array[members], arguments, axes
+        )
+        return jax.vmap(function, (axes,))(part)  # type: ignore[no-any-return]
+
+    parts = lax.map(solve_part, jnp.arange(0, size, width))
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:size], parts)  # type: ignore[no-any-return]
+
+
+def _vectorized(
+    function: Callable[[Any], _Result], arguments: Any, own_axes: Any, in_parts: bool
+) -> _Result:
     batch = batch_shape(arguments, own_axes)
     if not batch:
         return function(arguments)
@@ -49,7 +79,12 @@ def _vectorized(function: Callable[[Any], _Result], arguments: Any, own_axes: An
         return jnp.broadcast_to(array, batch + member).reshape(math.prod(batch), *member)
 
     axes = jax.tree.map(lambda array, count: 0 if array.ndim > count else None, arguments, own_axes)
-    result = jax.vmap(function, (axes,))(jax.tree.map(flatten, arguments, own_axes))
+    members, size = jax.tree.map(flatten, arguments, own_axes), math.prod(batch)
+    # The size is no integer in an export for any size of batch.
+    if in_parts and isinstance(size, int):
+        result = _in_parts(function, members, axes, size)
+    else:
+        result = jax.vmap(function, (axes,))(members)
     return jax.tree.map(lambda array: array.reshape(batch + array.shape[1:]), result)  # type: ignore[no-any-return]
 
 

@@ -332,8 +332,8 @@ def acdc(
     """Fit symmetric matrices by `A Λ_k A*` with diagonal `Λ_k`, in the least-squares sense.
 
     The loss is `Σ w_k ‖C_k − A Λ_k A*‖²`. Unlike the other criteria, this one weighs strong
-    components most. It may have no minimum where weak ones are lost in noise, and it stalls in
-    single precision if a component is too weak to change the loss.
+    components most. Where weak ones are lost in noise it may have no minimum, and the solver then
+    warns.
 
     Parameters
     ----------

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxjd._numerics.compensated import careful_congruence
 from jaxjd._numerics.eigenspace import Spectrum
-from jaxjd._numerics.linalg import adjoint, careful_congruence
+from jaxjd._numerics.linalg import adjoint
 
 #: A pytree of weighted matrices, in a form on which a criterion and its kind of input agree. It
 #: has `weights`, `origin()` for the point that stands for no change, and `for_loop()` for itself
@@ -96,7 +97,10 @@ class Criterion(Protocol):
         """Return the change of the rows along a step, to first order."""
 
     def hessian(self, rows: Array, matrices: MatrixSet) -> Callable[[Array], Array]:
-        """Return the exact, symmetric map from a step to the change of the gradient."""
+        """Return the exact, symmetric map from a step to the change of the gradient.
+
+        The map is a pytree, such as a `jax.tree_util.Partial`.
+        """
 
 
 class Iteration(Protocol):
@@ -107,17 +111,23 @@ class Iteration(Protocol):
 
 
 class Problem(NamedTuple):
-    """One checked problem: matrices (K, N, N) of size near 1, and weights that sum to 1."""
+    """One checked problem: matrices (K, N, N) of size near 1, and weights that sum to 1.
+
+    `matrices` are made Hermitian if the kind of input is. That rounds them, so `given` keeps the
+    user's own digits.
+    """
 
     matrices: Array
     weights: Array
     regularization: Array
+    given: Array
 
     def restrict(self, basis: Array | None) -> "Problem":
         """Return the problem in the coordinates of an orthonormal (N, M) `basis`."""
         if basis is None:
             return self
-        return self._replace(matrices=careful_congruence(adjoint(basis), self.matrices))
+        matrices = careful_congruence(adjoint(basis), self.matrices)
+        return self._replace(matrices=matrices, given=matrices)
 
 
 class Findings(NamedTuple):
@@ -177,8 +187,8 @@ class InputKind(Protocol):
     def subspace_matrix(self, problem: Problem) -> Array:
         """Return the matrix whose leading eigenvectors span the leading subspace of the set."""
 
-    def subspace_spectrum(self, problem: Problem) -> Spectrum:
-        """Return the spectrum of `subspace_matrix`."""
+    def subspace_spectrum(self, problem: Problem, cut: int) -> Spectrum:
+        """Return the spectrum of `subspace_matrix`, of which the first `cut` vectors are used."""
 
     def examine(self, problem: Problem, basis: Array | None) -> Findings:
         """Examine the problem, within `basis` if there is one."""

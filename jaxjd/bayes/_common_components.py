@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd._numerics.linalg import careful_congruence, hermitian_part, magnitude, power_of_two
+from jaxjd._numerics.compensated import careful_congruence
+from jaxjd._numerics.linalg import hermitian_part, magnitude, power_of_two
 from jaxjd._numerics.settings import own_settings
 from jaxjd._solvers.api import diagonalize
 from jaxjd.bayes._alignment import align

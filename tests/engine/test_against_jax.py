@@ -49,7 +49,9 @@ def assert_same(engine, reference, unique):
 
 @pytest.mark.parametrize(("name", "dtype", "count", "size", "n_components"), CASES)
 def test_statuses_and_solutions_agree(name, dtype, count, size, n_components):
-    solver = functools.partial(SOLVERS[name], n_components=n_components)
+    # The start depends on the signs of a basis, so within one the paths may take different steps.
+    tol = 1e-10 if n_components and dtype in ("f8", "c16") else None
+    solver = functools.partial(SOLVERS[name], n_components=n_components, tol=tol)
     arguments = members(name, count, size, dtype, n_components)
     engine, reference = on_both(lambda: jax.jit(lambda given: solver(**given))(arguments))
     assert engine.converged[:NUM_GOOD].all() and not engine.converged[NUM_GOOD:10].any()

@@ -13,6 +13,14 @@ from tests.sets import SOLVERS, noisy_set
 from tests.uses import SIGNALS, USES
 
 STACK = noisy_set(0).astype("f4")
+#: jaxlib hands a whole batch of these to cuSOLVER or cuBLAS. For an SVD above 32 × 32, and for
+#: the `Q` of a QR decomposition, it loops over the members.
+BATCHED = {
+    "cusolver_syevd_ffi",
+    "cusolver_potrf_ffi",
+    "cusolver_getrf_ffi",
+    "cu_lu_pivots_to_permutation",
+}
 
 
 def assert_lowers(function, argument):
@@ -21,6 +29,13 @@ def assert_lowers(function, argument):
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products
     assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+    return text
+
+
+def assert_batched(text):
+    called = set(re.findall(r"custom_call @(\w+)", text))
+    assert called and called <= BATCHED
+    assert "f64" not in text
 
 
 @pytest.mark.parametrize(
@@ -33,7 +48,8 @@ def test_a_batched_solver_and_its_gradient(solver):
         solution = solver(matrices, n_components=4)
         return jnp.sum(solution.diagonalizer**4) + jnp.sum(solution.mixing) + jnp.sum(solution.loss)
 
-    assert_lowers(jax.value_and_grad(score), np.array([STACK] * 2))
+    with jax.enable_x64(False):
+        assert_batched(assert_lowers(jax.value_and_grad(score), np.array([STACK] * 2)))
 
 
 @pytest.mark.parametrize("name", USES)

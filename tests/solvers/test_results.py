@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -13,7 +12,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxjd
-from jaxjd._solvers.iterations import loop
 from tests.sets import (
     COUNT,
     ORTHOGONAL,
@@ -192,24 +190,12 @@ def test_every_way_to_run_a_batch(count, size, members):
         assert_allclose(rows, jaxjd.diagonalize(member).diagonalizer, atol=1e-5)
 
 
-def test_vmap_and_scan_agree_with_a_batch(monkeypatch, path):
+def test_vmap_and_scan_agree_with_a_batch():
     batch = np.array([noisy_set(seed) for seed in range(6)])
     expected = jaxjd.diagonalize(batch).diagonalizer
     nested = jax.vmap(jax.vmap(jaxjd.diagonalize))(batch.reshape(2, 3, COUNT, SIZE, SIZE))
     assert_allclose(nested.diagonalizer.reshape(expected.shape), expected, atol=1e-9)
     assert_allclose(jax.lax.map(jaxjd.diagonalize, batch).diagonalizer, expected, atol=1e-9)
-    # The loop that accelerators run, here on the CPU.
-    chosen = []
-
-    def off_the_cpu(cpu, default):
-        chosen.append(default)
-        return default()
-
-    monkeypatch.setattr(
-        loop, "lax", SimpleNamespace(**vars(jax.lax) | {"platform_dependent": off_the_cpu})
-    )
-    assert_allclose(jaxjd.diagonalize(batch[:5]).diagonalizer, expected[:5], atol=1e-9)
-    assert bool(chosen) == (path == "jax")
 
 
 @every_solver

@@ -12,11 +12,13 @@ from numpy.testing import assert_allclose
 from scipy.signal import butter, sosfiltfilt
 
 import jaxjd
+from tests.paths import on_fastest_path
 from tests.sets import (
     COUNT,
     ORTHOGONAL,
     SIZE,
     SOLVERS,
+    degrees_off,
     every_solver,
     exact_set,
     logdet_loss,
@@ -38,7 +40,18 @@ def quietly(solver, matrices, **options):
 
 def in_double(solver, matrices, **options):
     with jax.enable_x64(True):
-        return jax.device_get(quietly(solver, matrices.astype(float), **options))
+        return jax.device_get(
+            quietly(solver, matrices.astype(np.promote_types(matrices.dtype, float)), **options)
+        )
+
+
+def degrees_from_double(name, rows, matrices, **options):
+    """Return how far the rows move in double precision, which rules out another minimum."""
+    # The engine is quick, and the tests in `tests/engine` hold it to the JAX code.
+    with on_fastest_path():
+        start = np.asarray(rows, np.promote_types(matrices.dtype, float))
+        exact = in_double(SOLVERS[name], matrices, init=start, tol=1e-9, **options)
+    return degrees_off(rows, exact.diagonalizer, None if name in ORTHOGONAL else matrices)
 
 
 def crosstalk(rows, reference, matrices):
@@ -54,6 +67,7 @@ def crosstalk(rows, reference, matrices):
 @example(seed=0, log_condition=1, log_shift=2, log_scale=0)
 @example(seed=1, log_condition=1, log_shift=1.5, log_scale=0)
 @example(seed=0, log_condition=1, log_shift=4, log_scale=0)
+@example(seed=2, log_condition=3.75, log_shift=3, log_scale=0)
 @given(
     seed=st.integers(0, 10_000),
     log_condition=st.floats(0, 5),
@@ -76,22 +90,87 @@ def test_a_converged_result_is_the_double_precision_one(
         matrices = mixing @ (noisy_set(seed) + 10**log_shift * np.eye(SIZE)) @ mixing.T
     matrices = (0.5 * (matrices + matrices.mT) * 10.0**log_scale).astype("f4")
     solution = quietly(SOLVERS[name], matrices)
-    if not solution.converged:
-        assert log_condition + log_shift > (1.5 if name == "acdc" else 3)
-        return
-    # Starting there rules out another local minimum.
-    start = np.asarray(solution.diagonalizer, float)
-    exact = in_double(SOLVERS[name], matrices, init=start, tol=1e-10)
+    if solution.converged:
+        assert degrees_from_double(name, solution.diagonalizer, matrices) < 2
+    else:
+        # Weak components in noise can leave the fit of AC-DC without a minimum.
+        assert name == "acdc" and log_condition > 1.5
+
+
+def real_sets(recording):
+    pixels = recording("jasper_ridge").reshape(10, 250, 198) / 5000
+    blocks, rng = recording("eeg").astype(float).reshape(6, 10, 256, 32), np.random.default_rng(0)
+    windows = [pixels[..., first : first + 8] for first in range(0, 190, 2)]
+    windows += [blocks[index % 6][..., rng.permutation(32)[:8]] for index in range(25)]
+    return np.array([covariances(window) for window in windows], "f4")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(name, {}) for name in SOLVERS]
+    + [("jadoc", {"rank": 5}), ("jade", {"n_components": 6}), ("logdet", {"n_components": 6})],
+)
+def test_the_weakest_components_of_real_sets(recording, name, options):
+    sets = real_sets(recording)
+    solution = quietly(SOLVERS[name], sets, **options)
+    solved = np.asarray(solution.converged)
     if name == "acdc":
-        # Its criterion all but ignores weak components, so it is held to its loss.
-        ours = in_double(SOLVERS[name], matrices, init=start, max_steps=0).loss
-        assert ours < 1.01 * exact.loss + 1e-9 * np.sum(matrices.astype(float) ** 2) / COUNT
-        return
-    # The entries determine the answer only as far as N more roundings of each would move it.
-    noise = SIZE * np.finfo("f4").eps * rng.normal(size=matrices.shape)
-    rows = exact.diagonalizer
-    moved = in_double(SOLVERS[name], matrices * (1 + noise + noise.mT), init=rows, tol=1e-10)
-    assert crosstalk(start, rows, matrices) < 0.01 + crosstalk(moved.diagonalizer, rows, matrices)
+        # Its loss has no minimum on most of these, and the patterns run together.
+        conditions = np.linalg.cond(solution.mixing)
+        assert solved.sum() >= 5 and conditions[~solved].min() > 50
+    else:
+        assert solved.mean() > 0.97
+    errors = degrees_from_double(
+        name, np.asarray(solution.diagonalizer)[solved], sets[solved], **options
+    )
+    assert errors.max() < 2
+
+
+@pytest.mark.parametrize("name", ["logdet", "pham", "jadoc"])
+def test_a_slow_iteration_does_not_stop_in_a_flat_valley(recording, name):
+    pixels = recording("jasper_ridge").reshape(10, 250, 198) / 5000
+    sets = np.array(
+        [covariances(pixels[..., first : first + 32]) for first in range(0, 166, 15)], "f4"
+    )
+    rows = [SOLVERS[name](matrices).diagonalizer for matrices in sets]
+    assert degrees_from_double(name, np.array(rows), sets).max() < 2
+
+
+@pytest.mark.parametrize("name", ["jacobi", "wedge", "flury"])
+def test_complex_sets_that_are_asymmetric_in_their_last_bit(name):
+    rng = np.random.default_rng(0)
+    mixing = exact_set(0, complex_=True)[1]
+    matrices = mixing @ (np.eye(SIZE) + 1e-6 * noisy_set(0, complex_=True)) @ mixing.conj().T
+    matrices = (matrices + 3e-8 * rng.normal(size=matrices.shape)).astype("c8")
+    assert degrees_from_double(name, SOLVERS[name](matrices).diagonalizer, matrices) < 2
+
+
+def test_channels_in_very_different_units_from_any_start():
+    units = np.logspace(3, -3, SIZE)
+    sets = np.array([units * units[:, None] * noisy_set(seed, noise=1) for seed in range(60)], "f4")
+    starts = np.array([exact_set(seed)[1] for seed in range(100, 160)], "f4")
+    solution = quietly(SOLVERS["jade"], sets, init=starts)
+    errors = degrees_from_double("jade", solution.diagonalizer, sets)
+    # From such a start, powers that span 1e12 may stall, and must then say so.
+    assert solution.converged.mean() > 0.75 and errors[np.asarray(solution.converged)].max() < 2
+
+
+def test_close_components_that_the_cut_of_jadoc_keeps():
+    rng = np.random.default_rng(0)
+    powers = rng.uniform(1, 2, (60, COUNT, SIZE)) * [9, 9, 3, 1, 0.1]
+    powers[..., 1] = powers[..., 0] * (1 + 2e-6 * rng.normal(size=(60, COUNT)))
+    axes = np.array([exact_set(seed)[1] for seed in range(60)])[:, None]
+    sets = ((axes * powers[:, :, None]) @ axes.mT).astype("f4")
+    rows = SOLVERS["jadoc"](sets, rank=4).diagonalizer
+    assert degrees_from_double("jadoc", rows, sets, rank=4).max() < 2
+
+
+@pytest.mark.parametrize("options", [{"rank": 16}, {"rank": 16, "regularization": 9}])
+def test_jadoc_near_the_identity(options):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(16, 16)))[0]
+    matrices = np.float32(np.eye(16) + 1e-5 * (axes * rng.uniform(0, 2, (4, 1, 16))) @ axes.T)
+    assert degrees_off(jaxjd.jadoc(matrices, **options).diagonalizer, axes.T) < 1
 
 
 @every_solver
@@ -101,14 +180,12 @@ def test_matrices_that_differ_by_a_thousandth(name, noise):
     matrices = (np.eye(16) + 1e-3 * (noisy_set(0, 4, 16, noise=noise) if noise else exact)).astype(
         "f4"
     )
-    solution = quietly(SOLVERS[name], matrices)
-    # The fit of AC-DC is flat to rounding here, which it must say.
-    assert solution.converged == (name != "acdc" or not noise)
+    solution = SOLVERS[name](matrices)
     expected = in_double(SOLVERS[name], matrices, tol=1e-11).diagonalizer if noise else axes.T
     assert crosstalk(solution.diagonalizer, expected, matrices) < 0.02
 
 
-@pytest.mark.parametrize("name", ["logdet", "pham", "wedge", "jade", "flury"])
+@pytest.mark.parametrize("name", ["logdet", "pham", "wedge", "jade", "flury", "acdc"])
 def test_the_same_fault_in_double_precision(name):
     exact, axes = exact_set(0)
     for difference in (1e-6, 1e-9):

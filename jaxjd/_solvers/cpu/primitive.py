@@ -1,7 +1,8 @@
 """The forward solve as one primitive, which becomes the engine on one CPU and JAX elsewhere.
 
 The choice is made when a program is lowered, since only then are its platform and its devices
-known. The derivative is JAX's implicit rule, at the solution that either one found.
+known. By then `vmap` has become a batch axis too, so a batch is solved alike however it was made.
+The derivative is JAX's implicit rule, at the solution that either one found.
 """
 
 import functools
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
@@ -22,7 +24,8 @@ from jaxjd._solution import Solution
 from jaxjd._solvers.contracts import Inputs, Method, Outcome
 from jaxjd._solvers.cpu import loader
 from jaxjd._solvers.iterations import jacobi, lbfgs, pham, wedge
-from jaxjd._solvers.pipeline.solve import rebuild, solve_as_given
+from jaxjd._solvers.pipeline.solve import rebuild, solve_in_jax
+from jaxjd._solvers.pipeline.tangents import direct_tangents, is_direct
 from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
 from jaxjd._solvers.problems.definite import Definite
 from jaxjd._solvers.problems.semidefinite import RoughSemidefinite, Semidefinite
@@ -50,7 +53,9 @@ def _batch_of(operands: Sequence[Any]) -> tuple[int, ...]:
 
 
 @_solve_p.def_abstract_eval
-def _result_types(*operands: ShapedArray, method: Method, narrow: bool) -> list[ShapedArray]:
+def _result_types(
+    *operands: ShapedArray, method: Method, narrow: bool, **_: bool
+) -> list[ShapedArray]:
     matrices, components = operands[0], method.n_components
     count, size, _ = matrices.shape[-3:]
     dtype = single_dtype(matrices.dtype) if narrow else matrices.dtype
@@ -94,9 +99,9 @@ def _over_members(operands: Sequence[Array], axes: Sequence[int | None], **choic
     return results, [0] * len(results)
 
 
-def _in_jax(*operands: Array, method: Method, narrow: bool) -> list[Array]:
+def _in_jax(*operands: Array, method: Method, narrow: bool, **_: bool) -> list[Array]:
     fields: dict[str, Any] = {"init": None} | dict(zip(_OPERANDS, operands, strict=False))
-    solution = solve_as_given(method, Inputs(**fields))
+    solution = solve_in_jax(method, Inputs(**fields))
     results = jax.tree.leaves(in_single_precision(solution) if narrow else solution)
     return loops.vary_together(results)
 
@@ -104,9 +109,12 @@ def _in_jax(*operands: Array, method: Method, narrow: bool) -> list[Array]:
 _lower_to_jax = mlir.lower_fun(_in_jax, multiple_results=True)
 
 
-def _lower_on_cpu(context: Any, *operands: Any, method: Method, narrow: bool) -> Any:
+def _lower_on_cpu(
+    context: Any, *operands: Any, method: Method, narrow: bool, on_engine: bool
+) -> Any:
     module = context.module_context
-    if module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 1) > 1:
+    alone = getattr(module.axis_context, "num_devices", 1) == 1
+    if not (on_engine and alone) or module.lowering_parameters.for_export:
         return _lower_to_jax(context, *operands, method=method, narrow=narrow)
     kind = method.kind
     codes = [
@@ -130,21 +138,39 @@ mlir.register_lowering(_solve_p, _lower_to_jax)
 mlir.register_lowering(_solve_p, _lower_on_cpu, platform="cpu")
 
 
-def solve_forward(method: Method, inputs: Inputs, narrow: bool = False) -> Solution:
+def solve_forward(
+    method: Method, on_engine: bool, inputs: Inputs, narrow: bool = False
+) -> Solution:
     """Solve without a derivative, and round the result to single precision if `narrow`."""
     operands = [array for name in _OPERANDS if (array := getattr(inputs, name)) is not None]
-    return Solution(*_solve_p.bind(*loops.vary_together(operands), method=method, narrow=narrow))
+    choices = {"method": method, "narrow": narrow, "on_engine": on_engine}
+    return Solution(*_solve_p.bind(*loops.vary_together(operands), **choices))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(method: Method, inputs: Inputs) -> Solution:
-    """Solve a batch of problems whose method the engine `serves`."""
-    return solve_forward(method, inputs)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def solve(method: Method, on_engine: bool, inputs: Inputs) -> Solution:
+    """Solve a batch of problems. `on_engine` allows the engine, for a method that it `serves`."""
+    return solve_forward(method, on_engine, inputs)
 
 
-@solve.defjvp
-def _solve_jvp(method: Method, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
-    method = method.in_full()
-    solution = solve_forward(method, lax.stop_gradient(primals[0]))
+def _solve_jvp(
+    method: Method, on_engine: bool, primals: tuple[Inputs], tangents: tuple[Inputs]
+) -> Any:
+    # A derivative holds only at a stationary point, so this call takes no shortcuts.
+    method, inputs = method.in_full(), primals[0]
+    changes: Any = tuple(None if isinstance(one, SymbolicZero) else one for one in tangents[0][:2])
+    if is_direct(method, inputs):
+        solution = solve(method, on_engine, inputs)
+        counts = (zero_from_primal(one, True) for one in (solution.num_steps, solution.status))
+        return solution, Solution(*direct_tangents(method, solution, inputs, changes), *counts)
+    solution = solve_forward(method, on_engine, lax.stop_gradient(inputs))
     found = Outcome(solution.diagonalizer, solution.num_steps, solution.status)
-    return jax.jvp(functools.partial(rebuild, method, found), primals, tangents)
+    filled = jax.tree.map(
+        lambda one, change: zero_from_primal(one) if isinstance(change, SymbolicZero) else change,
+        primals,
+        tangents,
+    )
+    return jax.jvp(functools.partial(rebuild, method, found), primals, filled)
+
+
+solve.defjvp(_solve_jvp, symbolic_zeros=True)

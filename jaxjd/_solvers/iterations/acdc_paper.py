@@ -13,7 +13,8 @@ from jaxjd._numerics.linalg import weighted_sum
 from jaxjd._solvers.contracts import Criterion, Limits, Outcome
 from jaxjd._solvers.iterations.loop import Loop
 from jaxjd._solvers.iterations.stopping import Progress, has_work_left
-from jaxjd._solvers.problems.pattern_fit import PatternSet, best_diagonals
+from jaxjd._solvers.problems.pattern_fit import Fit, PatternSet
+from jaxjd._solvers.problems.sets import AnchoredSet
 
 
 class _State(NamedTuple):
@@ -21,17 +22,15 @@ class _State(NamedTuple):
     progress: Progress
 
 
-def _sweep_columns(matrices: PatternSet, patterns: Array) -> Array:
+def _sweep_columns(matrices: AnchoredSet, patterns: Array) -> Array:
     """Fit each pattern in turn to what the others leave: it is a leading eigenvector."""
-    diagonals = best_diagonals(patterns, matrices.matrices)[0]
-    slopes = matrices.weights * diagonals
+    diagonals = Fit.of(patterns, matrices).diagonals.T
+    stack, slopes = matrices.stack(), matrices.weights * diagonals
     couplings = slopes @ diagonals.T
 
     def refit(index: Array, patterns: Array) -> Array:
         others = couplings[index].at[index].set(0)
-        left = (
-            weighted_sum(slopes[index], matrices.matrices) - (patterns.T * others) @ patterns.conj()
-        )
+        left = weighted_sum(slopes[index], stack) - (patterns.T * others) @ patterns.conj()
         values, vectors = jnp.linalg.eigh(left)
         length = jnp.sqrt(values[-1] / couplings[index, index])
         return patterns.at[index].set(
@@ -45,7 +44,7 @@ def iterate(criterion: Criterion, matrices: PatternSet, limits: Limits) -> Outco
     """Alternate a sweep over the patterns with the best diagonals. The loss never rises."""
 
     def advance(matrices: PatternSet, limits: Limits, state: _State) -> _State:
-        patterns = _sweep_columns(matrices, state.patterns)
+        patterns = _sweep_columns(matrices.matrices, state.patterns)
         value, gradient, curvature = criterion.evaluate(patterns, matrices)
         error = curvature.error(gradient)
         return _State(patterns, state.progress.update(error, value, limits.tol, rough=False))

@@ -61,11 +61,13 @@ def _within_slack(
 
 def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcome:
     """Minimize `criterion` from the origin of the set."""
+    # Its shapes are needed before the loop, and `jit` saves tracing it twice.
+    evaluate = jax.jit(criterion.evaluate, inline=True)
 
     def advance(constants: tuple[MatrixSet, Array], limits: Limits, state: _State) -> _State:
         matrices, least_value = constants
         trial_rows = criterion.move(state.step, state.rows)
-        trial = criterion.evaluate(trial_rows, matrices)
+        trial = evaluate(trial_rows, matrices)
         first = jnp.isinf(state.progress.error)
         history, slopes = state.history, state.history.slopes_of(trial.gradient)
         slope, new_slope = history.newest(history.slopes), history.newest(slopes)
@@ -80,7 +82,10 @@ def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcom
         enough = _within_slack(
             limits, error, value - least_value, len(rows), state.progress.num_steps
         )
-        progress = state.progress.update(error, value, limits.tol, criterion.rough, enough)
+        downhill = accepted & (not criterion.rough)
+        progress = state.progress.update(
+            error, value, limits.tol, criterion.rough, enough, downhill
+        )
 
         # A rejected trial still measures the curvature along the step.
         history = history.measure(slopes, valid=~first, moved=accepted)
@@ -101,9 +106,9 @@ def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcom
     rows, zero = matrices.origin(), jnp.zeros_like(limits.tol)
     least_value = zero if limits.slack is None else 0.5 * matrices.mean_logdet()
     matrices = matrices.for_loop() if criterion.rough else matrices
-    shapes = jax.eval_shape(criterion.evaluate, rows, matrices)
+    shapes = jax.eval_shape(evaluate, rows, matrices)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    history, progress = History.empty(rows, _MEMORY), Progress.start(limits)
+    history, progress = History.empty(blank.gradient, _MEMORY), Progress.start(limits)
     state = _State(rows, blank, blank.gradient, zero, jnp.int32(0), history, progress)
     loop = Loop(has_work_left, advance, lambda state: (state.rows, state.progress))
     rows, progress = loop.run((matrices, least_value), limits, state)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxjd._numerics.linalg import epsilon
+from jaxjd._numerics.linalg import epsilon, is_single
 from jaxjd._solution import Status
 from jaxjd._solvers.contracts import Limits, Outcome
 
@@ -16,16 +16,31 @@ _QUADRATIC_GAIN = 0.02
 _LEAST_GAIN = 0.9
 #: Steps without progress after which rounding is taken to have stopped the solver.
 _PATIENCE, _ROUGH_PATIENCE = 30, 8
+#: Weak components can take this many times longer to pass a saddle, unseen in the objective.
+_DOWNHILL_PATIENCE = 8
+#: An iteration whose curvature is right meets a default `tol` in about this many steps.
+_BRISK_STEPS = 10
 
 
 def default_tol(dtype: DTypeLike) -> float:
     """Return the default of `tol` for a real or complex dtype."""
-    return 1e-7 if jnp.finfo(dtype).bits == 64 else 1e-5
+    return 1e-5 if is_single(dtype) else 1e-7
 
 
 def resolution(dtype: DTypeLike) -> float:
     """Return the error up to which a solver that rounding has stopped counts as converged."""
-    return 2e-6 if jnp.finfo(dtype).bits == 64 else 4e-5
+    return 4e-5 if is_single(dtype) else 2e-6
+
+
+def _target(tol: Array, num_steps: Array) -> Array:
+    """Return the error at which `tol` is met.
+
+    The error is what one step would remove. A slow iteration is in a valley that is flatter than
+    its curvature says, and has proportionally further to go. The default of double precision has
+    that margin already.
+    """
+    slowness = jnp.maximum(num_steps.astype(tol.dtype) / _BRISK_STEPS, 1)
+    return jnp.maximum(tol / slowness, jnp.minimum(tol, default_tol(jnp.float64)))
 
 
 class Progress(NamedTuple):
@@ -57,19 +72,22 @@ class Progress(NamedTuple):
         tol: Array,
         rough: bool,
         enough: Array | bool = False,
+        downhill: Array | bool = False,
     ) -> "Progress":
         """Record a step that ended with the objective at `value`.
 
         A `rough` run does not polish and gives up sooner.
-        `enough` ends the run as converged, whatever the error.
+        `enough` ends the run as converged, whatever the error. A step is `downhill` if its
+        slopes say so, although it may be too small to change `value`.
         """
         rounding = 4 * epsilon(error.dtype)
-        met = error <= tol
+        met = error <= _target(tol, self.num_steps + 1)
         gaining = (error < _QUADRATIC_GAIN * self.error) | ~self.met
         polishing = gaining & (error > rounding) & (not rough)
         improved = error < _LEAST_GAIN * self.least_error
         descended = value < self.least_value - rounding * (1 + jnp.abs(value))
-        idle_steps = jnp.where(descended | improved, 0, self.idle_steps + 1)
+        excused = downhill & (self.num_steps % _DOWNHILL_PATIENCE != 0)
+        idle_steps = jnp.where(descended | improved, 0, self.idle_steps + ~excused)
         stalled = idle_steps >= (_ROUGH_PATIENCE if rough else _PATIENCE)
         return Progress(
             self.num_steps + 1,
@@ -85,7 +103,10 @@ class Progress(NamedTuple):
         """Return the result of an iteration that ended at `rows`."""
         # A tolerance below what the dtype can resolve is met by reaching that resolution.
         stalled = self.idle_steps >= (_ROUGH_PATIENCE if rough else _PATIENCE)
-        resolved = stalled & (self.error <= resolution(self.error.dtype))
+        limit = jnp.full_like(self.error, resolution(self.error.dtype))
+        if is_single(limit.dtype) and not rough:
+            limit = _target(limit, self.num_steps)
+        resolved = stalled & (self.error <= limit)
         status = jnp.where(stalled, Status.STALLED.value, Status.MAX_STEPS.value)
         status = jnp.where(self.met | resolved, Status.CONVERGED.value, status)
         status = jnp.where(jnp.isnan(self.error), Status.BREAKDOWN.value, status)

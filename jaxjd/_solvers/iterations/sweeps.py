@@ -8,9 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxjd._numerics import loops, round_robin
+from jaxjd._numerics.linalg import is_single, squared
 from jaxjd._solvers.contracts import Limits, MatrixSet, Outcome
+from jaxjd._solvers.iterations import lbfgs
 from jaxjd._solvers.iterations.loop import Loop
 from jaxjd._solvers.iterations.stopping import Progress, has_work_left
+from jaxjd._solvers.problems.frame import Frame
+from jaxjd._solvers.problems.pairs import evaluate_frame
 
 
 class PairTransform(NamedTuple):
@@ -62,24 +66,36 @@ class _State(NamedTuple):
 
 
 def iterate(rule: PairRule, criterion: Any, matrices: MatrixSet, limits: Limits) -> Outcome:
-    """Sweep a dense set from the identity until the `DiagonalCriterion` is stationary."""
+    """Sweep a set from the identity until the `DiagonalCriterion` is stationary.
 
-    def assess(weights: Array, limits: Limits, state: _State) -> _State:
+    A sweep rounds the matrices in place, and in single precision that blurs close components. So
+    there the precise stage, which only has those left to turn, takes the steps of L-BFGS.
+    """
+    if not criterion.rough and is_single(matrices.weights.dtype):
+        return lbfgs.iterate(criterion, matrices, limits)
+    Constants = tuple[Array, Array | None]
+
+    def assess(constants: Constants, limits: Limits, state: _State) -> _State:
         # Every pair transform has unit determinant, so `value` is the whole objective.
-        stack = jnp.moveaxis(state.stack, -1, 0)
-        value, gradient, curvature = criterion.evaluate_stack(stack, weights)
+        (weights, errors), stack = constants, jnp.moveaxis(state.stack, -1, 0)
+        if errors is None:
+            value, gradient, curvature = criterion.evaluate_stack(stack, weights)
+        else:
+            frame = Frame.of(stack, errors @ squared(state.rows).T)
+            value, gradient, curvature = evaluate_frame(criterion, frame, weights)
         error = curvature.error(gradient)
         return state._replace(
             progress=state.progress.update(error, value, limits.tol, criterion.rough)
         )
 
-    def advance(weights: Array, limits: Limits, state: _State) -> _State:
-        stack, rows = sweep(rule, state.stack, state.rows, weights)
+    def advance(constants: Constants, limits: Limits, state: _State) -> _State:
+        stack, rows = sweep(rule, state.stack, state.rows, constants[0])
         # Rounding leaves a skew part, which no later transform would remove.
         stack = 0.5 * (stack + jnp.swapaxes(stack, 0, 1).conj())
-        return assess(weights, limits, _State(stack, rows, state.progress))
+        return assess(constants, limits, _State(stack, rows, state.progress))
 
+    constants = matrices.weights, None if criterion.rough else matrices.error
     start = _State(jnp.moveaxis(matrices.stack(), 0, -1), matrices.origin(), Progress.start(limits))
     loop = Loop(has_work_left, advance, lambda state: (state.rows, state.progress))
-    rows, progress = loop.run(matrices.weights, limits, assess(matrices.weights, limits, start))
+    rows, progress = loop.run(constants, limits, assess(constants, limits, start))
     return progress.outcome(rows, criterion.rough)

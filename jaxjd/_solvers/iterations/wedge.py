@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._numerics.linalg import adjoint, identity_like, inner
+from jaxjd._numerics.linalg import adjoint, identity_like, inner, is_single
 from jaxjd._solvers.contracts import Criterion, Limits, MatrixSet, Outcome
 from jaxjd._solvers.iterations.loop import Loop
 from jaxjd._solvers.iterations.stopping import Progress, has_work_left, resolution
@@ -50,9 +50,12 @@ def iterate(
 
     No objective falls along the way, so the point of least error is the one returned.
     """
+    # A cheaper move errs by the square of its step, which would drown two close components.
+    if move is None or (is_single(matrices.weights.dtype) and not criterion.rough):
+        move = criterion.move
 
     def advance(matrices: MatrixSet, limits: Limits, state: _State) -> _State:
-        rows = (move or criterion.move)(state.step, state.rows)
+        rows = move(state.step, state.rows)
         _, gradient, curvature = criterion.evaluate(rows, matrices)
         error = curvature.error(gradient)
         # Far from the solution the error need not fall, so only a small one can stall.

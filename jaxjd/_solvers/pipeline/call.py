@@ -13,14 +13,13 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.memory import require_memory
-from jaxjd._arguments.precision import in_single_precision, would_be_rounded
+from jaxjd._arguments.precision import would_be_rounded
 from jaxjd._parallel.sharding import across_devices, sharding_of
 from jaxjd._solution import Solution
 from jaxjd._solvers.contracts import Inputs, Method
 from jaxjd._solvers.cpu import primitive
 from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.pipeline import messages
-from jaxjd._solvers.pipeline.solve import solve_in_jax
 
 Matrices = ArrayLike | Sequence[ArrayLike]
 Weights = ArrayLike | Sequence[float]
@@ -69,6 +68,21 @@ def _defaults(count: int, dtype: np.dtype) -> tuple[AnyArray, ...]:
     return np.ones(count, real), tol, steps, np.zeros((), real)
 
 
+def _read_weights(weights: Weights, dtype: np.dtype) -> AnyArray:
+    """Return the weights in `dtype`. Only their ratios count, so wider ones are scaled to fit."""
+    given = arrays.as_array("weights", weights)
+    if (
+        isinstance(given, np.ndarray)
+        and given.dtype.kind == "f"
+        and given.itemsize > dtype.itemsize
+    ):
+        largest = np.max(np.abs(np.atleast_1d(given)), -1, keepdims=True, initial=0)
+        exponents = np.frexp(largest)[1].reshape(given.shape[:-1] + (1,) * bool(given.ndim))
+        outside = np.abs(exponents) > np.finfo(dtype).maxexp // 2
+        given = np.ldexp(given, -exponents * outside)
+    return arrays.real_array("weights", given, dtype)
+
+
 def _read_inputs(
     method: Method,
     matrices: AnyArray,
@@ -83,7 +97,7 @@ def _read_inputs(
     shares, tolerance, steps, ridge = _defaults(count, dtype)
     real = shares.dtype
     if weights is not None:
-        shares = arrays.real_array("weights", weights, real)
+        shares = _read_weights(weights, real)
         _check_batch("weights", shares, (count,), batch)
     start = None
     if init is not None:
@@ -110,17 +124,11 @@ def _compile(
     """Return the solve, with its result rounded to single precision if `narrow`."""
 
     def solve(inputs: Inputs) -> Solution:
-        if not on_engine:
-            solution = across_devices(
-                functools.partial(solve_in_jax, method), sharding, inputs, inputs.own_axes()
-            )
-            return in_single_precision(solution) if narrow else solution  # type: ignore[no-any-return]
         # Only a plain call is narrowed, and that has no derivative.
-        return (
-            primitive.solve_forward(method, inputs, narrow)
-            if narrow
-            else primitive.solve(method, inputs)
-        )
+        if narrow:
+            return primitive.solve_forward(method, on_engine, inputs, narrow)
+        solve_all = functools.partial(primitive.solve, method, on_engine)
+        return across_devices(solve_all, sharding, inputs, inputs.own_axes())  # type: ignore[no-any-return]
 
     on_engine = sharding is None and primitive.serves(method)
     return jax.jit(solve)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._numerics.linalg import adjoint, asymmetry_level, diagonal, epsilon, magnitude
+from jaxjd._solvers.pipeline.units import sizes_of
 
 #: Asymmetry of this many machine epsilons of the largest entry is always put down to rounding.
 _ROUNDING_EPSILONS = 64
@@ -33,7 +34,7 @@ def asymmetric_entries(matrices: Array) -> Array:
 
 def scan_entries(matrices: Array, check_hermitian: bool) -> EntryScan:
     """Examine a stack (K, N, N). Matrices that are not checked count as Hermitian."""
-    sizes = jnp.where(jnp.isnan(matrices), jnp.inf, jnp.abs(matrices))
+    sizes = jnp.where(jnp.isnan(matrices), jnp.inf, sizes_of(matrices))
     asymmetry = _asymmetry(matrices) if check_hermitian else jnp.zeros_like(sizes)
 
     def larger(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,8 +1,8 @@
 """A whole solve in JAX: status, scale, rank, the search, and the order of the rows.
 
 A solve has two halves. `_search` finds the solution and is never differentiated.
-`_finish` rebuilds the result around that solution from the input, and is the one place
-where derivatives enter.
+`_finish` builds the result around that solution from the input, and `rebuild` differentiates
+that half for the problems that `tangents` does not cover.
 """
 
 import functools
@@ -17,13 +17,12 @@ from jaxjd._numerics.linalg import (
     ORTHONORMAL_TOLERANCE,
     adjoint,
     cholesky_orthonormalize,
-    divide_by_real,
     epsilon,
     fix_phases,
+    hermitian_part,
     magnitude,
+    nearest_orthonormal,
     orthonormality_error,
-    polar_factor,
-    power_of_two,
     right_inverse,
     unit_rows,
 )
@@ -32,12 +31,14 @@ from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import Solution, Status, has_result
 from jaxjd._solvers.contracts import Findings, Inputs, Limits, Method, Outcome, Problem, Search
 from jaxjd._solvers.pipeline.entry_scan import scan_entries
+from jaxjd._solvers.pipeline.units import in_unit, shares_of, units_of
 
 
 class _Setting(NamedTuple):
     """What is known of a problem before the search. `passed` holds the checks, in their order."""
 
     scale: Array
+    units: Array
     problem: Problem
     subspace: Spectrum | None
     basis: Array | None
@@ -45,38 +46,33 @@ class _Setting(NamedTuple):
     passed: dict[Status, Array]
 
 
-def _normalize(method: Method, inputs: Inputs, scale: Array) -> Problem:
-    """Return the problem in the unit `scale`."""
-    weights = inputs.weights / magnitude(inputs.weights)
-    matrices = inputs.matrices
-    if method.kind.hermitian:
-        matrices = 0.5 * matrices + 0.5 * adjoint(matrices)
-    # XLA would repeat the transposition for each reader, but it never repeats a division.
-    return Problem(
-        divide_by_real(matrices, scale), weights / jnp.sum(weights), inputs.regularization
-    )
+def _normalize(method: Method, inputs: Inputs, units: Array) -> Problem:
+    """Return the problem with its matrices in their `units`."""
+    given = in_unit(inputs.matrices, units[:, None, None])
+    matrices = hermitian_part(given) if method.kind.hermitian else given
+    return Problem(matrices, shares_of(inputs.weights), inputs.regularization, given)
 
 
 def _examine(method: Method, inputs: Inputs) -> _Setting:
-    kind = method.kind
-    scan = scan_entries(inputs.matrices, kind.hermitian)
-    # Any other scale would round the input once more, which ill-conditioned matrices feel.
-    scale = power_of_two(magnitude(jnp.where(inputs.weights > 0, scan.largest, 0)))
-    problem = _normalize(method, inputs, scale)
+    kind, shares = method.kind, shares_of(inputs.weights)
+    scan, limits = scan_entries(inputs.matrices, kind.hermitian), jnp.finfo(shares.dtype)
+    scale, units = units_of(scan.largest, shares)
+    used, problem = (shares > 0) & (scan.largest > 0), _normalize(method, inputs, units)
     subspace, basis = None, None
     if method.n_components < problem.matrices.shape[-1]:
-        subspace = kind.subspace_spectrum(problem)
+        subspace = kind.subspace_spectrum(problem, method.n_components)
         basis = subspace.vectors[:, : method.n_components]
     findings = kind.examine(problem, basis)
     options = jnp.stack([inputs.tol, inputs.max_steps.astype(scale.dtype), inputs.regularization])
     passed = {
         Status.BAD_OPTION: jnp.all(jnp.isfinite(options) & (options >= 0)),
         Status.NOT_FINITE: jnp.all(jnp.isfinite(scan.largest)),
-        Status.BAD_WEIGHTS: jnp.all(inputs.weights >= 0) & jnp.all(jnp.isfinite(problem.weights)),
+        Status.BAD_WEIGHTS: jnp.all(inputs.weights >= 0) & jnp.all(shares >= 0),
+        Status.OUT_OF_RANGE: jnp.all(~used | (scan.largest / scale >= limits.tiny / limits.eps)),
         Status.NOT_SYMMETRIC: jnp.all(scan.hermitian | (problem.weights == 0)),
         Status.NOT_DEFINITE: jnp.all(findings.usable | (problem.weights == 0)),
     }
-    return _Setting(scale, problem, subspace, basis, findings, passed)
+    return _Setting(scale, units, problem, subspace, basis, findings, passed)
 
 
 def _start_from(init: Array, basis: Array | None, orthogonal: bool) -> tuple[Array, Array]:
@@ -86,11 +82,12 @@ def _start_from(init: Array, basis: Array | None, orthogonal: bool) -> tuple[Arr
     rows = unit_rows(init) if basis is None else unit_rows(init) @ basis
     # Columns may differ in scale as much as the channels do.
     balanced = unit_rows(rows * (1 / magnitude(rows, 0))) if basis is None else rows
-    singular = jnp.linalg.svd(jnp.nan_to_num(balanced), compute_uv=False)
-    valid = finite & (singular[-1] > len(rows) * epsilon(rows.dtype))
+    # The norm of the inverse is one over the least singular value, if that is small.
+    inverse_norm = jnp.linalg.norm(jnp.linalg.inv(balanced))
+    valid = finite & (inverse_norm * len(rows) * epsilon(rows.dtype) < 1)
     if orthogonal:
         valid &= orthonormality_error(init) <= ORTHONORMAL_TOLERANCE
-        rows = polar_factor(jnp.nan_to_num(rows))
+        rows = nearest_orthonormal(jnp.nan_to_num(rows))
     return rows, valid
 
 
@@ -115,7 +112,7 @@ def _finish(method: Method, inputs: Inputs, setting: _Setting, outcome: Outcome)
     solved, scale = has_result(status), setting.scale
     # The derivatives of a failed problem are NaN. They stop here, short of shared parameters.
     inputs = jax.tree.map(lambda array: jnp.where(solved, array, lax.stop_gradient(array)), inputs)
-    problem, basis = _normalize(method, inputs, scale), None
+    problem, basis = _normalize(method, inputs, setting.units), None
     if setting.subspace is not None and kind.confined:
         basis = leading_basis(method.n_components, kind.subspace_matrix(problem), setting.subspace)
         problem = problem.restrict(basis)
@@ -131,21 +128,22 @@ def _finish(method: Method, inputs: Inputs, setting: _Setting, outcome: Outcome)
         mixing = adjoint(filters)
     else:
         mixing = right_inverse(filters) if basis is None else basis @ right_inverse(filters @ basis)
-    results = filters, diagonals[:, order] * scale, mixing, loss
+    results = filters, diagonals[:, order] * setting.units[:, None], mixing, loss
     filters, diagonals, mixing, loss = (jnp.where(solved, part, jnp.nan) for part in results)
     return Solution(filters, diagonals, mixing, loss, num_steps, status)
 
 
+# Every program that holds a solve lowers it anew, and `jit` lets them share one trace.
+@functools.partial(jax.jit, static_argnums=0)
 @own_settings
-def solve_as_given(method: Method, inputs: Inputs) -> Solution:
-    """Solve a batch of problems, with any shortcuts that the method has."""
+def solve_in_jax(method: Method, inputs: Inputs) -> Solution:
+    """Solve a batch of problems. The result has no derivative until `rebuild` gives it one."""
 
     def solve_one(inputs: Inputs) -> Solution:
-        constant = lax.stop_gradient(inputs)
-        setting = _examine(method, constant)
-        return _finish(method, inputs, setting, _search(method, constant, setting))
+        setting = _examine(method, inputs)
+        return _finish(method, inputs, setting, _search(method, inputs, setting))
 
-    return over_batch(solve_one, inputs, inputs.own_axes())
+    return over_batch(solve_one, inputs, inputs.own_axes(), in_parts=True)
 
 
 @own_settings
@@ -155,23 +153,8 @@ def rebuild(method: Method, found: Outcome, inputs: Inputs) -> Solution:
     def rebuild_one(arguments: tuple[Inputs, Outcome]) -> Solution:
         inputs, found = arguments
         setting = _examine(method, lax.stop_gradient(inputs))
-        if setting.basis is not None:
+        if setting.basis is not None and method.kind.confined:
             found = found._replace(rows=found.rows @ setting.basis)
         return _finish(method, inputs, setting, found)
 
     return over_batch(rebuild_one, (inputs, found), (inputs.own_axes(), Outcome(2, 0, 0)))  # type: ignore[arg-type]
-
-
-_solve_with_shortcuts = jax.custom_jvp(solve_as_given, nondiff_argnums=(0,))
-
-
-@_solve_with_shortcuts.defjvp
-def _solve_in_full(
-    method: Method, primals: tuple[Inputs], tangents: tuple[Inputs]
-) -> tuple[Solution, Solution]:
-    return jax.jvp(functools.partial(solve_as_given, method.in_full()), primals, tangents)
-
-
-def solve_in_jax(method: Method, inputs: Inputs) -> Solution:
-    """Solve a batch of problems. A call that is being differentiated takes no shortcuts."""
-    return (solve_as_given if method == method.in_full() else _solve_with_shortcuts)(method, inputs)

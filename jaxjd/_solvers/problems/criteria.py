@@ -4,9 +4,7 @@ Each objective is `Σ_i φ(d_i·)`, less `log |det B|` where `B` is not orthogon
 relative step `B ← (I + E) B` its gradient is `G_ij = Σ_k s_ik (B C_k B*)_ij` off the
 diagonal, with the slopes `s = 2 ∂φ/∂d`. Under orthogonality the skew part of that counts.
 
-A rough criterion sums that by matmuls. Two components whose profiles differ by δ then have a
-curvature of δ², which is lost once it is below the machine epsilon. So the precise criterion
-subtracts the profiles of each pair first, and resolves δ itself down to the machine epsilon.
+A rough criterion sums that by matmuls. The precise one is summed in `pairs`.
 """
 
 import abc
@@ -14,13 +12,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._numerics.exponential import expm1_series, polynomial_rotation
 from jaxjd._numerics.linalg import (
-    adjoint,
     cholesky_orthonormalize,
     diagonal,
     epsilon,
@@ -31,24 +27,14 @@ from jaxjd._numerics.linalg import (
     off_diagonal,
 )
 from jaxjd._solvers.contracts import Evaluation, MatrixSet
-from jaxjd._solvers.problems.curvature import PairCurvature, split_pairs
-from jaxjd._solvers.problems.derivative import linearized_gradient
-
-#: Double precision has digits to spare, and spends two on a margin over its rounding errors.
-_FINEST_GAP = 2e-14
-#: In double precision, two rows are close if their curvature is below this multiple of its noise.
-_CLOSE_PER_NOISE = 1e22
+from jaxjd._solvers.problems.curvature import PairCurvature, allowed_part
+from jaxjd._solvers.problems.pairs import PairHessian, evaluate_frame
 
 
 def _shear(step: Array, rows: Array) -> Array:
     """Return `(I + L)(I + U) B`, for the strict triangles of the step."""
     identity = identity_like(step)
     return (identity + jnp.tril(step, -1)) @ ((identity + jnp.triu(step, 1)) @ rows)
-
-
-def _pair_sums(profiles: Array, factor: Array) -> Array:
-    """Return `x_ik + f_ij x_jk` as (K, N, N), for profiles `x` of shape (N, K)."""
-    return profiles.T[:, :, None] + factor * profiles.T[:, None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,18 +52,29 @@ class DiagonalCriterion(abc.ABC):
     def rough_curvature(self, diagonals: Array, weights: Array) -> PairCurvature:
         """Return the curvature by matmuls."""
 
-    def relative_noise(self, variances: Array, diagonals: Array, weights: Array) -> Array:
-        """Return what errors of these `variances` (N,) in the diagonals do to a zero curvature."""
-        shares = variances / jnp.sum(weights * diagonals**2, 1)
-        return 0.5 * (shares[:, None] + shares)
+    @abc.abstractmethod
+    def scales(self, diagonals: Array, weights: Array) -> Array:
+        """Return `q` (K, N): a pair has the curvature `½ Σ_k w_k q_ki q_kj (d_kj ± b d_ki)² / b`.
+
+        `b` is the balance of the pair, and `diagonals` is (K, N) too.
+        """
+
+    @property
+    def skew_sign(self) -> int:
+        """The sign of the curvature along skew steps."""
+        return 1
+
+    def pair_unit(self, diagonals: Array, weights: Array, noise: Array) -> Array:
+        """Return the size of the terms of each pair, where the criterion is not free of units."""
+        return jnp.ones((), weights.dtype)
 
     def roughly(self) -> Self:
         """Return the rough form of the criterion."""
         return dataclasses.replace(self, rough=True)
 
     def tangent(self, matrix: Array) -> Array:
-        """Project onto the allowed steps, leaving out the free row scales and phases."""
-        return off_diagonal(0.5 * (matrix - adjoint(matrix)) if self.orthogonal else matrix)
+        """Project onto the allowed steps."""
+        return allowed_part(matrix, self.orthogonal)
 
     def velocity(self, step: Array, rows: Array) -> Array:
         """Return the change of the rows along a step, to first order."""
@@ -101,17 +98,14 @@ class DiagonalCriterion(abc.ABC):
         The value leaves out `log |det B|`. Every step that a solver takes has determinant 1.
         """
         if not self.rough:
-            return self.evaluate_stack(matrices.stack_at(rows), matrices.weights)
+            return evaluate_frame(self, matrices.frame(rows, self.orthogonal), matrices.weights)
         diagonals, contract = matrices.project(rows)
         return self._by_matmuls(diagonals, contract, matrices.weights)
 
     def evaluate_stack(self, stack: Array, weights: Array) -> Evaluation:
-        """Return the criterion for the matrices `B C_k B*`, given as (K, N, N)."""
-        diagonals = diagonal(stack).real.T
-        if not self.rough:
-            return self._by_pairs(diagonals, stack, weights)
+        """Return the rough criterion for the matrices `B C_k B*`, given as (K, N, N)."""
         return self._by_matmuls(
-            diagonals, lambda slopes: jnp.sum(stack * slopes.T[:, :, None], 0), weights
+            diagonal(stack).real.T, lambda slopes: jnp.sum(stack * slopes.T[:, :, None], 0), weights
         )
 
     def _by_matmuls(
@@ -121,48 +115,11 @@ class DiagonalCriterion(abc.ABC):
         gradient = self.tangent(contract(slopes))
         return Evaluation(value, gradient, self.rough_curvature(diagonals, weights))
 
-    def _by_pairs(self, diagonals: Array, stack: Array, weights: Array) -> Evaluation:
-        """Only the Hermitian part of `stack` counts."""
-        value, slopes = self.terms(diagonals, weights)
-        constant = lax.stop_gradient(diagonals)
-        rough = self.rough_curvature(constant, lax.stop_gradient(weights))
-        balance = jnp.broadcast_to(rough.balance, stack.shape[1:])
-
-        def part(sign: int) -> tuple[Array, Array]:
-            pulls = _pair_sums(slopes, sign * balance)
-            halves = split_pairs(jnp.sum(stack * pulls, 0), balance)
-            values = jnp.sum(pulls * _pair_sums(constant, sign / balance), 0)
-            return 0.5 * halves[sign > 0], lax.stop_gradient(0.5 * jnp.abs(values) / rough.unit)
-
-        gradient, skew = part(-1)
-        hermitian = None
-        if not self.orthogonal:
-            other, hermitian = part(1)
-            gradient = gradient + other
-        noise = self._least_noise(constant, lax.stop_gradient(weights))
-        curvature = rough._replace(skew=skew, hermitian=hermitian, noise=noise)
-        return Evaluation(value, off_diagonal(gradient), curvature)
-
-    def _least_noise(self, diagonals: Array, weights: Array) -> Array:
-        return jnp.asarray(max(epsilon(diagonals.dtype), _FINEST_GAP) ** 2, diagonals.dtype)
-
-    def hessian(self, rows: Array, matrices: MatrixSet) -> Callable[[Array], Array]:
-        """Return the change of the gradient along a step `E`, which changes `D` by `E D + D E*`."""
-        here = matrices.transform(rows)
-        _, response = jax.linearize(
-            lambda stack: self.evaluate_stack(stack, here.weights).gradient, here.stack()
-        )
-
-        def by_pairs(step: Array) -> Array:
-            return response(2 * hermitian_part(here.left_product(self.tangent(step))))
-
-        if jnp.finfo(rows.dtype).bits < 64:
-            return by_pairs
-        # Matmuls are several times faster, and lose no digit that counts if no two rows are close.
-        curvature = self.evaluate_stack(*lax.stop_gradient((here.stack(), here.weights))).curvature
-        close = off_diagonal(curvature.skew - _CLOSE_PER_NOISE * curvature.noise) < 0
-        by_matmuls = linearized_gradient(self.roughly(), rows, matrices)
-        return lambda step: lax.cond(jnp.any(close), by_pairs, by_matmuls, step)
+    def hessian(self, rows: Array, matrices: MatrixSet) -> PairHessian:
+        """Return the map from a step to the change of the gradient."""
+        frame = matrices.frame(rows, self.orthogonal)
+        frame = frame._replace(couplings=hermitian_part(frame.couplings))
+        return PairHessian.of(self, frame, matrices.weights)
 
 
 def nondiagonality(matrices: Array) -> Array:
@@ -187,6 +144,9 @@ class LogDet(DiagonalCriterion):
     def terms(self, diagonals: Array, weights: Array) -> tuple[Array, Array]:
         return 0.5 * jnp.sum(weights * jnp.log(diagonals)), weights / diagonals
 
+    def scales(self, diagonals: Array, weights: Array) -> Array:
+        return 1 / diagonals
+
     def rough_curvature(self, diagonals: Array, weights: Array) -> PairCurvature:
         ratios = (weights / diagonals) @ diagonals.T  # Σ_k w_k d_jk / d_ik
         if self.orthogonal:
@@ -209,6 +169,20 @@ class LeastSquares(DiagonalCriterion):
             return -0.25 * jnp.sum(power), -weights * diagonals
         return 0.25 * jnp.sum(jnp.log(power)), weights * diagonals / power
 
+    def scales(self, diagonals: Array, weights: Array) -> Array:
+        scales = jnp.ones_like(diagonals)
+        return scales if self.orthogonal else scales * lax.rsqrt(weights @ diagonals**2)
+
+    @property
+    def skew_sign(self) -> int:
+        return 1 if self.orthogonal else -1
+
+    def pair_unit(self, diagonals: Array, weights: Array, noise: Array) -> Array:
+        if not self.orthogonal:
+            return super().pair_unit(diagonals, weights, noise)
+        power = weights @ diagonals**2
+        return 0.5 * (power[:, None] + power) + noise
+
     def rough_curvature(self, diagonals: Array, weights: Array) -> PairCurvature:
         gram = (weights * diagonals) @ diagonals.T
         power = jnp.diagonal(gram)
@@ -224,17 +198,3 @@ class LeastSquares(DiagonalCriterion):
     def _unit(power: Array) -> Array:
         # The floor keeps components that are mere rounding noise from counting.
         return 0.5 * (power[:, None] + power) + epsilon(power.dtype) * magnitude(power)
-
-    def relative_noise(self, variances: Array, diagonals: Array, weights: Array) -> Array:
-        if not self.orthogonal:
-            return super().relative_noise(variances, diagonals, weights)
-        unit = self._unit(jnp.sum(weights * diagonals**2, 1))
-        return 0.5 * (variances[:, None] + variances) / unit
-
-    def _least_noise(self, diagonals: Array, weights: Array) -> Array:
-        least = super()._least_noise(diagonals, weights)
-        if not self.orthogonal:
-            return least
-        # A rotation passes the rounding errors of the strongest component on to all others.
-        power = jnp.sum(weights * diagonals**2, 1)
-        return least * (magnitude(power) / self._unit(power))

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxjd._numerics.linalg import adjoint, off_diagonal, squared
-from jaxjd._solvers.iterations.stopping import default_tol
 
 #: Eigenvalues below this multiple of their rounding error count as flat.
 _FLAT = 32
@@ -15,10 +14,34 @@ _MAX_FLOOR = 0.01
 _ANGLE_PER_TOL = 10
 
 
+def allowed_part(matrix: Array, orthogonal: bool) -> Array:
+    """Project onto the allowed steps, leaving out the free row scales and phases."""
+    return off_diagonal(0.5 * (matrix - adjoint(matrix)) if orthogonal else matrix)
+
+
 def split_pairs(matrix: Array, balance: Array) -> tuple[Array, Array]:
     """Return the parts of a gradient that are skew and Hermitian once it is balanced."""
     mirrored = adjoint(matrix) * balance
     return 0.5 * (matrix - mirrored), 0.5 * (matrix + mirrored)
+
+
+def split_pairs_cleanly(matrix: Array, balance: Array) -> list[Array]:
+    """Return `split_pairs`, without the rounding of each part that is left in the other.
+
+    Beside an eigenvalue of the order of that rounding, it would count as much as the part itself.
+    """
+    parts = enumerate(split_pairs(matrix, balance))
+    return [split_pairs(part, balance)[side] for side, part in parts]
+
+
+def without_noise(part: Array, rounding: Array, noise: Array | float = 0) -> Array:
+    """Zero the entries of a gradient that its `rounding` error, or a flat curvature, explains.
+
+    A strong pair that is solved then has no gradient at all. Its rounding errors would otherwise
+    outweigh a weak pair in every inner product that an iteration takes. The derivative is kept.
+    """
+    limit = rounding + _FLAT * noise
+    return part - lax.stop_gradient(jnp.where(jnp.abs(part) <= limit, part, 0))
 
 
 class PairCurvature(NamedTuple):
@@ -75,34 +98,55 @@ class PairCurvature(NamedTuple):
         )
         return off_diagonal(sum(steps))  # type: ignore[arg-type]
 
-    def _mean_square(self, gradient: Array, strict: bool) -> Array:
-        """Return the mean of `G·H⁻¹G` over the pairs, with close pairs magnified if `strict`."""
+    def _mean_square(self, gradient: Array, least_weight: float) -> Array:
+        """Return the mean of `G·H⁻¹G` over the pairs: each squared angle times its eigenvalue.
+
+        As a weight, the eigenvalue is raised to `least_weight`.
+        """
         total = jnp.zeros((), self.skew.dtype)
-        resolvable = self.noise / default_tol(total.dtype) ** 2
         for part, values in self._parts(gradient):
-            divisor = jnp.maximum(values, _FLAT * self.noise) * self.balance
-            if strict:
-                divisor *= jnp.minimum(jnp.maximum(_ANGLE_PER_TOL**2 * values, resolvable), 1)
-            total += jnp.sum(squared(part) / divisor)
+            values = jnp.maximum(values, _FLAT * self.noise)
+            weights = jnp.maximum(values, least_weight) / self.balance
+            total += jnp.sum(squared(part * (1 / values)) * weights)
         return total / max(len(gradient) * (len(gradient) - 1), 1)
+
+    def error(self, gradient: Array) -> Array:
+        """Return the RMS of the relative off-diagonal entries that further steps could remove."""
+        return jnp.sqrt(self._mean_square(gradient, 0))
+
+    def _least_floor(self) -> Array:
+        """Rounding errors drive steps along flat directions.
+
+        This keeps the third-order error of those steps at the level of rounding.
+        """
+        return self.noise ** (2 / 3)
+
+    def floor(self, gradient: Array) -> Array:
+        """Return the floor for a step: the approximation is only trusted near a solution."""
+        distrust = (0.1 * len(gradient)) ** 2 * self._mean_square(gradient, 0)
+        return jnp.maximum(jnp.minimum(distrust, _MAX_FLOOR), self._least_floor())
+
+    def length(self, step: Array) -> Array:
+        """Return the largest norm of a row of the balanced step."""
+        return jnp.sqrt(jnp.max(jnp.sum(squared(step) * self.balance, 1)))
+
+
+class ResolvedCurvature(PairCurvature):
+    """The same for a gradient `without_noise`, in which every pair can be judged by its angle."""
+
+    def _parts(self, gradient: Array) -> list[tuple[Array, Array]]:
+        if self.hermitian is None:
+            return super()._parts(gradient)
+        skew, hermitian = split_pairs_cleanly(gradient * (1 / self.unit), self.balance)
+        return [(skew, self.skew), (hermitian, self.hermitian)]
 
     def error(self, gradient: Array) -> Array:
         """Return the RMS of the relative off-diagonal entries that further steps could remove.
 
         Between two components with nearly the same profile those entries are small at any angle.
-        Such a pair counts by its angle instead, as far as rounding lets that be known.
+        Such a pair counts by its angle instead.
         """
-        return jnp.sqrt(self._mean_square(gradient, strict=True))
+        return jnp.sqrt(self._mean_square(gradient, _ANGLE_PER_TOL**-2))
 
-    def floor(self, gradient: Array) -> Array:
-        """Return the floor for a step: the approximation is only trusted near a solution.
-
-        Rounding errors drive steps along flat directions, and the lower limit keeps the
-        third-order error of those steps at the level of rounding.
-        """
-        distrust = (0.1 * len(gradient)) ** 2 * self._mean_square(gradient, strict=False)
-        return jnp.maximum(jnp.minimum(distrust, _MAX_FLOOR), self.noise ** (2 / 3))
-
-    def length(self, step: Array) -> Array:
-        """Return the largest norm of a row of the balanced step."""
-        return jnp.sqrt(jnp.max(jnp.sum(squared(step) * self.balance, 1)))
+    def _least_floor(self) -> Array:
+        return _FLAT * self.noise

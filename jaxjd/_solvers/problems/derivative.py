@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +20,11 @@ _LOOSEST_LINEAR_TOL = 1e-4
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def track_solution(
-    criterion: Criterion, origin: Array, matrices: MatrixSet, tol: Array, noise: Array | None
-) -> Array:
+def track_solution(criterion: Criterion, origin: Array, matrices: MatrixSet, tol: Array) -> Array:
     """Return `origin`, which solves `matrices`, with the derivative of that solution.
 
-    `noise` is the curvature that rounding of the input gives to a flat direction, if that may
-    exceed what the criterion's own `Curvature` allows for. Under `vmap`, `origin` must be
-    batched whenever the other arguments are, because JAX needs a custom derivative to be batched
-    like its function.
+    Under `vmap`, `origin` must be batched whenever the other arguments are, because JAX needs a
+    custom derivative to be batched like its function.
     """
     return origin
 
@@ -40,50 +37,58 @@ def _from_real(array: Array) -> Array:
     return lax.complex(array[0], array[1]) if array.ndim == 3 else array
 
 
-@track_solution.defjvp
-@own_settings
-def _track_solution_jvp(
-    criterion: Criterion,
-    primals: tuple[Array, MatrixSet, Array, Array | None],
-    tangents: tuple[Array, MatrixSet, Array, Array | None],
-) -> tuple[Array, Array]:
-    """Solve `H E = −∂G/∂C · dC` for the step `dB = E B` that keeps the gradient `G` at zero.
+def newton_step(hessian: Any, curvature: Any, gradient: Array, tol: Array) -> Array:
+    """Solve `H E = −G`, as a linear function of `G` that can be transposed and differentiated.
 
-    `E` has a zero diagonal, which fixes the free scale and phase of each row. The rule
-    calls `track_solution` again, so that it can itself be differentiated. On complex
-    input `H` is linear over the reals only, so the system is solved in real numbers.
+    `hessian` is a callable pytree. On complex input it is linear over the reals only, so the
+    system is solved in real numbers.
     """
-    _, matrices, tol, noise = primals
-    rows = track_solution(criterion, *primals)
-    point, drift = jax.jvp(lambda data: criterion.evaluate(rows, data), (matrices,), tangents[1:2])
-    curvature = lax.stop_gradient(point.curvature)
-    if noise is not None:
-        curvature = curvature._replace(noise=jnp.maximum(curvature.noise, lax.stop_gradient(noise)))
-    linear_tol = jnp.clip(lax.stop_gradient(tol), 8 * epsilon(tol.dtype), _LOOSEST_LINEAR_TOL)
+    curvature, tol = lax.stop_gradient((curvature, tol))
+    tol = jnp.clip(tol, 8 * epsilon(tol.dtype), _LOOSEST_LINEAR_TOL)
     # In a `shard_map`, a linear solve may close only over arrays that vary like its right side.
-    # The residuals of a linearization need not, so there it is redone for each product.
-    point_rows, matrices, curvature, linear_tol = loops.vary_together(
-        (rows, matrices, curvature, linear_tol)
-    )
-    prepared = None if loops.in_shard_map() else criterion.hessian(point_rows, matrices)
+    hessian, curvature, tol, gradient = loops.vary_together((hessian, curvature, tol, gradient))
 
-    def hessian(step: Array) -> Array:
-        response = prepared or criterion.hessian(point_rows, matrices)
-        return _as_real(response(_from_real(step)))
+    def product(step: Array) -> Array:
+        return _as_real(hessian(_from_real(step)))
 
     def precondition(gradient: Array) -> Array:
         return _as_real(curvature.pseudo_solve(_from_real(gradient)))
 
     solve = functools.partial(
-        minres, precondition=precondition, tol=linear_tol, max_steps=_MAX_LINEAR_STEPS
+        minres, precondition=precondition, tol=tol, max_steps=_MAX_LINEAR_STEPS
     )
-    step = lax.custom_linear_solve(hessian, -_as_real(drift.gradient), solve, symmetric=True)
-    return rows, criterion.velocity(_from_real(step), rows)
+    return _from_real(lax.custom_linear_solve(product, -_as_real(gradient), solve, symmetric=True))
+
+
+@track_solution.defjvp
+@own_settings
+def _track_solution_jvp(
+    criterion: Criterion,
+    primals: tuple[Array, MatrixSet, Array],
+    tangents: tuple[Array, MatrixSet, Array],
+) -> tuple[Array, Array]:
+    """Find the step that keeps the gradient at zero while the matrices change.
+
+    The rule calls `track_solution` again, so that it can itself be differentiated.
+    """
+    _, matrices, tol = primals
+    rows = track_solution(criterion, *primals)
+    point, drift = jax.jvp(lambda data: criterion.evaluate(rows, data), (matrices,), tangents[1:2])
+    step = newton_step(criterion.hessian(rows, matrices), point.curvature, drift.gradient, tol)
+    return rows, criterion.velocity(step, rows)
 
 
 def linearized_gradient(
     criterion: Criterion, rows: Array, matrices: MatrixSet
 ) -> Callable[[Array], Array]:
     """Return `Criterion.hessian` by automatic differentiation."""
-    _, response = jax.linearize(lambda rows: criterion.evaluate(rows, matrices).gradient, rows)
-    return lambda step: response(criterion.velocity(step, rows))
+
+    def linearize(rows: Array, matrices: MatrixSet) -> Any:
+        return jax.linearize(lambda rows: criterion.evaluate(rows, matrices).gradient, rows)[1]
+
+    def product(response: Any, rows: Array, matrices: MatrixSet, step: Array) -> Array:
+        return (response or linearize(rows, matrices))(criterion.velocity(step, rows))  # type: ignore[no-any-return]
+
+    # In a `shard_map` the residuals of a linearization cannot be marked, so it is redone each time.
+    response = None if loops.in_shard_map() else linearize(rows, matrices)
+    return jax.tree_util.Partial(product, response, rows, matrices)

@@ -1,33 +1,46 @@
 """The kind of input that is solved for its patterns rather than for its filters."""
 
-import jax.numpy as jnp
-from jax import Array
+import functools
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxjd._numerics.compensated import careful_congruence
 from jaxjd._numerics.linalg import (
     adjoint,
-    careful_congruence,
     diagonal,
     epsilon,
+    falling_eigh,
     right_inverse,
-    squared,
     unit_rows,
 )
 from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, Search
 from jaxjd._solvers.iterations import wedge
 from jaxjd._solvers.iterations.stages import in_one_stage
-from jaxjd._solvers.iterations.stopping import stalled_if
 from jaxjd._solvers.problems.criteria import LeastSquares
 from jaxjd._solvers.problems.derivative import track_solution
-from jaxjd._solvers.problems.pattern_fit import PatternSet, best_diagonals
-from jaxjd._solvers.problems.sets import share_beside
+from jaxjd._solvers.problems.pattern_fit import Fit, PatternSet, ShiftedFit
+from jaxjd._solvers.problems.sets import AnchoredSet
 from jaxjd._solvers.problems.square import Symmetric
 
 #: U-WEDGE converges much faster than the fit and ends near it, so it provides the start.
 _STARTING_STEPS = 50
-#: With less contrast than this, or than so many epsilons, the iteration cannot turn the patterns.
-_LEAST_CONTRAST, _LEAST_EPSILONS = 1e-7, 400
-#: A component that changes the loss by fewer epsilons than this is not resolved.
-_WEAKEST_EPSILONS = 10
+#: Rounding the patterns changes the loss by squared epsilons of the energy. In a unit of this many
+#: epsilons of the energy, that is less than one rounding.
+_LEAST_LOSS_EPSILONS = 16
+
+
+def _with_unit_loss(start: PatternSet) -> PatternSet:
+    """Scale the weights so that the loss starts near 1, which an iteration expects of it."""
+    matrices, patterns = start
+    floor = (
+        _LEAST_LOSS_EPSILONS
+        * epsilon(patterns.dtype)
+        * matrices.weights
+        @ jnp.sum(matrices.anchors**2, 1)
+    )
+    weights = matrices.weights / (Fit.of(patterns, matrices).loss + floor)
+    return PatternSet(matrices._replace(weights=weights), patterns)
 
 
 class Fitted(Symmetric):
@@ -35,45 +48,37 @@ class Fitted(Symmetric):
 
     confined = False
 
+    def _on_axes(self, mixing: Array, problem: Problem) -> tuple[PatternSet, Array]:
+        """Return the set and the patterns along the principal axes of the set, and those axes.
+
+        There a weak direction has small entries, which are rounded on their own scale.
+        """
+        axes = falling_eigh(lax.stop_gradient(self.subspace_matrix(problem)))[1]
+        matrices = AnchoredSet.of(adjoint(axes), problem.given, problem.weights, orthogonal=True)
+        return PatternSet(matrices, (adjoint(axes) @ mixing).T), axes
+
     def search(self, iterate: Iteration, search: Search) -> Outcome:
-        (matrices, start), limits = self.prepare(search), search.limits
+        start, limits = self.prepare(search)[1], search.limits
         if search.init is None:
             brief = limits._replace(max_steps=jnp.minimum(limits.max_steps, _STARTING_STEPS))
-            start = in_one_stage(wedge.iterate, LeastSquares(False), matrices, start, brief).rows
+            precisely = functools.partial(self.precise_search_set, search=search)
+            start = in_one_stage(wedge.iterate, LeastSquares(False), precisely, start, brief).rows
         mixing = right_inverse(start)
         mixing = mixing if search.basis is None else search.basis @ mixing
-        patterns = PatternSet(search.problem.matrices, search.problem.weights, unit_rows(mixing.T))
-
-        # The error is relative to the whole energy, but only the contrast between the matrices
-        # turns the patterns. Where it is too small to do so, only a close fit shows them right.
-        given, weights, _ = search.problem
-        energies, eps = weights * jnp.sum(squared(given), (1, 2)), epsilon(given.dtype)
-        contrast = share_beside(given[jnp.argmax(energies)], given, weights)
-        resolved = contrast > max(_LEAST_CONTRAST, _LEAST_EPSILONS * eps)
-        tol = limits.tol * jnp.where(resolved, jnp.minimum(100 * contrast, 1), 1)
-        outcome = iterate(self.criterion, patterns, limits._replace(tol=tol))
-        filters = right_inverse(unit_rows(outcome.rows)).T
-
-        # A weak component changes the loss by only its share of that contrast.
-        powers = jnp.linalg.eigvalsh(self.subspace_matrix(search.problem))
-        weakest = contrast * powers[-len(filters)] / powers[-1]
-        misfit = self.measure(filters, search.problem, search.findings)[1] / jnp.sum(energies)
-        above_rounding = jnp.minimum(contrast, misfit) > (4 * len(filters) * eps) ** 2
-        hidden = (~resolved | (weakest < _WEAKEST_EPSILONS * eps)) & (misfit > 1e-4 * weakest)
-        outcome = stalled_if(hidden & above_rounding, outcome)
+        patterns, axes = self._on_axes(mixing, search.problem)
+        outcome = iterate(self.criterion, _with_unit_loss(patterns), limits)
+        filters = right_inverse(unit_rows(outcome.rows)).T @ adjoint(axes)
         return self.review(outcome._replace(rows=filters), search)
 
     def track(
         self, rows: Array, problem: Problem, findings: Findings, solved: Array, tol: Array
     ) -> Array:
-        found = unit_rows(right_inverse(rows).T)
-        matrices = PatternSet(problem.matrices, problem.weights, found)
-        origin = jnp.where(solved, found, jnp.nan)
-        return right_inverse(track_solution(self.criterion, origin, matrices, tol, None)).T
+        matrices, axes = self._on_axes(unit_rows(right_inverse(rows).T).T, problem)
+        origin = jnp.where(solved, matrices.origin(), jnp.nan)
+        patterns = track_solution(ShiftedFit(), origin, matrices, tol)
+        return right_inverse(patterns).T @ adjoint(axes)
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
-        mixing = unit_rows(right_inverse(rows).T).T
-        centres = best_diagonals(mixing.T, problem.matrices)[0].T
-        fitted = jnp.tensordot(mixing[None] * centres[:, None], adjoint(mixing), 1)
-        loss = jnp.sum(problem.weights * jnp.sum(squared(problem.matrices - fitted), (1, 2)))
-        return diagonal(careful_congruence(rows, problem.matrices)).real, loss
+        matrices, patterns = self._on_axes(unit_rows(right_inverse(rows).T).T, problem)[0]
+        diagonals = diagonal(careful_congruence(rows, problem.matrices)).real
+        return diagonals, Fit.of(patterns, matrices).loss

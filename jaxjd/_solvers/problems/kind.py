@@ -2,19 +2,30 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._numerics.compensated import careful_congruence
 from jaxjd._numerics.eigenspace import Spectrum
-from jaxjd._numerics.linalg import diagonal, epsilon, magnitude, squared, weighted_sum
+from jaxjd._numerics.linalg import (
+    adjoint,
+    diagonal,
+    hermitian_part,
+    is_single,
+    magnitude,
+    weighted_sum,
+)
 from jaxjd._solvers.contracts import Findings, Iteration, MatrixSet, Outcome, Problem, Search
 from jaxjd._solvers.iterations.stages import in_two_stages
 from jaxjd._solvers.problems.derivative import track_solution
-
-#: Input in double precision has been through many roundings, and no data resolve gaps this small.
-_LEAST_ROUNDING = 1e-13
+from jaxjd._solvers.problems.frame import Frame, input_error
+from jaxjd._solvers.problems.pairs import PairHessian
+from jaxjd._solvers.problems.sets import AnchoredSet
+from jaxjd._solvers.problems.spectra import refined
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +44,12 @@ class BaseKind:
     def subspace_matrix(self, problem: Problem) -> Array:
         return weighted_sum(problem.weights, problem.matrices)
 
-    def subspace_spectrum(self, problem: Problem) -> Spectrum:
-        return Spectrum.of(self.subspace_matrix(problem))
+    def subspace_spectrum(self, problem: Problem, cut: int) -> Spectrum:
+        spectrum = Spectrum.of(self.subspace_matrix(problem))
+        if not is_single(problem.weights.dtype):
+            return spectrum
+        rows = adjoint(spectrum.vectors)
+        return refined(spectrum, AnchoredSet.of(rows, problem.given, problem.weights, True), cut)
 
     def prominence(self, diagonals: Array, weights: Array) -> Array:
         return weights @ diagonals.real
@@ -55,6 +70,15 @@ class CongruenceKind(BaseKind, abc.ABC):
         """Return `matrix_set` in the form that is fastest to iterate on."""
         return self.matrix_set(problem, findings)
 
+    @abc.abstractmethod
+    def precise_set(self, rows: Array, problem: Problem, findings: Findings) -> MatrixSet:
+        """Return the set of `B C_k B*` for the precise criterion, differentiable in `problem`."""
+
+    def precise_search_set(self, rows: Array, search: Search) -> MatrixSet:
+        """Return `precise_set` for rows within the leading subspace."""
+        rows = rows if search.basis is None else rows @ adjoint(search.basis)
+        return self.precise_set(rows, search.problem, search.findings)
+
     def prepare(self, search: Search) -> tuple[MatrixSet, Array]:
         """Return the set within the leading subspace, and the start."""
         matrices = self.search_set(search.problem.restrict(search.basis), search.findings)
@@ -65,23 +89,64 @@ class CongruenceKind(BaseKind, abc.ABC):
         return matrices, search.init * lax.rsqrt(magnitude(matrices.project(search.init)[0], 1))
 
     def search(self, iterate: Iteration, search: Search) -> Outcome:
-        return in_two_stages(iterate, self.criterion, *self.prepare(search), search.limits)
+        matrices, start = self.prepare(search)
+        precisely = functools.partial(self.precise_search_set, search=search)
+        return in_two_stages(iterate, self.criterion, matrices, precisely, start, search.limits)
 
     def track(
         self, rows: Array, problem: Problem, findings: Findings, solved: Array, tol: Array
     ) -> Array:
-        matrices = self.matrix_set(problem, findings).transform(rows)
+        # Two components count as one if only the rounding of the input tells them apart.
+        error = input_error(rows, self.sides(problem.matrices, problem.weights)[0])
+        matrices = self.precise_set(rows, problem, findings)._replace(error=error)
         origin = jnp.where(solved, matrices.origin(), jnp.nan)
-        noise = self._curvature_noise(*lax.stop_gradient((rows, problem, matrices)))
-        return track_solution(self.criterion, origin, matrices, tol, noise) @ rows
+        return track_solution(self.criterion, origin, matrices, tol) @ rows
 
-    def _curvature_noise(self, rows: Array, problem: Problem, matrices: MatrixSet) -> Array:
-        """Return the curvature that the rounding of the input gives to a flat direction."""
-        rounding = max(epsilon(rows.dtype), _LEAST_ROUNDING) / 2
-        sizes = squared(rows) @ weighted_sum(problem.weights, squared(problem.matrices))
-        noise = self.criterion.relative_noise(
-            jnp.sum(sizes * squared(rows), 1),
-            diagonal(matrices.stack()).real.T,
-            matrices.weights,
-        )
-        return rounding**2 * noise  # type: ignore[no-any-return]
+    def sides(self, matrices: Array, weights: Array) -> tuple[Array, Array]:
+        """Return matrices whose Hermitian parts have the same solution, and their weights."""
+        return matrices, weights
+
+
+class DenseKind(CongruenceKind):
+    """A kind whose solution and loss depend on the matrices `D_k = B C_k B*` alone."""
+
+    @abc.abstractmethod
+    def loss(self, stack: Array, weights: Array) -> Array:
+        """Return the loss that the user sees, for the matrices `D_k`."""
+
+    def without_levels(self, matrices: Array) -> tuple[Array, Array]:
+        """Return the matrices less multiples (K,) of the identity that have no say in `B`."""
+        return matrices, jnp.zeros_like(matrices[:, 0, 0])
+
+    def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
+        matrices, levels = self.without_levels(problem.matrices)
+        stack = careful_congruence(rows, matrices)
+        diagonals = diagonal(stack) + levels[:, None]
+        return diagonals.real if self.hermitian else diagonals, self.loss(stack, problem.weights)
+
+    def linearize(
+        self,
+        rows: Array,
+        matrices: Array,
+        stacks: tuple[Array, Array],
+        weights: tuple[Array, Array | None],
+    ) -> tuple[PairHessian, Array]:
+        """Return the Hessian at the solution `rows`, and the change of the gradient there.
+
+        `stacks` holds `D_k` and `B dC_k B*`, and `weights` holds the weights and their change.
+        """
+        (stack, shares), (change, _) = (self.sides(one, weights[0]) for one in stacks)
+        stack = self.with_stand_ins(hermitian_part(stack))
+        frame = Frame.of(stack, input_error(rows, self.sides(matrices, weights[0])[0]))
+        hessian, slope_change = PairHessian.of(self.criterion, frame, shares), jnp.zeros(())
+        if weights[1] is not None:
+            slope_change = jax.jvp(
+                lambda shares: self.criterion.terms(frame.diagonals().T, shares)[1].T,
+                (shares,),
+                (self.sides(matrices, weights[1])[1],),
+            )[1]
+        return hessian, hessian.drift(hermitian_part(change), slope_change.astype(shares.dtype))
+
+    def with_stand_ins(self, stack: Array) -> Array:
+        """Replace the matrices of zero weight at which the criterion is not finite."""
+        return stack

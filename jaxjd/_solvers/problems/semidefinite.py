@@ -14,20 +14,26 @@ from jaxjd._numerics.linalg import (
     diagonal,
     epsilon,
     identity_like,
+    is_single,
     magnitude,
     singular_level,
     to_precision,
 )
-from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, RefusedProblem, Search
+from jaxjd._solvers.contracts import (
+    Findings,
+    Iteration,
+    Outcome,
+    Problem,
+    RefusedProblem,
+    Search,
+)
 from jaxjd._solvers.iterations.stages import in_one_stage
-from jaxjd._solvers.iterations.stopping import default_tol, stalled_if
+from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.problems import starts
 from jaxjd._solvers.problems.kind import CongruenceKind
 from jaxjd._solvers.problems.rank import explain_indefinite, negative_level
-from jaxjd._solvers.problems.sets import FactoredSet, share_beside
-
-#: A set must differ from multiples of the identity by this many epsilons to be resolved.
-_LEAST_ROUNDINGS = 2000
+from jaxjd._solvers.problems.sets import AnchoredSet, FactoredSet, factor_error
+from jaxjd._solvers.problems.spectra import refined
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,21 +88,61 @@ class Semidefinite(CongruenceKind):
             jnp.swapaxes(images, 0, 1), jnp.swapaxes(bases, 0, 1), ridge, problem.weights
         )
 
+    def precise_set(self, rows: Array, problem: Problem, findings: Findings) -> FactoredSet:
+        return self.matrix_set(problem, findings).transform(rows)
+
+    def precise_search_set(self, rows: Array, search: Search) -> AnchoredSet | FactoredSet:
+        """Return the cut matrices in the frame of `rows`.
+
+        Factors round a component at its own size, which in single precision blurs close ones.
+        There, what a matrix mostly keeps is taken from the matrix as given, less the dropped part.
+        """
+        problem, basis, (usable, spectra), *_ = search
+        factors = self.search_set(problem.restrict(basis), search.findings)
+        if not is_single(rows.dtype):
+            return factors.transform(rows)
+        filters, images = rows if basis is None else rows @ adjoint(basis), rows @ spectra.vectors
+        given = jnp.where(usable[:, None, None], problem.given, 0)
+        whole = AnchoredSet.of(filters, given, problem.weights, orthogonal=True)
+        values = jnp.where(usable[:, None], spectra.values, 0)[:, None]
+        kept_values = jnp.where(jnp.arange(len(rows)) < self.rank, jnp.maximum(values, 0), 0)
+        kept, dropped = (
+            images * part @ adjoint(images) for part in (kept_values, values - kept_values)
+        )
+        kept_powers, dropped_powers = (jnp.abs(diagonal(part)) for part in (kept, dropped))
+        mostly = dropped_powers < kept_powers
+        cut = AnchoredSet(
+            jnp.where(mostly, whole.anchors, 0),
+            jnp.where(mostly[:, :, None] & mostly[:, None], whole.rest - dropped, kept),
+            jnp.where(
+                mostly, whole.error + factor_error(dropped_powers), factor_error(kept_powers)
+            ),
+            problem.weights,
+        )
+        return cut.shifted(jnp.broadcast_to(factors.ridge, usable.shape))
+
     def default_start(self, matrices: FactoredSet, findings: Findings) -> Array:
         return starts.factored_start(matrices)
+
+    def _refined(self, search: Search) -> Findings:
+        """Return the findings, with each spectrum accurate at its cut."""
+
+        def refine(matrix: Array, spectrum: Spectrum) -> Spectrum:
+            vectors = spectrum.vectors if search.basis is None else search.basis @ spectrum.vectors
+            alone = AnchoredSet.of(adjoint(vectors), matrix[None], jnp.ones(1, "f4"), True)
+            return refined(spectrum, alone, self.rank)
+
+        spectra = jax.vmap(refine)(search.problem.given, search.findings.notes)
+        return search.findings._replace(notes=spectra)
 
     def _with_slack(self, search: Search) -> Search:
         slack = jnp.full_like(search.limits.tol, self.slack) if self.slack else None
         return search._replace(limits=search.limits._replace(slack=slack))
 
     def search(self, iterate: Iteration, search: Search) -> Outcome:
-        # Factors round every entry at the size of the largest, which blurs a set that is nearly a
-        # multiple of the identity.
-        matrices, weights, _ = search.problem
-        share = share_beside(identity_like(matrices[0]), matrices, weights)
-        roundings = jnp.sqrt(share) / epsilon(matrices.dtype)
-        blurred = (roundings > 4 * len(matrices[0])) & (roundings < _LEAST_ROUNDINGS)
-        return stalled_if(blurred, super().search(iterate, self._with_slack(search)))
+        if is_single(search.problem.weights.dtype):
+            search = search._replace(findings=self._refined(search))
+        return super().search(iterate, self._with_slack(search))
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
         factors = self.matrix_set(problem, findings)
@@ -136,7 +182,8 @@ class RoughSemidefinite(Semidefinite):
     def search(self, iterate: Iteration, search: Search) -> Outcome:
         single = to_precision(self._with_slack(search), jnp.float32)
         limits = single.limits._replace(tol=jnp.float32(default_tol(jnp.float32)))
-        outcome = in_one_stage(iterate, self.criterion.roughly(), *self.prepare(single), limits)
+        factors, start = self.prepare(single)
+        outcome = in_one_stage(iterate, self.criterion.roughly(), factors.transform, start, limits)
         return to_precision(outcome, search.limits.tol.dtype)
 
 
@@ -147,4 +194,5 @@ class PaperSemidefinite(Semidefinite):
         return matrices.origin()
 
     def search(self, iterate: Iteration, search: Search) -> Outcome:
-        return in_one_stage(iterate, self.criterion, *self.prepare(search), search.limits)
+        factors, start = self.prepare(search)
+        return in_one_stage(iterate, self.criterion, factors.transform, start, search.limits)

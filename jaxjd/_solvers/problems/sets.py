@@ -6,18 +6,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._numerics.compensated import (
+    careful_congruence,
+    congruence_error,
+    less,
+    sliced_congruence,
+)
 from jaxjd._numerics.linalg import (
     adjoint,
-    careful_congruence,
-    congruence,
     diagonal,
+    epsilon,
     hermitian_part,
     identity_like,
+    is_single,
     logdet,
-    magnitude,
+    off_diagonal,
     squared,
     weighted_sum,
 )
+from jaxjd._solvers.problems.frame import Frame
+
+#: Double precision has digits to spare, and spends two on a margin over its rounding errors.
+_FINEST_GAP = 2e-14
 
 #: Maps slopes `s` of shape (N, K) to the matrix `Σ_k s_ik (B C_k B*)_ij`.
 Contraction = Callable[[Array], Array]
@@ -70,13 +80,9 @@ class DenseSet(NamedTuple):
         """Return the matrices as (K, N, N)."""
         return self.matrices
 
-    def stack_at(self, rows: Array) -> Array:
-        """Return `B C_k B*` as (K, N, N), for a well-conditioned `B`."""
-        return congruence(rows, self.matrices)
 
-    def left_product(self, step: Array) -> Array:
-        """Return a stack with the Hermitian part of `E C_k`."""
-        return jnp.tensordot(self.matrices, adjoint(step), 1)
+def _median(entries: Array) -> Array:
+    return jnp.sort(lax.stop_gradient(entries), -1)[:, (entries.shape[-1] - 1) // 2]
 
 
 def without_common_level(matrices: Array) -> tuple[Array, Array]:
@@ -86,11 +92,10 @@ def without_common_level(matrices: Array) -> tuple[Array, Array]:
     hides the rest in rounding errors. The median spares the weak components of a graded matrix,
     which the mean would bury.
     """
-    entries = diagonal(lax.stop_gradient(matrices))
-    middle = (entries.shape[-1] - 1) // 2
-    levels = jnp.sort(entries.real, -1)[:, middle]
+    entries = diagonal(matrices)
+    levels = _median(entries.real)
     if jnp.iscomplexobj(matrices):
-        levels = lax.complex(levels, jnp.sort(entries.imag, -1)[:, middle])
+        levels = lax.complex(levels, _median(entries.imag))
     return matrices - levels[:, None, None] * identity_like(matrices), levels
 
 
@@ -101,18 +106,95 @@ class LevelFreeSet(DenseSet):
         return self._replace(matrices=without_common_level(super().transform(rows).matrices)[0])
 
 
+class AnchoredSet(NamedTuple):
+    """Hermitian matrices `diag(a_k) + R_k`, in the coordinates of rows that nearly solve them.
+
+    The `anchors` `a` (K, N) and the `error` are those of a `Frame`, and `rest` (K, N, N) is small.
+    """
+
+    anchors: Array
+    rest: Array
+    error: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, rows: Array, matrices: Array, weights: Array, orthogonal: bool) -> "AnchoredSet":
+        """Return the Hermitian parts of `B C_k B*`, with more digits than single precision has."""
+        slices = sliced_congruence(rows, matrices, orthogonal)
+        anchors = lax.stop_gradient(diagonal(sum(slices[1:], slices[0])).real)
+        rest = hermitian_part(less(slices, anchors[:, None] * identity_like(rows)))
+        error = congruence_error(rows, matrices).T
+        if not is_single(rest.dtype):
+            error = jnp.maximum(error, _FINEST_GAP * jnp.abs(anchors))
+        return cls(anchors, rest, error, weights)
+
+    def origin(self) -> Array:
+        """Return the point that stands for no change: the identity."""
+        return identity_like(self.rest)
+
+    def stack(self) -> Array:
+        """Return the matrices as (K, N, N), rounded."""
+        return self.rest + self.anchors[:, None] * self.origin()
+
+    def mean_logdet(self) -> Array:
+        """Return `Σ w_k log det C_k`."""
+        return jnp.sum(jnp.where(self.weights > 0, self.weights * logdet(self.stack()), 0))
+
+    def shifted(self, levels: Array) -> "AnchoredSet":
+        """Add multiples of the identity, one (K,) for each matrix, and lose no digit by it."""
+        constant = lax.stop_gradient(levels)[:, None]
+        anchors = self.anchors + constant
+        # Knuth's two-sum gives the rounding error of that addition exactly.
+        added = anchors - self.anchors
+        lost = (self.anchors - (anchors - added)) + (levels[:, None] - added)
+        return self._replace(anchors=anchors, rest=self.rest + lost[:, None] * self.origin())
+
+    def level_free(self) -> "AnchoredSet":
+        """Return the set as `without_common_level` leaves it."""
+        return self.shifted(-_median(self.anchors))
+
+    def frame(self, rows: Array, orthogonal: bool) -> Frame:
+        """Return `T C_k T*`, in which the anchors are multiplied only by way of their differences.
+
+        `diag(a) T* = T* diag(a) + X` with `X_mj = (a_m − a_j) T*_mj`. So the product is
+        `T T* diag(a) + T (X + R T*)`, and for unitary `T` the first factor is taken to be exact.
+        """
+        gaps, columns = self.anchors[:, :, None] - self.anchors[:, None], adjoint(rows)
+        images = jnp.tensordot(self.rest, columns, 1) + gaps * columns
+        stack = jnp.broadcast_to(rows, images.shape) @ images
+        remainders, gains = diagonal(stack).real, None
+        if not orthogonal:
+            gram = rows @ columns
+            stack, gains = stack + gram * self.anchors[:, None], diagonal(gram).real
+            remainders = remainders / gains
+        shares = squared(columns)
+        churn = jnp.sum(jnp.abs(gaps) * shares, 1) + jnp.abs(remainders)
+        return Frame(
+            self.anchors, remainders, gains, off_diagonal(stack), churn, self.error @ shares
+        )
+
+
+def factor_error(powers: Array) -> Array:
+    """Return the rounding errors of diagonals (K, N) that are squares of rotated factors."""
+    # An amplitude is rounded at the size of the strongest.
+    eps, strongest = epsilon(powers.dtype), jnp.max(powers, 1, keepdims=True)
+    return eps / 4 * jnp.sqrt(strongest) * jnp.sqrt(powers + eps**2 * strongest)
+
+
 class FactoredSet(NamedTuple):
     """The matrices `L_k R_k* + λ I`, with the rank-S factors stored as (N, K, S).
 
     `right=None` means `R = L`, which is what the solver iterates on. Derivatives use
     `L = C U` and `R = U`, since a square root of a singular matrix has no derivative.
-    Only unitary transforms apply: they leave the ridge `λ I` as it is.
+    Only unitary transforms apply: they leave the ridge `λ I` as it is. `error` is that of a
+    `Frame`, if it may be more than the rounding of the factors.
     """
 
     left: Array
     right: Array | None
     ridge: Array
     weights: Array
+    error: Array | None = None
 
     @property
     def _right(self) -> Array:
@@ -135,18 +217,21 @@ class FactoredSet(NamedTuple):
         """Return the set, whose layout suits a loop as it is."""
         return self
 
-    def stack(self) -> Array:
-        """Return the matrices as (K, N, N)."""
-        products = jnp.einsum("iks,jks->kij", self.left, self._right.conj())
-        return products + identity_like(products) * self.ridge
-
-    def stack_at(self, rows: Array) -> Array:
-        """Return `B C_k B*` as (K, N, N)."""
-        return self.transform(rows).stack()
-
-    def left_product(self, step: Array) -> Array:
-        """Return a stack with the Hermitian part of `E C_k`, for a skew `E`."""
-        return jnp.einsum("iks,jks->kij", jnp.tensordot(step, self.left, 1), self._right.conj())
+    def frame(self, rows: Array, orthogonal: bool) -> Frame:
+        """Return `B C_k B*` for unitary `B`, with the ridge for its anchors."""
+        moved = self.transform(rows)
+        stack = jnp.einsum("iks,jks->kij", moved.left, moved._right.conj())
+        powers = jnp.abs(diagonal(lax.stop_gradient(stack)))
+        error = factor_error(powers)
+        if not is_single(powers.dtype):
+            error = jnp.maximum(error, _FINEST_GAP * (powers + lax.stop_gradient(self.ridge)))
+        error = error if self.error is None else jnp.maximum(error, self.error)
+        frame, ridge = Frame.of(stack, error), lax.stop_gradient(self.ridge)
+        return frame._replace(
+            anchors=jnp.full_like(powers, ridge),
+            remainders=frame.remainders + (self.ridge - ridge),
+            churn=jnp.sqrt(powers * (squared(rows) @ jnp.sum(squared(self.left), -1)).T),
+        )
 
     def mean_logdet(self) -> Array:
         """Return `Σ w_k log det (L_k R_k* + λ I)`, from S×S determinants."""
@@ -165,11 +250,3 @@ class FactoredSet(NamedTuple):
             return weighted @ adjoint(right.reshape(len(left), -1))
 
         return self.ridge + jnp.sum(energy, -1), contract
-
-
-def share_beside(common: Array, matrices: Array, weights: Array) -> Array:
-    """Return the share of the energy of a set that no multiples of one matrix explain."""
-    common = common / magnitude(common)
-    amounts = jnp.sum(matrices * common.conj(), (1, 2)) / jnp.sum(squared(common))
-    rest = matrices - amounts[:, None, None] * common
-    return weights @ jnp.sum(squared(rest), (1, 2)) / (weights @ jnp.sum(squared(matrices), (1, 2)))

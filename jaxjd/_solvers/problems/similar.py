@@ -85,7 +85,7 @@ class Similar(BaseKind):
         frame = _in_frame(rows, _balanced(rows, units.coordinates), balanced_set(problem, units))
         frame = frame._replace(matrices=without_trace(frame.matrices))
         origin = jnp.where(solved, frame.origin(), jnp.nan)
-        return track_solution(self.criterion, origin, frame, tol, None) @ rows
+        return track_solution(self.criterion, origin, frame, tol) @ rows
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
         units = findings.notes

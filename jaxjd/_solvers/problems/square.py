@@ -8,9 +8,7 @@ from jaxjd._numerics import loops
 from jaxjd._numerics.eigenspace import Spectrum
 from jaxjd._numerics.linalg import (
     adjoint,
-    careful_congruence,
     cholesky_diagonal,
-    diagonal,
     epsilon,
     hermitian_part,
     inverse_cholesky,
@@ -22,40 +20,47 @@ from jaxjd._numerics.linalg import (
 from jaxjd._solution import Status
 from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, RefusedProblem, Search
 from jaxjd._solvers.problems import rank, starts
-from jaxjd._solvers.problems.kind import CongruenceKind
+from jaxjd._solvers.problems.kind import DenseKind
 from jaxjd._solvers.problems.pencil import is_unsolvable_pair
-from jaxjd._solvers.problems.sets import DenseSet, LevelFreeSet, without_common_level
+from jaxjd._solvers.problems.sets import AnchoredSet, DenseSet, LevelFreeSet, without_common_level
+from jaxjd._solvers.problems.spectra import refined
 
 _ROUNDING_EPSILONS = 128
 
 
-class Square(CongruenceKind):
+class Square(DenseKind):
     """Any square matrices. Without orthogonality, the notes are the matrix to whiten by."""
 
     hermitian = False
     loss_degree = 2
 
-    def hermitian_parts(self, problem: Problem) -> DenseSet:
-        """Return Hermitian matrices with the same solution.
+    def sides(self, matrices: Array, weights: Array) -> tuple[Array, Array]:
+        """Split a complex `C` into `H + iS` with Hermitian `H` and `S`.
 
-        A complex `C` is `H + iS` with Hermitian `H` and `S`, and its squared off-diagonal
-        norm is the sum of theirs. The skew part of a real `C` has no diagonal to fit.
+        Its squared off-diagonal norm is the sum of theirs. The skew part of a real `C` has no
+        diagonal to fit.
         """
-        parts, weights = hermitian_part(problem.matrices), problem.weights
-        if jnp.iscomplexobj(parts) and not self.hermitian:
-            parts = jnp.concatenate([parts, hermitian_part(-1j * problem.matrices)])
-            weights = 0.5 * jnp.concatenate([weights, weights])
-        return DenseSet(parts, weights)
+        if self.hermitian or not jnp.iscomplexobj(matrices):
+            return matrices, weights
+        return jnp.concatenate([matrices, -1j * matrices]), 0.5 * jnp.tile(weights, 2)
+
+    def hermitian_parts(self, problem: Problem) -> DenseSet:
+        """Return Hermitian matrices with the same solution."""
+        sides, weights = self.sides(problem.matrices, problem.weights)
+        return DenseSet(hermitian_part(sides), weights)
 
     def subspace_matrix(self, problem: Problem) -> Array:
         # The mean of indefinite matrices can cancel; the mean of their squares cannot.
         parts = self.hermitian_parts(problem)
         return weighted_sum(parts.weights, parts.matrices @ parts.matrices)
 
-    def subspace_spectrum(self, problem: Problem) -> Spectrum:
-        parts = self.hermitian_parts(problem)
-        factor = parts.matrices * jnp.sqrt(parts.weights)[:, None, None]
-        return Spectrum.of_gram(factor.reshape(-1, factor.shape[-1]))
+    def subspace_spectrum(self, problem: Problem, cut: int) -> Spectrum:
+        spectrum = Spectrum.of(self.subspace_matrix(problem))
+        sides = self.sides(problem.given, problem.weights)
+        matrices = AnchoredSet.of(adjoint(spectrum.vectors), *sides, orthogonal=True)
+        # Refining resolves the roots of the eigenvalues as `eigh` resolves the eigenvalues.
+        resolution = spectrum.resolution**2 / magnitude(spectrum.values)
+        return refined(spectrum, matrices, cut, of_squares=True)._replace(resolution=resolution)
 
     def examine(self, problem: Problem, basis: Array | None) -> Findings:
         usable = jnp.ones(len(problem.weights), bool)
@@ -79,6 +84,11 @@ class Square(CongruenceKind):
             return LevelFreeSet(without_common_level(parts.matrices)[0], parts.weights)
         return parts
 
+    def precise_set(self, rows: Array, problem: Problem, findings: Findings) -> AnchoredSet:
+        orthogonal = self.criterion.orthogonal
+        matrices = AnchoredSet.of(rows, *self.sides(problem.given, problem.weights), orthogonal)
+        return matrices.level_free() if orthogonal else matrices
+
     def default_start(self, matrices: DenseSet, findings: Findings) -> Array:
         if self.criterion.orthogonal:
             return starts.orthogonal_start(matrices)
@@ -98,13 +108,17 @@ class Square(CongruenceKind):
             status=jnp.where(unsolvable, Status.NO_SOLUTION.value, outcome.status)
         )
 
-    def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
-        matrices, levels = problem.matrices, jnp.zeros_like(problem.matrices[:, 0, 0])
-        if self.criterion.orthogonal:
-            matrices, levels = without_common_level(matrices)
-        transformed = careful_congruence(rows, matrices)
-        energies = jnp.sum(squared(off_diagonal(transformed)), (1, 2))
-        return diagonal(transformed) + levels[:, None], jnp.sum(problem.weights * energies)
+    def without_levels(self, matrices: Array) -> tuple[Array, Array]:
+        if not self.criterion.orthogonal:
+            return super().without_levels(matrices)
+        # Only a level that outweighs the rest is subtracted exactly, and hides no weak component.
+        rest, levels = without_common_level(matrices)
+        common = 2 * jnp.max(jnp.abs(rest), (1, 2)) < jnp.abs(levels)
+        return jnp.where(common[:, None, None], rest, matrices), jnp.where(common, levels, 0)
+
+    def loss(self, stack: Array, weights: Array) -> Array:
+        stack = hermitian_part(stack) if self.hermitian else stack
+        return jnp.sum(weights * jnp.sum(squared(off_diagonal(stack)), (1, 2)))
 
     def explain_unusable(self, refused: RefusedProblem) -> str:
         _, matrices = rank.members_in_use(refused)
@@ -128,10 +142,6 @@ class Symmetric(Square):
     """Hermitian matrices of any sign, with the least-squares loss."""
 
     hermitian = True
-
-    def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
-        diagonals, loss = super().measure(rows, problem, findings)
-        return diagonals.real, loss
 
 
 def _mean_absolute(parts: DenseSet) -> Array:

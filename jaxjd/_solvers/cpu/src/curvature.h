@@ -29,7 +29,7 @@ class Curvature {
   // Returns the error at this gradient, and sets the floor for the steps from there.
   double assess(View<T> gradient) {
     constexpr R kFlat = 32, kAnglePerTol = 10;
-    constexpr double kDefaultTol = 1e-7, kMaxFloor = 0.01;
+    constexpr double kMaxFloor = 0.01;
     if (!orthogonal_) adjoint<T>(gradient, mirror_);
     Vector plain{}, strict{};
     gradient.each([&](Index i, Index j) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <atomic>
+#include <cfenv>
 
 #include "buffers.h"
 #include "kind.h"
@@ -30,6 +31,10 @@ bool is_hermitian(View<T> matrix, View<T> mirrored, double largest, double eps) 
   return true;
 }
 
+// Below this, a number's last digits are subnormal.
+template <class R>
+constexpr double kLeastPrecise = std::numeric_limits<R>::min() / kEpsilon<R>;
+
 template <class T>
 struct Scan {
   Problem<T> problem;
@@ -38,6 +43,8 @@ struct Scan {
   // The power of two that the matrices were divided by.
   double unit = 1;
   Status status = Status::kConverged;
+  // Whether the weights or a matrix are so small that subnormal numbers may count in them.
+  bool faint = false;
 
   Scan(Team& team, const Method& method, const Inputs& inputs) : places(method.count) {
     problem.regularization = inputs.regularization;
@@ -54,10 +61,15 @@ struct Scan {
   }
 
  private:
+  void note_size(Numbers numbers, double largest) {
+    faint = faint || largest < (numbers.single ? kLeastPrecise<float> : kLeastPrecise<double>);
+  }
+
   bool read_weights(Numbers numbers) {
     const auto count = static_cast<Index>(places.size());
     const Matrix<double> given(1, count);
     read<double>(numbers, 0, given);
+    note_size(numbers, largest_entry<double>(given));
     const double largest = magnitude<double>(given);
     double total = 0;
     for (Index k = 0; k < count; ++k)
@@ -91,11 +103,15 @@ struct Scan {
             !is_hermitian<T>(member, mirrored, largest[places[k]], problem.eps)) {
           symmetric = false;
         }
-        member.assign(
-            [&](Index i, Index j) { return member.load(i, j) * 0.5 + mirrored.load(i, j) * 0.5; });
+        // Halving first would round subnormal entries, and adding first could overflow.
+        const double before = largest[places[k]] < 1 ? 1 : 0.5, after = 0.5 / before;
+        member.assign([&](Index i, Index j) {
+          return (member.load(i, j) * before + mirrored.load(i, j) * before) * after;
+        });
       }
     });
     if (*std::max_element(largest.begin(), largest.end()) == kInfinity) return Status::kNotFinite;
+    note_size(numbers, *std::min_element(largest.begin(), largest.end()));
     const double top = problem.count() > 0
                            ? *std::max_element(largest.begin(), largest.begin() + problem.count())
                            : 0;
@@ -106,5 +122,32 @@ struct Scan {
     return symmetric ? Status::kConverged : Status::kNotSymmetric;
   }
 };
+
+// XLA has its threads read subnormal numbers as zero. This turns that off for its lifetime.
+class GradualUnderflow {
+ public:
+  GradualUnderflow() {
+    std::fegetenv(&saved_);
+    std::fesetenv(FE_DFL_ENV);
+  }
+  GradualUnderflow(const GradualUnderflow&) = delete;
+  GradualUnderflow& operator=(const GradualUnderflow&) = delete;
+  GradualUnderflow(GradualUnderflow&&) = delete;
+  GradualUnderflow& operator=(GradualUnderflow&&) = delete;
+  ~GradualUnderflow() { std::fesetenv(&saved_); }
+
+ private:
+  std::fenv_t saved_{};
+};
+
+// Only faint input pays for a second reading, with all its digits.
+template <class T>
+Scan<T> scan_problem(Team& team, const Method& method, const Inputs& inputs) {
+  Scan<T> scan(team, method, inputs);
+  if (!scan.faint) return scan;
+  const GradualUnderflow underflow;
+  Team alone;
+  return Scan<T>(alone, method, inputs);
+}
 
 }  // namespace jaxjd

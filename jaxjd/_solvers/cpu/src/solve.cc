@@ -98,7 +98,7 @@ void finish(Team& team, const Method& method, const Scan<T>& scan, Kind<T>& kind
 // Writes the numbers of the result unless it returns a refusal.
 template <class T>
 Status attempt(Team& team, const Method& method, const Inputs& inputs, const Outputs& outputs) {
-  Scan<T> scan(team, method, inputs);
+  Scan<T> scan = scan_problem<T>(team, method, inputs);
   if (scan.status != Status::kConverged) return scan.status;
   const std::unique_ptr<Kind<T>> kind = make_kind(team, method, scan.problem);
   const Matrix<T> basis = method.n_components < method.size ? kind->subspace() : Matrix<T>();

@@ -22,6 +22,8 @@ struct Outcome {
   Status status;
 };
 
+constexpr double kDefaultTol = 1e-7;
+
 // The stage in single precision is the rough one.
 template <class T>
 constexpr bool kIsRough = sizeof(Real<T>) == sizeof(float);
@@ -41,10 +43,17 @@ struct Progress {
   double error = kInfinity, least_error = kInfinity, least_value = kInfinity;
   bool met = false, done = false;
 
+  // A slow iteration has further to go than its error says.
+  double target() const {
+    constexpr double kBriskSteps = 10;
+    const double slowness = std::max(static_cast<double>(num_steps + 1) / kBriskSteps, 1.0);
+    return std::max(limits.tol / slowness, std::min(limits.tol, kDefaultTol));
+  }
+
   // Only a plain Newton step shows whether convergence is quadratic. After any other step that
   // meets `tol`, one more is taken to find out.
   void update(double new_error, double value, bool after_newton_step, bool enough = false) {
-    const bool meets = new_error <= limits.tol;
+    const bool meets = new_error <= target();
     const bool gaining = new_error < kQuadraticGain * error || !(met || after_newton_step);
     const bool polishing = !kIsRough<T> && gaining && new_error > kRounding;
     const bool improved = new_error < kLeastGain * least_error;
