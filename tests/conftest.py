@@ -1,5 +1,5 @@
+import gc
 import os
-import re
 from pathlib import Path
 
 import jax
@@ -9,6 +9,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from tests.paths import on_path
+from tests.tiers import tier_of
 
 # Compiling takes most of the time of these tests. The flags skip only the tuning of machine code.
 QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
@@ -16,28 +17,18 @@ if jax.__version_info__ < (0, 11):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of small objects, and lowering would write a traceback for each operation.
+gc.set_threshold(200_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
-
-#: Further cases of routine tests. They compile for long, and run only with `-m thorough`.
-THOROUGH = [
-    r"test_four_devices\[(other_chains|(matrices|chains|recordings)-Auto)",
-    r"test_forward_and_reverse_match_central_differences\[True-(pham|jacobi|ffdiag|uwedge|jadoc)",
-    r"test_exact_sets_are_recovered_to_rounding_error\[jax-(c16|f4)",
-    r"test_a_solver_and_its_gradient_trace_there_too\[jax-.*c8",
-    r"test_the_derivative_of_von_mises_fisher_is_its_covariance\[(2|10)-.*jacfwd",
-    r"test_the_blind_priors_cover_the_truth\[True",
-    r"test_the_compressed_sampler_agrees_with_the_kernel\[False",
-    r"test_the_papers_design\[5",
-    r"test_eeg_blocks\[jax",
-]
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if re.match("|".join(THOROUGH), item.name):
-            item.add_marker(pytest.mark.thorough)
+        if tier := tier_of(item):
+            item.add_marker(tier)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -57,7 +48,10 @@ def _one_blas_thread():
 def _release_compiled_code():
     """Thousands of compiled kernels in one process exhaust its memory maps."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    # Linux allows 65,530 by default, and one module can add nearly half of that.
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="module", params=["engine", "jax"])
@@ -65,8 +59,6 @@ def path(request):
     """Run a module on the CPU engine, and again on the JAX code that accelerators run."""
     with on_path(request.param):
         yield request.param
-    # A function that a test compiled would otherwise stay on this path.
-    jax.clear_caches()
 
 
 @pytest.fixture
