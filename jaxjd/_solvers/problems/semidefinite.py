@@ -13,6 +13,7 @@ from jaxjd._numerics.linalg import (
     cholesky_diagonal,
     diagonal,
     epsilon,
+    hermitian_part,
     identity_like,
     is_single,
     magnitude,
@@ -30,6 +31,7 @@ from jaxjd._solvers.contracts import (
 from jaxjd._solvers.iterations.stages import in_one_stage
 from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.problems import starts
+from jaxjd._solvers.problems.criteria import nondiagonality
 from jaxjd._solvers.problems.kind import CongruenceKind
 from jaxjd._solvers.problems.rank import explain_indefinite, negative_level
 from jaxjd._solvers.problems.sets import AnchoredSet, FactoredSet, factor_error
@@ -145,10 +147,16 @@ class Semidefinite(CongruenceKind):
         return super().search(iterate, self._with_slack(search))
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
+        images = jnp.tensordot(problem.matrices, adjoint(rows), 1)
+        diagonals = jnp.sum((rows.T * images).real, 1)
+        if self.rank == len(rows):
+            # Uncut, the loss can be far smaller than the rounding of the two sums below.
+            stack = jnp.where(findings.usable[:, None, None], rows @ images, identity_like(rows))
+            ridge = self._ridge(problem, jnp.sum(diagonals, 1)) * identity_like(rows)
+            return diagonals, problem.weights @ nondiagonality(hermitian_part(stack) + ridge)
         factors = self.matrix_set(problem, findings)
         value, _ = self.criterion.terms(factors.project(rows)[0], problem.weights)
-        images = jnp.tensordot(problem.matrices, adjoint(rows), 1)
-        return jnp.sum((rows.T * images).real, 1), value - 0.5 * factors.mean_logdet()
+        return diagonals, value - 0.5 * factors.mean_logdet()
 
     def explain_unusable(self, refused: RefusedProblem) -> str:
         return (
