@@ -4,6 +4,7 @@ import importlib
 import inspect
 import json
 import pickle
+import re
 from pathlib import Path
 
 import jax
@@ -23,6 +24,10 @@ pytestmark = [
 ]
 
 
+def without_address(default):
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(default))
+
+
 def stored(release):
     return pickle.loads((release / "objects.pickle").read_bytes())
 
@@ -35,7 +40,7 @@ def test_every_signature_still_holds(release):
         if not released:
             continue
         parameters = inspect.signature(getattr(module, attribute)).parameters.values()
-        today = [[one.name, one.kind.name, repr(one.default)] for one in parameters]
+        today = [[one.name, one.kind.name, without_address(one.default)] for one in parameters]
         positional = [one for one in released if "POSITIONAL" in one[1]]
         assert today[: len(positional)] == positional, name
         assert all(one in today for one in released), name
