@@ -228,7 +228,7 @@ class FactoredSet(NamedTuple):
         error = error if self.error is None else jnp.maximum(error, self.error)
         frame, ridge = Frame.of(stack, error), lax.stop_gradient(self.ridge)
         return frame._replace(
-            anchors=jnp.full_like(powers, ridge),
+            anchors=jnp.broadcast_to(ridge, powers.shape),
             remainders=frame.remainders + (self.ridge - ridge),
             churn=jnp.sqrt(powers * (squared(rows) @ jnp.sum(squared(self.left), -1)).T),
         )
