@@ -8,10 +8,11 @@ from jax import Array, lax
 from jaxjd._numerics.linalg import adjoint, off_diagonal, squared
 
 #: Eigenvalues below this multiple of their rounding error count as flat.
-_FLAT = 32
-_MAX_FLOOR = 0.01
+FLAT = 32
+#: The highest floor, which leaves pairs that are well apart their Newton step.
+MAX_FLOOR = 0.01
 #: Two components that are hard to tell apart are resolved to an angle of this many `tol`.
-_ANGLE_PER_TOL = 10
+ANGLE_PER_TOL = 10
 
 
 def allowed_part(matrix: Array, orthogonal: bool) -> Array:
@@ -40,7 +41,7 @@ def without_noise(part: Array, rounding: Array, noise: Array | float = 0) -> Arr
     A strong pair that is solved then has no gradient at all. Its rounding errors would otherwise
     outweigh a weak pair in every inner product that an iteration takes. The derivative is kept.
     """
-    limit = rounding + _FLAT * noise
+    limit = rounding + FLAT * noise
     return part - lax.stop_gradient(jnp.where(jnp.abs(part) <= limit, part, 0))
 
 
@@ -91,7 +92,7 @@ class PairCurvature(NamedTuple):
 
     def pseudo_solve(self, gradient: Array) -> Array:
         """Apply the pseudo-inverse, which ignores directions that rounding leaves flat."""
-        flat = _FLAT * self.noise
+        flat = FLAT * self.noise
         steps = (
             part * jnp.where(values > flat, 1 / (jnp.maximum(values, flat) * self.balance), 0)
             for part, values in self._parts(self.allowed(gradient))
@@ -105,7 +106,7 @@ class PairCurvature(NamedTuple):
         """
         total = jnp.zeros((), self.skew.dtype)
         for part, values in self._parts(gradient):
-            values = jnp.maximum(values, _FLAT * self.noise)
+            values = jnp.maximum(values, FLAT * self.noise)
             weights = jnp.maximum(values, least_weight) / self.balance
             total += jnp.sum(squared(part * (1 / values)) * weights)
         return total / max(len(gradient) * (len(gradient) - 1), 1)
@@ -124,7 +125,7 @@ class PairCurvature(NamedTuple):
     def floor(self, gradient: Array) -> Array:
         """Return the floor for a step: the approximation is only trusted near a solution."""
         distrust = (0.1 * len(gradient)) ** 2 * self._mean_square(gradient, 0)
-        return jnp.maximum(jnp.minimum(distrust, _MAX_FLOOR), self._least_floor())
+        return jnp.maximum(jnp.minimum(distrust, MAX_FLOOR), self._least_floor())
 
     def length(self, step: Array) -> Array:
         """Return the largest norm of a row of the balanced step."""
@@ -146,7 +147,7 @@ class ResolvedCurvature(PairCurvature):
         Between two components with nearly the same profile those entries are small at any angle.
         Such a pair counts by its angle instead.
         """
-        return jnp.sqrt(self._mean_square(gradient, _ANGLE_PER_TOL**-2))
+        return jnp.sqrt(self._mean_square(gradient, ANGLE_PER_TOL**-2))
 
     def _least_floor(self) -> Array:
-        return _FLAT * self.noise
+        return FLAT * self.noise

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._numerics import loops
-from jaxjd._numerics.linalg import magnitude, squared
+from jaxjd._numerics.linalg import is_single, magnitude, squared
 from jaxjd._solvers.problems.sets import DenseSet
 
 #: The share of a set's size that may lie outside the span of two matrices, for it to be a pair.
@@ -33,7 +33,7 @@ def is_unsolvable_pair(matrices: DenseSet) -> Array:
     spanned = (jnp.max(jnp.abs(outside)) < _OUTSIDE_THE_PAIR) & (
         jnp.max(jnp.abs(rest)) > _OUTSIDE_THE_PAIR
     )
-    dtype = jnp.complex64 if jnp.finfo(stack.dtype).bits == 32 else jnp.complex128
+    dtype = jnp.complex64 if is_single(stack.dtype) else jnp.complex128
     first, second = 1j * first.astype(dtype), second.astype(dtype)
 
     def square(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

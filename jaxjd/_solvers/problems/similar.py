@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._numerics.linalg import adjoint, diagonal, identity_like, magnitude, unit_rows
+from jaxjd._numerics.linalg import adjoint, diagonal, identity_like, is_single, magnitude, unit_rows
 from jaxjd._solution import Status
 from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, RefusedProblem, Search
 from jaxjd._solvers.problems.derivative import track_solution
@@ -65,7 +65,7 @@ class Similar(BaseKind):
         turn, num_steps, status = iterate(self.criterion, frame, limits)
         rows = turn @ rows
         # A gap that double precision cannot resolve is below the noise of any input.
-        if jnp.finfo(rows.dtype).bits == 32:
+        if is_single(rows.dtype):
             rows = unit_rows(rows)
             pair = _balanced(rows, coordinates)
             resolved = is_resolved(matrices, *pair, _in_frame(rows, pair, matrices), limits.tol)

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._numerics.linalg import diagonal, epsilon, squared, weighted_sum
+from jaxjd._solvers.problems.curvature import ANGLE_PER_TOL
 from jaxjd._solvers.problems.similar_units import BalancedSet
 from jaxjd._solvers.problems.similarity import (
-    ANGLE_PER_TOL,
     OffDiagonalSimilarity,
     SimilarSet,
     squared_gaps,

@@ -12,6 +12,7 @@ from jaxjd._numerics.linalg import (
     epsilon,
     generic_matrix,
     identity_like,
+    is_single,
     magnitude,
     off_diagonal,
     squared,
@@ -80,7 +81,7 @@ def _is_defective(matrix: Array, rows: Array, columns: Array, power: Array) -> A
     `power` is the mean squared norm of a row of the matrix, as it was when it was rounded.
     """
     eps = epsilon(rows.dtype)
-    rounding = eps if jnp.finfo(rows.dtype).bits == 32 else _ROUNDINGS_IN_DOUBLE * eps
+    rounding = eps if is_single(rows.dtype) else _ROUNDINGS_IN_DOUBLE * eps
     images = rows @ matrix
     values = jnp.sum(images * rows.conj(), 1)
     of_solve = squared(jnp.sum((images - values[:, None] * rows) * columns.T, 1))

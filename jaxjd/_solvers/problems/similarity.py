@@ -25,14 +25,9 @@ from jaxjd._numerics.linalg import (
 )
 from jaxjd._solvers.contracts import Evaluation
 from jaxjd._solvers.iterations.stopping import default_tol
+from jaxjd._solvers.problems.curvature import ANGLE_PER_TOL, FLAT, MAX_FLOOR
 from jaxjd._solvers.problems.derivative import linearized_gradient
 
-#: A curvature below this multiple of its rounding error counts as flat.
-_FLAT = 32
-#: The highest floor, which leaves pairs that are well apart their Newton step.
-_MAX_FLOOR = 0.01
-#: Two components that are hard to tell apart are resolved to an angle of this many `tol`.
-ANGLE_PER_TOL = 10
 #: The share of the set's rounding error, margin included, that evaluating it near its frame adds.
 _SETTLING = 0.05
 #: Where noise couples two components as much as their eigenvalues differ, the loss can have a
@@ -105,7 +100,7 @@ class EntryCurvature(NamedTuple):
         return gradient * (1 / (jnp.maximum(self.gaps, floor) * self.balance))
 
     def pseudo_solve(self, gradient: Array) -> Array:
-        flat = _FLAT * self.noise
+        flat = FLAT * self.noise
         return jnp.where(self.gaps > flat, self.solve(gradient, flat), 0)
 
     def doubt(self) -> Array:
@@ -123,7 +118,7 @@ class EntryCurvature(NamedTuple):
 
     def _mean_removable(self, gradient: Array, scale: Array | float) -> Array:
         """Return the mean square of the entries that further steps could remove, over `scale`."""
-        divisor = jnp.maximum(self.gaps, _FLAT * self.noise) * self.balance * scale
+        divisor = jnp.maximum(self.gaps, FLAT * self.noise) * self.balance * scale
         return jnp.sum(squared(gradient) / divisor) / max(len(gradient) * (len(gradient) - 1), 1)
 
     def error(self, gradient: Array) -> Array:
@@ -142,7 +137,7 @@ class EntryCurvature(NamedTuple):
     def floor(self, gradient: Array) -> Array:
         """Return the floor for a step: the approximation is only trusted near a solution."""
         distrust = (0.1 * len(gradient)) ** 2 * self._mean_removable(gradient, 1)
-        return jnp.maximum(jnp.minimum(distrust, _MAX_FLOOR), self._least_floor())
+        return jnp.maximum(jnp.minimum(distrust, MAX_FLOOR), self._least_floor())
 
     def length(self, step: Array) -> Array:
         return jnp.sqrt(jnp.max(jnp.sum(squared(step) * self.balance, 1)))
