@@ -50,9 +50,11 @@ def test_sliced_outer_sums(dtype, seed):
         rng.normal(size=(3, 4)).astype("f4"),
         normal(rng, (4, 6), dtype == "c8").astype(dtype),
     )
-    exact = (rows.T * factors.astype(float)[:, None]) @ rows.conj()
-    slices = jax.jit(compensated.sliced_outer_sums)(factors, rows)
-    assert_allclose(total(slices), exact, atol=2e-9 * np.abs(exact).max())
+    lost = (2e-8 * rng.uniform(-1, 1, rows.shape) * rows).astype(dtype)
+    whole = total([rows, lost])
+    exact = (whole.T * factors[:, None]) @ whole.conj()
+    slices = jax.jit(compensated.sliced_outer_sums)(factors, [rows, lost])
+    assert_allclose(total(slices), exact, atol=1e-11 * np.abs(exact).max())
 
 
 @real_and_complex

@@ -7,6 +7,8 @@ double precision, and input that has it is multiplied plainly.
 """
 
 import itertools
+import operator
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,14 +51,26 @@ def _slice_rows(terms: Slices, count: int) -> Slices:
     return [*slices, rest]
 
 
+def _by_order(product: Callable[[Slices, Slices], Array], left: Slices, right: Slices) -> Slices:
+    """Return the slices of a product. `product` multiplies two lists in pairs, and adds up."""
+    exact = [product(left[: order + 1], right[order::-1]) for order in range(len(left) - 1)]
+    return [*exact, product(left, list(itertools.accumulate(reversed(right))))]
+
+
 def _row_products(left: Slices, right: Slices) -> Slices:
     """Return `L Rᵀ`, for a stack or a matrix `L` and a matrix `R`."""
+    return _by_order(
+        lambda left, right: jnp.inner(jnp.concatenate(left, -1), jnp.concatenate(right, -1)),
+        left,
+        right,
+    )
 
-    def product(partners: Slices) -> Array:
-        return jnp.inner(jnp.concatenate(left[: len(partners)], -1), jnp.concatenate(partners, -1))
 
-    exact = [product(right[order::-1]) for order in range(len(left) - 1)]
-    return [*exact, product(list(itertools.accumulate(reversed(right))))]
+def two_sum(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return the rounded sum as a constant, and exactly what it lacks (Knuth)."""
+    total = lax.stop_gradient(first + second)
+    added = total - lax.stop_gradient(first)
+    return total, (first - (total - added)) + (second - added)
 
 
 def less(slices: Slices, leading: Array) -> Array:
@@ -110,29 +124,36 @@ def sliced_congruence(rows: Array, matrices: Array, orthonormal: bool) -> Slices
     return _row_products(cut(*(part.mT for part in images)), [part.conj() for part in filters])
 
 
-def rounded_share(rows: Array, count: int) -> float:
-    """Return the share of a product with `rows` that is rounded, with `count` slices a factor."""
-    return 2.0 ** ((1 - count) * _slice_bits(rows.shape[-1])) if is_single(rows.dtype) else 1
+def rounded_share(rows: Array) -> float:
+    """Return the share of a finely sliced product with `rows` that is rounded."""
+    bits = (_FINE_SLICES - 1) * _slice_bits(rows.shape[-1])
+    return 2.0**-bits if is_single(rows.dtype) else 1
 
 
-def sliced_outer_sums(factors: Array, rows: Array) -> Slices:
+def sliced_outer_sums(factors: Array, rows: Slices) -> Slices:
     """Return `Σ_m f_km b_m b_m*` in slices, for real factors (K, M) and vectors `b_m` in rows."""
-    factors, columns = factors[:, None], rows.T
-    if not is_single(rows.dtype):
-        return [jnp.tensordot(factors * columns, rows.conj(), 1)]
-    # A last axis of length one gives every entry a grid of its own.
-    (factor_head, factor_tail), (head, tail) = (
-        [part[..., 0] for part in _slice_rows([values[..., None]], 2)]
-        for values in (factors, columns)
+    factors, columns = factors[:, None], [part.T for part in rows]
+    if not is_single(factors.dtype):
+        return [jnp.tensordot(factors * columns[0], rows[0].conj(), 1)]
+
+    def entry_by_entry(terms: Slices) -> Slices:
+        # A last axis of length one gives every entry a grid of its own.
+        slices = _slice_rows([part[..., None] for part in terms], _FINE_SLICES)
+        return [part[..., 0] for part in slices]
+
+    scaled = _by_order(
+        lambda left, right: sum(map(operator.mul, left, right)),  # type: ignore[arg-type,return-value]
+        entry_by_entry([factors]),
+        entry_by_entry(columns),
     )
-    scaled = [factor_head * head, factor_head * tail + factor_tail * columns]
-    return _row_products(_slice_rows(scaled, 2), _slice_rows([columns.conj()], 2))
+    conjugates = [part.conj() for part in columns]
+    return _row_products(_slice_rows(scaled, _FINE_SLICES), _slice_rows(conjugates, _FINE_SLICES))
 
 
 def congruence_error(rows: Array, matrices: Array) -> Array:
     """Return the typical error (M, K) that `sliced_congruence` leaves in the diagonal entries."""
     size, units = matrices.shape[-1], _channel_units(matrices)
-    rounded = rounded_share(rows, _FINE_SLICES)
+    rounded = rounded_share(rows)
     terms = jnp.outer(
         jnp.sum(squared(rows * units), 1), jnp.max(jnp.abs(_in_units(matrices, units)), (1, 2))
     )

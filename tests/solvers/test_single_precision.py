@@ -165,6 +165,34 @@ def test_close_components_that_the_cut_of_jadoc_keeps():
     assert degrees_from_double("jadoc", rows, sets, rank=4).max() < 2
 
 
+def mixings(rng, count, condition):
+    left, right = np.linalg.qr(rng.normal(size=(2, count, 1, SIZE, SIZE)))[0]
+    return left * np.geomspace(1, 1 / condition, SIZE) @ right
+
+
+@pytest.mark.parametrize("condition", [3, 30])
+def test_close_profiles_with_oblique_patterns(condition):
+    rng = np.random.default_rng(0)
+    patterns, powers = mixings(rng, 12, condition), rng.uniform(0.5, 2, (12, COUNT, SIZE))
+    gaps = np.geomspace(3e-6, 1e-4, 12)[:, None]
+    powers[..., 1] = powers[..., 0] * (1 + gaps * rng.normal(size=(12, COUNT)))
+    sets = (patterns * powers[:, :, None] @ patterns.mT).astype("f4")
+    solutions = [quietly(jaxjd.acdc, matrices) for matrices in sets]
+    assert np.mean([solution.converged for solution in solutions]) > 0.7
+    for solution, matrices in zip(solutions, sets, strict=True):
+        if solution.converged:
+            assert degrees_from_double("acdc", solution.diagonalizer, matrices) < 2
+
+
+@every_solver
+def test_ill_conditioned_matrices_that_are_proportional_up_to_rounding(name):
+    rng = np.random.default_rng(0)
+    for patterns in mixings(rng, 4, 100):
+        matrices = rng.uniform(1, 5, (COUNT, 1, 1)) * (patterns @ patterns.mT)
+        solution = SOLVERS[name](matrices.astype("f4"))
+        assert logdet_loss(transformed(np.asarray(solution.diagonalizer, float), matrices)) < 1e-5
+
+
 @pytest.mark.parametrize("options", [{"rank": 16}, {"rank": 16, "regularization": 9}])
 def test_jadoc_near_the_identity(options):
     rng = np.random.default_rng(0)

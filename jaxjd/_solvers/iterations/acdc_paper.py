@@ -14,7 +14,6 @@ from jaxjd._solvers.contracts import Criterion, Limits, Outcome
 from jaxjd._solvers.iterations.loop import Loop
 from jaxjd._solvers.iterations.stopping import Progress, has_work_left
 from jaxjd._solvers.problems.pattern_fit import Fit, PatternSet
-from jaxjd._solvers.problems.sets import AnchoredSet
 
 
 class _State(NamedTuple):
@@ -22,9 +21,9 @@ class _State(NamedTuple):
     progress: Progress
 
 
-def _sweep_columns(matrices: AnchoredSet, patterns: Array) -> Array:
+def _sweep_columns(matrices: PatternSet, patterns: Array) -> Array:
     """Fit each pattern in turn to what the others leave: it is a leading eigenvector."""
-    diagonals = Fit.of(patterns, matrices).diagonals.T
+    diagonals = Fit.of(patterns[None], matrices).diagonals.T
     stack, slopes = matrices.stack(), matrices.weights * diagonals
     couplings = slopes @ diagonals.T
 
@@ -44,13 +43,13 @@ def iterate(criterion: Criterion, matrices: PatternSet, limits: Limits) -> Outco
     """Alternate a sweep over the patterns with the best diagonals. The loss never rises."""
 
     def advance(matrices: PatternSet, limits: Limits, state: _State) -> _State:
-        patterns = _sweep_columns(matrices.matrices, state.patterns)
-        value, gradient, curvature = criterion.evaluate(patterns, matrices)
+        patterns = _sweep_columns(matrices, state.patterns)
+        value, gradient, curvature = criterion.evaluate(patterns[None], matrices)
         error = curvature.error(gradient)
         return _State(patterns, state.progress.update(error, value, limits.tol, rough=False))
 
-    state = _State(matrices.origin(), Progress.start(limits)._replace(num_steps=jnp.int32(0)))
+    state = _State(matrices.start, Progress.start(limits)._replace(num_steps=jnp.int32(0)))
     patterns, progress = Loop(has_work_left, advance, lambda state: state).run(
         matrices, limits, state
     )
-    return progress.outcome(patterns, rough=False)
+    return progress.outcome(patterns[None], rough=False)

@@ -5,13 +5,14 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._numerics.compensated import careful_congruence
+from jaxjd._numerics.compensated import careful_congruence, congruence_error, sliced_congruence
 from jaxjd._numerics.linalg import (
     adjoint,
     diagonal,
     epsilon,
     falling_eigh,
     right_inverse,
+    squared,
     unit_rows,
 )
 from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, Search
@@ -20,7 +21,6 @@ from jaxjd._solvers.iterations.stages import in_one_stage
 from jaxjd._solvers.problems.criteria import LeastSquares
 from jaxjd._solvers.problems.derivative import track_solution
 from jaxjd._solvers.problems.pattern_fit import Fit, PatternSet, ShiftedFit
-from jaxjd._solvers.problems.sets import AnchoredSet
 from jaxjd._solvers.problems.square import Symmetric
 
 #: U-WEDGE converges much faster than the fit and ends near it, so it provides the start.
@@ -28,19 +28,31 @@ _STARTING_STEPS = 50
 #: Rounding the patterns changes the loss by squared epsilons of the energy. In a unit of this many
 #: epsilons of the energy, that is less than one rounding.
 _LEAST_LOSS_EPSILONS = 16
+#: The roundings of two entries, of their ratio and of one product, each half an epsilon.
+_PROPORTIONAL_EPSILONS = 2
 
 
-def _with_unit_loss(start: PatternSet) -> PatternSet:
+def _without_multiples(problem: Problem) -> Problem:
+    """Give one matrix all the weight if the others are its multiples to the last bit.
+
+    The fit would otherwise go after their rounding errors, of which there may be no best fit.
+    """
+    entries = problem.matrices.reshape(len(problem.weights), -1)
+    leader = jnp.argmax(problem.weights * jnp.max(jnp.abs(entries), 1))
+    pivots = entries[:, jnp.argmax(jnp.abs(entries[leader]))]
+    errors = jnp.abs(entries - jnp.outer((pivots / pivots[leader]).real, entries[leader]))
+    equal = errors <= _PROPORTIONAL_EPSILONS * epsilon(entries.dtype) * jnp.abs(entries)
+    multiples = jnp.all(jnp.all(equal, 1) | (problem.weights == 0))
+    alone = jnp.arange(len(entries)) == leader
+    return problem._replace(weights=jnp.where(multiples, alone, problem.weights))
+
+
+def _with_unit_loss(matrices: PatternSet) -> PatternSet:
     """Scale the weights so that the loss starts near 1, which an iteration expects of it."""
-    matrices, patterns = start
-    floor = (
-        _LEAST_LOSS_EPSILONS
-        * epsilon(patterns.dtype)
-        * matrices.weights
-        @ jnp.sum(matrices.anchors**2, 1)
-    )
-    weights = matrices.weights / (Fit.of(patterns, matrices).loss + floor)
-    return PatternSet(matrices._replace(weights=weights), patterns)
+    weights, start = matrices.weights, matrices.start
+    energy = weights @ jnp.sum(squared(matrices.slices[0]), (1, 2))
+    floor = _LEAST_LOSS_EPSILONS * epsilon(start.dtype) * energy
+    return matrices._replace(weights=weights / (Fit.of(start[None], matrices).loss + floor))
 
 
 class Fitted(Symmetric):
@@ -54,10 +66,13 @@ class Fitted(Symmetric):
         There a weak direction has small entries, which are rounded on their own scale.
         """
         axes = falling_eigh(lax.stop_gradient(self.subspace_matrix(problem)))[1]
-        matrices = AnchoredSet.of(adjoint(axes), problem.given, problem.weights, orthogonal=True)
-        return PatternSet(matrices, (adjoint(axes) @ mixing).T), axes
+        rows = adjoint(axes)
+        slices = sliced_congruence(rows, problem.given, orthonormal=True)
+        error = congruence_error(rows, problem.given).T
+        return PatternSet(slices, error, problem.weights, (rows @ mixing).T), axes
 
     def search(self, iterate: Iteration, search: Search) -> Outcome:
+        search = search._replace(problem=_without_multiples(search.problem))
         start, limits = self.prepare(search)[1], search.limits
         if search.init is None:
             brief = limits._replace(max_steps=jnp.minimum(limits.max_steps, _STARTING_STEPS))
@@ -67,18 +82,18 @@ class Fitted(Symmetric):
         mixing = mixing if search.basis is None else search.basis @ mixing
         patterns, axes = self._on_axes(mixing, search.problem)
         outcome = iterate(self.criterion, _with_unit_loss(patterns), limits)
-        filters = right_inverse(unit_rows(outcome.rows)).T @ adjoint(axes)
+        filters = right_inverse(unit_rows(outcome.rows[0])).T @ adjoint(axes)
         return self.review(outcome._replace(rows=filters), search)
 
     def track(
         self, rows: Array, problem: Problem, findings: Findings, solved: Array, tol: Array
     ) -> Array:
         matrices, axes = self._on_axes(unit_rows(right_inverse(rows).T).T, problem)
-        origin = jnp.where(solved, matrices.origin(), jnp.nan)
+        origin = jnp.where(solved, matrices.start, jnp.nan)
         patterns = track_solution(ShiftedFit(), origin, matrices, tol)
         return right_inverse(patterns).T @ adjoint(axes)
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
-        matrices, patterns = self._on_axes(unit_rows(right_inverse(rows).T).T, problem)[0]
+        matrices = self._on_axes(unit_rows(right_inverse(rows).T).T, problem)[0]
         diagonals = diagonal(careful_congruence(rows, problem.matrices)).real
-        return diagonals, Fit.of(patterns, matrices).loss
+        return diagonals, Fit.of(matrices.start[None], matrices).loss

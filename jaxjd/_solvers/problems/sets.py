@@ -11,6 +11,7 @@ from jaxjd._numerics.compensated import (
     congruence_error,
     less,
     sliced_congruence,
+    two_sum,
 )
 from jaxjd._numerics.linalg import (
     adjoint,
@@ -142,11 +143,7 @@ class AnchoredSet(NamedTuple):
 
     def shifted(self, levels: Array) -> "AnchoredSet":
         """Add multiples of the identity, one (K,) for each matrix, and lose no digit by it."""
-        constant = lax.stop_gradient(levels)[:, None]
-        anchors = self.anchors + constant
-        # Knuth's two-sum gives the rounding error of that addition exactly.
-        added = anchors - self.anchors
-        lost = (self.anchors - (anchors - added)) + (levels[:, None] - added)
+        anchors, lost = two_sum(self.anchors, levels[:, None])
         return self._replace(anchors=anchors, rest=self.rest + lost[:, None] * self.origin())
 
     def level_free(self) -> "AnchoredSet":
