@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxjd._config import show_config
+from jaxjd._failures import fill_failed
 from jaxjd._solution import ConvergenceWarning, Solution, Status
 from jaxjd._solvers.api import acdc, diagonalize, ffdiag, jacobi, jadoc, pham, uwedge
 from jaxjd._solvers.joint_eig import joint_eig
@@ -40,6 +41,7 @@ __all__ = [
     "compat",
     "diagonalize",
     "ffdiag",
+    "fill_failed",
     "jacobi",
     "jadoc",
     "joint_eig",

@@ -109,7 +109,8 @@ class Solution(HasStatus):
     ----------
     diagonalizer : (..., M, N)
         `B`, with filters in rows. Rows have unit norm, are sorted by falling weighted
-        mean diagonal, and have their largest entry real and positive.
+        mean diagonal, and have their largest entry real and positive. With `order="init"`
+        their order and their signs follow `init` instead.
     diagonals : (..., K, M)
         The diagonals of `B C_k B*`. They are complex for `joint_eig`, and for least squares on
         complex input.

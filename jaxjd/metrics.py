@@ -200,7 +200,7 @@ def logdet_loss(
     >>> round(float(logdet_loss([[[1, 0.6], [0.6, 1]]])), 4)  # −log 0.8
     0.2231
     """
-    stack, rows, shares = _read_set(matrices, diagonalizer, weights)
+    stack, rows, shares = _read_set(checks.widened_symmetric(matrices), diagonalizer, weights)
     checks.require_symmetric("matrices", stack)
     loss = _logdet_loss(stack, rows, shares)
     if not arrays.is_traced(loss) and not jnp.all(jnp.isfinite(loss)):

@@ -369,3 +369,15 @@ def test_it_finds_the_eigenvalues_of_a_pair_that_has_no_diagonalizer():
     assert "joint_eig(np.linalg.solve(C[0], C[1])[None])" in Status.NO_SOLUTION.advice
     found = jaxjd.joint_eig(np.linalg.solve(C[0], C[1])[None]).diagonals
     assert eigenvalue_error(np.asarray(found), scipy.linalg.eigvals(C[1], C[0])[None]) < 1e-12
+
+
+def test_the_order_of_init_and_more_starts():
+    rng = np.random.default_rng(0)
+    matrices = rng.normal(size=(16, 3, 4, 4))
+    one = jaxjd.joint_eig(matrices)
+    start = np.asarray(one.diagonalizer)[:, ::-1] * np.exp(1j * rng.normal(size=(16, 4, 1)))
+    assert_allclose(
+        jaxjd.joint_eig(matrices, init=start, order="init").diagonalizer, start, atol=1e-4
+    )
+    gains = 1 - np.asarray(jaxjd.joint_eig(matrices, n_starts=5).loss / one.loss)
+    assert gains.min() > -1e-7 and gains.max() > 1e-3

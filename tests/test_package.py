@@ -46,10 +46,11 @@ def test_imports_are_lazy_and_a_missing_extra_is_named():
 LAYERS = [
     ["_numerics", "_parallel", "_solution"],
     ["_arguments"],
-    ["_summary", "_progress"],
+    ["_summary", "_progress", "_failures"],
     ["_solvers.contracts", "random"],
     ["_solvers.iterations", "_solvers.problems", "mcmc"],
-    ["_solvers.pipeline", "_solvers.cpu"],
+    ["_solvers.pipeline"],
+    ["_solvers.cpu"],
     ["_solvers", "kernels", "metrics", "simulate", "_config"],
     ["separation", "subspace", "optim", "compat"],
     ["bayes"],

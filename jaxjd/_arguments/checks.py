@@ -2,10 +2,16 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray, first_index, is_traced, real_array, subscript
-from jaxjd._numerics.linalg import ORTHONORMAL_TOLERANCE, asymmetry_level
+from jaxjd._numerics.linalg import ORTHONORMAL_TOLERANCE, asymmetry_level, epsilon
+from jaxjd._numerics.settings import own_settings
+
+#: Each term of a covariance in half precision has rounded factors, and their sum is rounded too.
+_HALF_EPSILONS = 4
 
 
 def require_shape(name: str, array: AnyArray, *shapes: tuple[int, ...]) -> None:
@@ -49,6 +55,33 @@ def require_positive(name: str, array: AnyArray, zero: bool = False) -> None:
         values = np.asarray(array)
         good = np.isfinite(values) & (values >= 0 if zero else values > 0)
         _refuse(name, values, ~good, "finite and " + ("non-negative" if zero else "positive"))
+
+
+def _averaged_where_rounded(matrices: AnyArray) -> AnyArray:
+    xp, half = matrices.__array_namespace__(), 0.5 * matrices.astype(np.float32)
+    deviations = xp.sqrt(abs(xp.linalg.diagonal(half)))
+    sizes = _HALF_EPSILONS * deviations[..., None] * deviations[..., None, :]
+    allowed = 2 * epsilon(matrices.dtype) * (sizes + abs(half).max((-2, -1), keepdims=True))
+    return xp.where(abs(half - half.mT) <= allowed, half + half.mT, 2 * half)
+
+
+_averaged_in_jax = jax.jit(own_settings(_averaged_where_rounded))
+
+
+def widened_symmetric(matrices: Any) -> AnyArray:
+    """Return square matrices in half precision as float32, without the asymmetry of their rounding.
+
+    Anything else is returned as it is.
+    """
+    dtype = getattr(matrices, "dtype", None)
+    if getattr(dtype, "itemsize", 0) != 2 or not jnp.issubdtype(matrices.dtype, jnp.floating):
+        return matrices
+    if matrices.ndim < 2 or not 0 != matrices.shape[-1] == matrices.shape[-2]:
+        return matrices
+    if not isinstance(matrices, np.ndarray):
+        return _averaged_in_jax(matrices)
+    with np.errstate(invalid="ignore"):
+        return _averaged_where_rounded(matrices)
 
 
 def require_symmetric(name: str, matrices: AnyArray) -> None:

@@ -119,10 +119,17 @@ def unit_rows(matrix: Array) -> Array:
     return matrix * lax.rsqrt(jnp.sum(squared(matrix), -1, keepdims=True))
 
 
-def fix_phases(rows: Array) -> Array:
-    """Make the largest entry of each row real and positive."""
-    largest = jnp.argmax(squared(lax.stop_gradient(rows)), -1, keepdims=True)
-    pivot = jnp.take_along_axis(rows, largest, -1)
+def largest_entries(rows: Array) -> Array:
+    """Return ones where the largest entry of each row is, and zeros elsewhere."""
+    largest = jnp.argmax(squared(lax.stop_gradient(rows)), -1)
+    return jax.nn.one_hot(largest, rows.shape[-1], dtype=rows.dtype)
+
+
+def fix_phases(rows: Array, references: Array | None = None) -> Array:
+    """Make the largest entry of each row real and positive, or its product with a reference."""
+    references = largest_entries(rows) if references is None else references
+    pivot = jnp.sum(rows * references.conj(), -1, keepdims=True)
+    pivot = jnp.where(squared(pivot) == 0, 1, pivot)
     return rows * (pivot.conj() * lax.rsqrt(squared(pivot)))
 
 

@@ -52,16 +52,14 @@ def _in_parts(function: Callable[[Any], _Result], arguments: Any, axes: Any, siz
     num_parts = min(entries // _LEAST_PART_ENTRIES, _MOST_PARTS, size)
     if num_parts < 2:
         return jax.vmap(function, (axes,))(arguments)  # type: ignore[no-any-return]
-    width = -(-size // num_parts)
 
-    def solve_part(first: Array) -> _Result:
-        members = jnp.minimum(first + jnp.arange(width), size - 1)
+    def solve_part(members: Array) -> _Result:
         part = jax.tree.map(
             lambda array, axis: array if axis is None else array[members], arguments, axes
         )
         return jax.vmap(function, (axes,))(part)  # type: ignore[no-any-return]
 
-    parts = lax.map(solve_part, jnp.arange(0, size, width))
+    parts = lax.map(solve_part, index_blocks(size, -(-size // num_parts)))
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:size], parts)  # type: ignore[no-any-return]
 
 

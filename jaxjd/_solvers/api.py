@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._solution import Solution
+from jaxjd._solvers.call import Matrices, Order, Weights, read_matrices, run
 from jaxjd._solvers.contracts import Iteration, Method
 from jaxjd._solvers.iterations import acdc_paper, jadoc_paper, lbfgs, wedge
 from jaxjd._solvers.iterations import jacobi as jacobi_sweeps
 from jaxjd._solvers.iterations import pham as pham_sweeps
-from jaxjd._solvers.pipeline.call import Matrices, Weights, read_matrices, run
 from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
 from jaxjd._solvers.problems.definite import Definite
 from jaxjd._solvers.problems.fitted import Fitted
@@ -57,6 +57,8 @@ def diagonalize(
     orthogonal: bool = False,
     weights: Weights | None = None,
     init: ArrayLike | None = None,
+    order: Order = "sorted",
+    n_starts: int = 1,
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -78,6 +80,13 @@ def diagonalize(
         Non-negative, and normalized to sum to 1.
     init : (..., M, N), optional
         The start, such as an earlier `diagonalizer`. Orthonormal rows if `orthogonal`.
+    order : {"sorted", "init"}
+        `"sorted"` sorts the rows by their mean diagonal. With `"init"`, row i of the result
+        continues row i of `init`, with its sign or phase, as the steps of a training loop need.
+    n_starts : int
+        Solve from this many starts, as one batch, and keep the lowest loss. The first is the usual
+        start or `init`, and the others are fixed rotations of it. `num_steps` and the derivatives
+        are those of the start that won.
     n_components : int, optional
         Work in the leading M-dimensional subspace of the set. Needed when the matrices
         share a null space, unless the criterion is orthogonal least squares.
@@ -121,7 +130,9 @@ def diagonalize(
     tiny = size <= _LARGEST_JACOBI_SIZE and stack.dtype.kind != "c"
     if tiny and orthogonal and criterion == "least_squares":
         iterate = jacobi_sweeps.iterate
-    return run(_method(kind, iterate, stack, size), stack, weights, init, tol, max_steps)
+    return run(
+        _method(kind, iterate, stack, size), stack, order, n_starts, weights, init, tol, max_steps
+    )
 
 
 def pham(
@@ -129,6 +140,8 @@ def pham(
     *,
     weights: Weights | None = None,
     init: ArrayLike | None = None,
+    order: Order = "sorted",
+    n_starts: int = 1,
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -146,6 +159,8 @@ def pham(
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
         The start, such as an earlier `diagonalizer`.
+    order, n_starts : optional
+        Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
         Work in the leading M-dimensional subspace of the set.
     tol, max_steps : optional
@@ -169,7 +184,7 @@ def pham(
     """
     stack, size = read_matrices(matrices, n_components)
     method = _method(Definite(LogDet(orthogonal=False)), pham_sweeps.iterate, stack, size)
-    return run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
 
 
 def jacobi(
@@ -177,6 +192,8 @@ def jacobi(
     *,
     weights: Weights | None = None,
     init: ArrayLike | None = None,
+    order: Order = "sorted",
+    n_starts: int = 1,
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -195,6 +212,8 @@ def jacobi(
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
         The start, with orthonormal rows.
+    order, n_starts : optional
+        Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
         Work in the leading M-dimensional subspace of the set.
     tol, max_steps : optional
@@ -218,7 +237,7 @@ def jacobi(
     """
     stack, size = read_matrices(matrices, n_components)
     method = Method(Square(LeastSquares(orthogonal=True)), jacobi_sweeps.iterate, size)
-    return run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
 
 
 def ffdiag(
@@ -226,6 +245,8 @@ def ffdiag(
     *,
     weights: Weights | None = None,
     init: ArrayLike | None = None,
+    order: Order = "sorted",
+    n_starts: int = 1,
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -243,6 +264,8 @@ def ffdiag(
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
         The start, such as an earlier `diagonalizer`.
+    order, n_starts : optional
+        Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
         Work in the leading M-dimensional subspace of the set.
     tol, max_steps : optional
@@ -267,7 +290,7 @@ def ffdiag(
     """
     stack, size = read_matrices(matrices, n_components)
     method = _method(_SYMMETRIC, wedge.ffdiag, stack, size)
-    return run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
 
 
 def uwedge(
@@ -275,6 +298,8 @@ def uwedge(
     *,
     weights: Weights | None = None,
     init: ArrayLike | None = None,
+    order: Order = "sorted",
+    n_starts: int = 1,
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -292,6 +317,8 @@ def uwedge(
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
         The start, such as an earlier `diagonalizer`.
+    order, n_starts : optional
+        Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
         Work in the leading M-dimensional subspace of the set.
     tol, max_steps : optional
@@ -316,7 +343,7 @@ def uwedge(
     """
     stack, size = read_matrices(matrices, n_components)
     method = _method(_SYMMETRIC, wedge.uwedge, stack, size)
-    return run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
 
 
 def acdc(
@@ -325,6 +352,8 @@ def acdc(
     accelerate: bool = True,
     weights: Weights | None = None,
     init: ArrayLike | None = None,
+    order: Order = "sorted",
+    n_starts: int = 1,
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -346,6 +375,8 @@ def acdc(
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
         The start, such as an earlier `diagonalizer`.
+    order, n_starts : optional
+        Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
         The number M of columns of `A`. The leading subspace of the set only provides the start.
     tol, max_steps : optional
@@ -372,7 +403,7 @@ def acdc(
     method = Method(Fitted(PatternFit()), lbfgs.iterate if accelerate else acdc_paper.iterate, size)
     if stack.shape[-3] == 1 and size == stack.shape[-1]:
         method = Method(Symmetric(LeastSquares(orthogonal=True)), jacobi_sweeps.iterate, size)
-    return run(method, stack, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
 
 
 def jadoc(
@@ -383,6 +414,8 @@ def jadoc(
     accelerate: bool = True,
     weights: Weights | None = None,
     init: ArrayLike | None = None,
+    order: Order = "sorted",
+    n_starts: int = 1,
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -409,6 +442,8 @@ def jadoc(
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
         The start, with orthonormal rows.
+    order, n_starts : optional
+        Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
         Work in the leading M-dimensional subspace of the set.
     tol : float, optional
@@ -450,7 +485,7 @@ def jadoc(
         method = Method(kind(logdet, rank, _JADOC_SLACK), lbfgs.iterate, size)
     else:
         method = Method(Semidefinite(logdet, rank), lbfgs.iterate, size)
-    return run(method, stack, weights, init, tol, max_steps, regularization)
+    return run(method, stack, order, n_starts, weights, init, tol, max_steps, regularization)
 
 
 def _may_be_rough(size: int, rank: int, regularization: ArrayLike) -> bool:

@@ -142,13 +142,22 @@ class Findings(NamedTuple):
 
 
 class Search(NamedTuple):
-    """What a search is given. `init` is the user's start within `basis`, if there is one."""
+    """What a search is given. `init` is the user's start within `basis`, if there is one.
+
+    With several starts, each has its own `turn`: a unitary (M, M) matrix by which the kind varies
+    its start. That of the first is the identity.
+    """
 
     problem: Problem
     basis: Array | None
     findings: Findings
     init: Array | None
     limits: Limits
+    turn: Array | None = None
+
+    def turned(self, rows: Array) -> Array:
+        """Return rows (..., M, N) after any `turn`."""
+        return rows if self.turn is None else self.turn @ rows
 
 
 class RefusedProblem(NamedTuple):
@@ -217,6 +226,8 @@ class Method(NamedTuple):
     kind: InputKind
     iterate: Iteration
     n_components: int
+    follows_init: bool = False
+    n_starts: int = 1
 
     def in_full(self) -> "Method":
         """Return the method without shortcuts."""
@@ -232,7 +243,9 @@ class Inputs(NamedTuple):
     tol: Array
     max_steps: Array
     regularization: Array
+    turn: Array | None = None
 
     def own_axes(self) -> Any:
         """Return the number of trailing axes of each array that are no batch axes."""
-        return Inputs(3, 1, None if self.init is None else 2, 0, 0, 0)  # type: ignore[arg-type]
+        init, turn = (None if rows is None else 2 for rows in (self.init, self.turn))
+        return Inputs(3, 1, init, 0, 0, 0, turn)  # type: ignore[arg-type]

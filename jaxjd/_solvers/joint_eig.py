@@ -5,9 +5,9 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._solution import Solution
+from jaxjd._solvers.call import Matrices, Order, Weights, read_matrices, run
 from jaxjd._solvers.contracts import Method
 from jaxjd._solvers.iterations import lbfgs
-from jaxjd._solvers.pipeline.call import Matrices, Weights, read_matrices, run
 from jaxjd._solvers.problems.similar import Similar
 from jaxjd._solvers.problems.similarity import OffDiagonalSimilarity
 
@@ -17,6 +17,8 @@ def joint_eig(
     *,
     weights: Weights | None = None,
     init: ArrayLike | None = None,
+    order: Order = "sorted",
+    n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Solution:
@@ -39,6 +41,8 @@ def joint_eig(
     init : (..., N, N), optional
         The start, such as an earlier `diagonalizer`. By default it is the left eigenvectors of a
         combination of the matrices.
+    order, n_starts : optional
+        Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     tol : float, optional
         Stop when the off-diagonal entries that further steps could remove have about this RMS,
         relative to the size of the set. The default is 1e-7, or 1e-5 in single precision.
@@ -72,4 +76,4 @@ def joint_eig(
     wide = exact and isinstance(stack, np.ndarray)
     dtype = np.promote_types(float if wide else arrays.working_dtype(stack), np.complex64)
     method = Method(Similar(OffDiagonalSimilarity()), lbfgs.iterate, size)
-    return run(method, arrays.cast(stack, dtype), weights, init, tol, max_steps)
+    return run(method, arrays.cast(stack, dtype), order, n_starts, weights, init, tol, max_steps)

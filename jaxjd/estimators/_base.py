@@ -19,6 +19,8 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     """A transformer with `n_components_` outputs."""
 
     n_components_: int
+    #: Stored estimators from before this parameter take their value from here.
+    n_starts = 1
 
     @property
     def _n_features_out(self) -> int:

@@ -24,6 +24,8 @@ class SOBI(Separator):
     standardize : bool
         Whether the channels get unit variance before they are reduced to `n_components`. Pass
         False if they share a unit and the weak ones are mostly noise, as in spectra.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -53,12 +55,14 @@ class SOBI(Separator):
         *,
         lags: int | Sequence[int] = 12,
         standardize: bool = True,
+        n_starts: int = 1,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.lags = lags
         self.standardize = standardize
+        self.n_starts = n_starts
         self.tol = tol
         self.max_steps = max_steps
 
@@ -82,6 +86,8 @@ class JADE(Separator):
     standardize : bool
         Whether the channels get unit variance before they are reduced to `n_components`. Pass
         False if they share a unit and the weak ones are mostly noise, as in spectra.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -114,12 +120,14 @@ class JADE(Separator):
         *,
         band: int | None = None,
         standardize: bool = True,
+        n_starts: int = 1,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.band = band
         self.standardize = standardize
+        self.n_starts = n_starts
         self.tol = tol
         self.max_steps = max_steps
 
@@ -140,6 +148,8 @@ class Nonstationary(Separator):
     standardize : bool
         Whether the channels get unit variance before they are reduced to `n_components`. Pass
         False if they share a unit and the weak ones are mostly noise, as in spectra.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -169,12 +179,14 @@ class Nonstationary(Separator):
         *,
         n_blocks: int = 20,
         standardize: bool = True,
+        n_starts: int = 1,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.n_blocks = n_blocks
         self.standardize = standardize
+        self.n_starts = n_starts
         self.tol = tol
         self.max_steps = max_steps
 
@@ -200,6 +212,8 @@ class AJDC(Separator):
     standardize : bool
         Whether the channels get unit variance before they are reduced to `n_components`. Pass
         False if they share a unit and the weak ones are mostly noise, as in spectra.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -232,6 +246,7 @@ class AJDC(Separator):
         fmax: float | None = None,
         window: int = 128,
         standardize: bool = True,
+        n_starts: int = 1,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
@@ -241,6 +256,7 @@ class AJDC(Separator):
         self.fmax = fmax
         self.window = window
         self.standardize = standardize
+        self.n_starts = n_starts
         self.tol = tol
         self.max_steps = max_steps
 

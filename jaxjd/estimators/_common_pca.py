@@ -38,6 +38,8 @@ class CommonPCA(Transformer):
         The number of axes to keep, by falling pooled variance. All are fitted and tested.
     shrinkage : float or "auto"
         As in `jaxjd.separation.cpc`. `"auto"` is 0, or 0.01 if a group is singular.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -71,11 +73,13 @@ class CommonPCA(Transformer):
         n_components: int | None = None,
         *,
         shrinkage: float | Literal["auto"] = "auto",
+        n_starts: int = 1,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.shrinkage = shrinkage
+        self.n_starts = n_starts
         self.tol = tol
         self.max_steps = max_steps
 
@@ -123,6 +127,7 @@ class CommonPCA(Transformer):
             (samples[used] - self.mean_) @ basis,
             members,
             self.shrinkage_,
+            n_starts=self.n_starts,
             tol=self.tol,
             max_steps=self.max_steps,
         )

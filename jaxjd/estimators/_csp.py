@@ -39,6 +39,8 @@ class CSP(Transformer):
         Whether `transform` returns the variance of each filtered epoch, or the epochs.
     log : bool
         Whether those variances are returned as logarithms.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -75,6 +77,7 @@ class CSP(Transformer):
         component_order: Literal["contrast", "alternate"] = "contrast",
         transform_into: Literal["average_power", "csp_space"] = "average_power",
         log: bool = True,
+        n_starts: int = 1,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
@@ -84,6 +87,7 @@ class CSP(Transformer):
         self.component_order = component_order
         self.transform_into = transform_into
         self.log = log
+        self.n_starts = n_starts
         self.tol = tol
         self.max_steps = max_steps
 
@@ -135,7 +139,7 @@ class CSP(Transformer):
         shrinkage = _csp.read_shrinkage(self.shrinkage, np.dtype(float))
         classes = _csp.white_classes(choices, epochs, members, shrinkage)
         solution, whitener = _csp.solve_classes(
-            OnHost, classes, tol=self.tol, max_steps=self.max_steps
+            OnHost, classes, n_starts=self.n_starts, tol=self.tol, max_steps=self.max_steps
         )
         self.filters_, mixing, self.variances_ = _csp.spatial_patterns(
             choices, classes, solution.diagonalizer, whitener

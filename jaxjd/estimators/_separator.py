@@ -97,7 +97,12 @@ class Separator(Transformer, abc.ABC):
         maps = find_maps(recording, channels, self.n_components_, self.standardize)
         maps, matrices = set_of(contrast, recording, maps)
         solution = OnHost.solve(
-            diagonalize, matrices, **contrast.solver, tol=self.tol, max_steps=self.max_steps
+            diagonalize,
+            matrices,
+            **contrast.solver,
+            n_starts=self.n_starts,
+            tol=self.tol,
+            max_steps=self.max_steps,
         )
         self.components_, self.mixing_ = arrange(maps, solution.diagonalizer, solution.mixing)
         self.mean_, self.n_iter_ = maps.mean, int(solution.num_steps)

@@ -36,7 +36,7 @@ class WishartModel(NamedTuple):
         cls, matrices: Any, n_samples: Any, prior_shape: Any, prior_scale: Any
     ) -> "WishartModel":
         """Check a user's arguments, which may have batch axes."""
-        stack = arrays.real_array("matrices", matrices)
+        stack = arrays.real_array("matrices", checks.widened_symmetric(matrices))
         arrays.require_stack(stack)
         checks.require_positive_definite("matrices", stack)
         counts = arrays.real_array("n_samples", n_samples, stack.dtype)

@@ -117,7 +117,7 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
     >>> bool(np.abs(draws[:, 0]).min() > 0.95)
     True
     """
-    matrix = arrays.real_array("A", A)
+    matrix = arrays.real_array("A", checks.widened_symmetric(A))
     checks.require_axes("A", matrix, "N", "N", batch=True)
     checks.require_symmetric("A", matrix)
     draw = functools.partial(_bingham, shape=read_shape(shape, matrix.shape[:-2]))

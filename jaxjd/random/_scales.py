@@ -163,7 +163,7 @@ def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = 
     >>> inverse_wishart(jax.random.key(0), 5.0, np.eye(2), 10).shape
     (10, 2, 2)
     """
-    matrix = arrays.real_array("scale", scale)
+    matrix = arrays.real_array("scale", checks.widened_symmetric(scale))
     checks.require_axes("scale", matrix, "N", "N", batch=True)
     checks.require_positive_definite("scale", matrix)
     freedom = arrays.real_array("df", df, matrix.dtype)

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.precision import is_plain_call
+from jaxjd._failures import shielded
 from jaxjd._numerics import eigenspace, linalg, loops
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import batch_shape, over_batch
@@ -150,7 +151,9 @@ def _compiled_each(
     function: Callable, choices: Any, own_axes: tuple[int, ...], arguments: Any
 ) -> Any:
     axes = jax.tree.unflatten(jax.tree.structure(arguments), own_axes)
-    return over_batch(functools.partial(function, choices), arguments, axes)
+    return over_batch(
+        functools.partial(shielded, functools.partial(function, choices)), arguments, axes
+    )
 
 
 Backend = type[OnHost] | type[InJax]

@@ -125,6 +125,7 @@ def sobi(
     lags: int | Sequence[int] = 12,
     n_components: int | float | None = None,
     standardize: bool = True,
+    n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Separation:
@@ -143,6 +144,8 @@ def sobi(
         The number M of sources, or the share of the variance that they hold, as in `whiten`.
     standardize : bool
         Whether the channels get unit variance before they are reduced, as in `whiten`.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -167,7 +170,7 @@ def sobi(
     signals = read_signals(data)
     reduction = Reduction.read(n_components, standardize, signals)
     contrast = Lags(read_lags(lags, signals.array.shape[-2]))
-    return _separate(contrast, signals, reduction, tol=tol, max_steps=max_steps)
+    return _separate(contrast, signals, reduction, n_starts=n_starts, tol=tol, max_steps=max_steps)
 
 
 def jade(
@@ -176,6 +179,7 @@ def jade(
     n_components: int | float | None = None,
     band: int | None = None,
     standardize: bool = True,
+    n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Separation:
@@ -194,6 +198,8 @@ def jade(
         are less than `band` apart. In theory at most `band` sources may share a kurtosis.
     standardize : bool
         Whether the channels get unit variance before they are reduced, as in `whiten`.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -223,7 +229,7 @@ def jade(
     require_room_for_cumulants(
         int(reduction.n_components), contrast.band, signals.array.dtype, members
     )
-    return _separate(contrast, signals, reduction, tol=tol, max_steps=max_steps)
+    return _separate(contrast, signals, reduction, n_starts=n_starts, tol=tol, max_steps=max_steps)
 
 
 def nonstationary(
@@ -232,6 +238,7 @@ def nonstationary(
     n_blocks: int = 20,
     n_components: int | float | None = None,
     standardize: bool = True,
+    n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Separation:
@@ -247,6 +254,8 @@ def nonstationary(
         The number M of sources, or the share of the variance that they hold, as in `whiten`.
     standardize : bool
         Whether the channels get unit variance before they are reduced, as in `whiten`.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -271,7 +280,7 @@ def nonstationary(
     """
     signals, contrast = read_signals(data), Blocks(arrays.as_count("n_blocks", n_blocks, 2))
     reduction = Reduction.read(n_components, standardize, signals)
-    return _separate(contrast, signals, reduction, tol=tol, max_steps=max_steps)
+    return _separate(contrast, signals, reduction, n_starts=n_starts, tol=tol, max_steps=max_steps)
 
 
 def spectral(
@@ -283,6 +292,7 @@ def spectral(
     window: int = 128,
     n_components: int | float | None = None,
     standardize: bool = True,
+    n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Separation:
@@ -305,6 +315,8 @@ def spectral(
         The number M of sources, or the share of the variance that they hold, as in `whiten`.
     standardize : bool
         Whether the channels get unit variance before they are reduced, as in `whiten`.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -333,4 +345,4 @@ def spectral(
         raise ValueError("data must be real; for complex signals use sobi")
     reduction = Reduction.read(n_components, standardize, signals)
     contrast = Cospectra.read(sfreq, fmin, fmax, window)
-    return _separate(contrast, signals, reduction, tol=tol, max_steps=max_steps)
+    return _separate(contrast, signals, reduction, n_starts=n_starts, tol=tol, max_steps=max_steps)

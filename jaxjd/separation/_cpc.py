@@ -94,6 +94,7 @@ def cpc(
     n_components: int | None = None,
     shrinkage: ArrayLike = 0.0,
     n_classes: int | None = None,
+    n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> CommonComponents:
@@ -112,6 +113,8 @@ def cpc(
         is needed where a group's covariance is singular.
     n_classes : int, optional
         Needed only if `labels` is traced, when it must hold 0 to `n_classes − 1`.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -137,7 +140,12 @@ def cpc(
     signals = on_backend(signals, backend)
     checks.require_finite("data", signals)
     members = read_labels(labels, signals.shape[-2], n_classes, 2)
-    options = {"n_components": n_components, "tol": tol, "max_steps": max_steps}
+    options = {
+        "n_components": n_components,
+        "n_starts": n_starts,
+        "tol": tol,
+        "max_steps": max_steps,
+    }
     return backend.deliver(
         common_components(backend, signals, members, shrinkage, **options), signals
     )  # type: ignore[no-any-return]

@@ -263,6 +263,7 @@ def csp(
     component_order: Literal["contrast", "alternate"] = "contrast",
     covariances: bool | None = None,
     n_classes: int | None = None,
+    n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> SpatialPatterns:
@@ -295,6 +296,8 @@ def csp(
         symmetric, which cannot be seen of a traced array.
     n_classes : int, optional
         Needed only if `labels` is traced, when it must hold 0 to `n_classes − 1`.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
 
@@ -314,6 +317,9 @@ def csp(
     stack = floating("epochs", epochs)
     arrays.require_real("epochs", stack)
     checks.require_axes("epochs", stack, "n_epochs", "n_channels", "n_times", batch=True)
+    widened = checks.widened_symmetric(epochs)
+    if widened is not epochs and (are_covariances(widened) if covariances is None else covariances):
+        stack = widened
     backend = backend_for(stack)
     stack = on_backend(stack, backend)
     checks.require_finite("epochs", stack)
@@ -334,7 +340,9 @@ def csp(
     axes = 3, 2, None if share is None else 0
     classes = backend.each(_white_classes, choices, (stack, members, share), axes)
     require_rank("epochs", classes.maps.rank, rank, (count * length, size), "rank")
-    solution, whitener = solve_classes(backend, classes, tol=tol, max_steps=max_steps)
+    solution, whitener = solve_classes(
+        backend, classes, n_starts=n_starts, tol=tol, max_steps=max_steps
+    )
     arguments = stack, classes, solution.diagonalizer, whitener
     found = backend.each(
         _finish, choices, arguments, (3, _CLASSES_AXES, 2, None if whitener is None else 2)

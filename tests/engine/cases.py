@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxjd
-from tests.sets import ORTHOGONAL, SOLVERS, noisy_set
+from tests.sets import ORTHOGONAL, SOLVERS, noisy_set, normal
 
 NAMES = [name for name in SOLVERS if name != "acdc"]
 
@@ -58,6 +58,20 @@ def starts(name, size, dtype, n_components=None):
     return np.array([rows, skewed, np.ones_like(rows), np.nan * rows], dtype)
 
 
+def pulled_back(name, arguments, **options):
+    """Return the gradient of each member, for seeded cotangents of every field."""
+
+    def fields(arguments):
+        solution = SOLVERS[name](**arguments, **options)
+        return solution.diagonalizer, solution.diagonals, solution.mixing, solution.loss
+
+    rng, (results, pull_back) = np.random.default_rng(0), jax.vjp(fields, arguments)
+    cotangents = (
+        normal(rng, one.shape, one.dtype.kind == "c").astype(one.dtype) for one in results
+    )
+    return pull_back(tuple(cotangents))[0]
+
+
 def run_many():
     digest = hashlib.sha256()
 
@@ -72,9 +86,19 @@ def run_many():
     for name, (count, size) in itertools.product(NAMES, shapes):
         dtype, kept = next(dtypes), size - size // 3
         run(SOLVERS[name], **members(name, count, size, dtype), max_steps=12)
+        if name != "jadoc":
+            run(
+                lambda name=name, **given: pulled_back(name, given, max_steps=12),
+                **members(name, count, size, dtype),
+            )
         one = members(name, count, size, dtype, kept)["matrices"][0]
         run(
-            lambda name=name, kept=kept, **given: SOLVERS[name](**given, n_components=kept),
+            lambda name=name, kept=kept, **given: SOLVERS[name](
+                **given,
+                n_components=kept,
+                order="sorted" if given["init"] is None else "init",
+                n_starts=1 + kept % 2,
+            ),
             matrices=one,
             init=starts(name, size, dtype, kept) if size < 30 else None,
             max_steps=30,

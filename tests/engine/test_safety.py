@@ -89,12 +89,16 @@ def test_input_that_cannot_fit_is_refused_before_it_is_read():
 
 
 def test_a_malformed_call_is_an_error():
-    results = [jax.ShapeDtypeStruct((), dtype) for dtype in ["f8"] * 4 + ["i4"] * 2]
+    results = [jax.ShapeDtypeStruct((), dtype) for dtype in ["f8"] * 4 + ["i4"] * 2 + ["f8"]]
     operands = np.ones((2, 3, 3)), np.ones(2), 0.0, np.int32(1), 0.0
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="wrong number of axes"):
         jax.block_until_ready(
             jax.ffi.ffi_call(loader.TARGET, results)(
-                *operands, codes=np.array([0, 0, 0, 0, 3, 3]), slack=np.float64(0)
+                *operands,
+                codes=np.array([0, 0, 0, 0, 3, 3, 0]),
+                slack=np.float64(0),
+                present=np.int64(0),
+                backward=False,
             )
         )
 

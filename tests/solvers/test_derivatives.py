@@ -26,7 +26,7 @@ WEIGHTS = np.linspace(1, 2, COUNT)
 
 @pytest.fixture(scope="module")
 def path():
-    """Both paths share the derivative, so only one test here is repeated on the JAX path."""
+    """`tests/engine` compares the gradients of the paths, so few tests here run on both."""
 
 
 def fields(name, **options):
@@ -94,6 +94,15 @@ def test_forward_and_reverse_match_central_differences(name, complex_):
 def test_so_they_do_on_the_jax_path(name):
     with on_path("jax"):
         check_first_derivatives(fields(name), *far_from_diagonalizable(name, False))
+
+
+@pytest.mark.parametrize("n_components", [SIZE, 4])
+def test_derivatives_of_phases_that_follow_the_start(n_components):
+    point, direction = far_from_diagonalizable("logdet", True)
+    rows = fields("logdet", n_components=n_components)(*point)[0]
+    start = (rows[::-1] + 0.05 * normal(np.random.default_rng(0), rows.shape, True)) * 1j
+    layer = fields("logdet", n_components=n_components, init=start, order="init")
+    check_first_derivatives(layer, point, direction)
 
 
 @pytest.mark.parametrize(

@@ -32,14 +32,14 @@ def resolution(dtype: DTypeLike) -> float:
     return 4e-5 if is_single(dtype) else 2e-6
 
 
-def _target(tol: Array, num_steps: Array) -> Array:
+def _target(tol: Array, num_steps: Array, brisk_steps: int = _BRISK_STEPS) -> Array:
     """Return the error at which `tol` is met.
 
     The error is what one step would remove. A slow iteration is in a valley that is flatter than
     its curvature says, and has proportionally further to go. The default of double precision has
     that margin already.
     """
-    slowness = jnp.maximum(num_steps.astype(tol.dtype) / _BRISK_STEPS, 1)
+    slowness = jnp.maximum(num_steps.astype(tol.dtype) / brisk_steps, 1)
     return jnp.maximum(tol / slowness, jnp.minimum(tol, default_tol(jnp.float64)))
 
 
@@ -73,15 +73,17 @@ class Progress(NamedTuple):
         rough: bool,
         enough: Array | bool = False,
         downhill: Array | bool = False,
+        brisk_steps: int = _BRISK_STEPS,
     ) -> "Progress":
         """Record a step that ended with the objective at `value`.
 
         A `rough` run does not polish and gives up sooner.
         `enough` ends the run as converged, whatever the error. A step is `downhill` if its
-        slopes say so, although it may be too small to change `value`.
+        slopes say so, although it may be too small to change `value`. A run is slow once it has
+        taken more than `brisk_steps`.
         """
         rounding = 4 * epsilon(error.dtype)
-        met = error <= _target(tol, self.num_steps + 1)
+        met = error <= _target(tol, self.num_steps + 1, brisk_steps)
         gaining = (error < _QUADRATIC_GAIN * self.error) | ~self.met
         polishing = gaining & (error > rounding) & (not rough)
         improved = error < _LEAST_GAIN * self.least_error

@@ -20,6 +20,8 @@ _SHRINK, _GROW, _LEAST_DAMPING = 0.6, 1.1, 0.02
 _MOST_MOMENTUM = 0.7
 #: A rough run ends after this many steps, since rounding may keep its error from ever being small.
 _MOST_ROUGH_STEPS = 500
+#: With no memory of the curvature, a run stops about three times further out than one of L-BFGS.
+_BRISK_STEPS = 3
 
 Move = Callable[[Array, Array], Array]
 
@@ -61,7 +63,9 @@ def iterate(
         # Far from the solution the error need not fall, so only a small one can stall.
         idle_steps = jnp.where(error > resolution(error.dtype), 0, state.progress.idle_steps)
         progress = state.progress._replace(idle_steps=idle_steps)
-        progress = progress.update(error, jnp.zeros_like(error), limits.tol, criterion.rough)
+        progress = progress.update(
+            error, jnp.zeros_like(error), limits.tol, criterion.rough, brisk_steps=_BRISK_STEPS
+        )
         best_rows = jnp.where(error <= progress.least_error, rows, state.best_rows)
 
         floor = curvature.floor(gradient)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._arguments.arrays import ENABLE_X64, AnyArray, first_index, subscript
+from jaxjd._arguments.precision import is_plain_call
 from jaxjd._numerics.linalg import epsilon
 from jaxjd._solution import ConvergenceWarning, Solution, Status, has_result
 from jaxjd._solvers.contracts import Inputs, Method, RefusedProblem
@@ -120,12 +121,16 @@ def _report_across_hosts(solution: Solution) -> None:
 
 
 def report(method: Method, inputs: Inputs, solution: Solution) -> None:
-    """Raise for the first member with bad input, or warn about members that did not converge."""
+    """Raise for the first member with bad input, or warn about members that did not converge.
+
+    Under `grad` without `jit` the statuses are known too, but the call must mean the same as with.
+    """
     if not solution.status.is_fully_addressable:
-        _report_across_hosts(solution)
+        if is_plain_call():
+            _report_across_hosts(solution)
         return
     statuses = np.asarray(solution.status)
-    if not (statuses.any() if statuses.ndim else statuses):
+    if not (statuses.any() if statuses.ndim else statuses) or not is_plain_call():
         return
     failed = ~has_result(statuses)
     index = first_index(failed if failed.any() else statuses > 0)

@@ -31,6 +31,7 @@ from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import Solution, Status, has_result
 from jaxjd._solvers.contracts import Findings, Inputs, Limits, Method, Outcome, Problem, Search
 from jaxjd._solvers.pipeline.entry_scan import scan_entries
+from jaxjd._solvers.pipeline.order import continuing_order, references_of
 from jaxjd._solvers.pipeline.units import in_unit, shares_of, units_of
 
 
@@ -97,9 +98,8 @@ def _search(method: Method, inputs: Inputs, setting: _Setting) -> Outcome:
         init, passed[Status.BAD_INIT] = _start_from(inputs.init, setting.basis, orthogonal)
     valid = jnp.all(jnp.stack(list(passed.values())))
     limits = Limits(inputs.tol, jnp.where(valid, inputs.max_steps, 0))
-    rows, num_steps, status = method.kind.search(
-        method.iterate, Search(setting.problem, setting.basis, setting.findings, init, limits)
-    )
+    search = Search(setting.problem, setting.basis, setting.findings, init, limits, inputs.turn)
+    rows, num_steps, status = method.kind.search(method.iterate, search)
     rows = cholesky_orthonormalize(rows) if orthogonal else rows
     passed[Status.BREAKDOWN] = jnp.all(jnp.isfinite(rows))
     for failure, success in reversed(passed.items()):
@@ -107,7 +107,10 @@ def _search(method: Method, inputs: Inputs, setting: _Setting) -> Outcome:
     return Outcome(rows, num_steps, status)
 
 
-def _finish(method: Method, inputs: Inputs, setting: _Setting, outcome: Outcome) -> Solution:
+def _finish(
+    method: Method, inputs: Inputs, setting: _Setting, outcome: Outcome
+) -> tuple[Solution, Array]:
+    """Return the solution, and its loss without the unit of the matrices."""
     kind, (rows, num_steps, status) = method.kind, outcome
     solved, scale = has_result(status), setting.scale
     # The derivatives of a failed problem are NaN. They stop here, short of shared parameters.
@@ -118,28 +121,35 @@ def _finish(method: Method, inputs: Inputs, setting: _Setting, outcome: Outcome)
         problem = problem.restrict(basis)
 
     rows = unit_rows(kind.track(rows, problem, setting.findings, solved, inputs.tol))
-    diagonals, loss = kind.measure(rows, problem, setting.findings)
+    diagonals, relative_loss = kind.measure(rows, problem, setting.findings)
+    loss = relative_loss
     for _ in range(kind.loss_degree):
         loss = loss * scale
-    order = jnp.argsort(-kind.prominence(*lax.stop_gradient((diagonals, problem.weights))))
 
-    filters = fix_phases(rows[order] if basis is None else rows[order] @ adjoint(basis))
-    if kind.criterion.orthogonal:
-        mixing = adjoint(filters)
+    def mixing_of(filters: Array) -> Array:
+        if kind.criterion.orthogonal:
+            return adjoint(filters)
+        return right_inverse(filters) if basis is None else basis @ right_inverse(filters @ basis)
+
+    filters, references = rows if basis is None else rows @ adjoint(basis), None
+    if method.follows_init:
+        references = references_of(inputs.init)  # type: ignore[arg-type]
+        order = continuing_order(references, mixing_of(filters))
     else:
-        mixing = right_inverse(filters) if basis is None else basis @ right_inverse(filters @ basis)
-    results = filters, diagonals[:, order] * setting.units[:, None], mixing, loss
-    filters, diagonals, mixing, loss = (jnp.where(solved, part, jnp.nan) for part in results)
-    return Solution(filters, diagonals, mixing, loss, num_steps, status)
+        order = jnp.argsort(-kind.prominence(*lax.stop_gradient((diagonals, problem.weights))))
+    filters = fix_phases(filters[order], references)
+    results = filters, diagonals[:, order] * setting.units[:, None], mixing_of(filters), loss
+    *fields, relative_loss = (jnp.where(solved, one, jnp.nan) for one in (*results, relative_loss))
+    return Solution(*fields, num_steps, status), relative_loss  # type: ignore[call-arg]
 
 
 # Every program that holds a solve lowers it anew, and `jit` lets them share one trace.
 @functools.partial(jax.jit, static_argnums=0)
 @own_settings
-def solve_in_jax(method: Method, inputs: Inputs) -> Solution:
-    """Solve a batch of problems. The result has no derivative until `rebuild` gives it one."""
+def solve_in_jax(method: Method, inputs: Inputs) -> tuple[Solution, Array]:
+    """Return the solutions of a batch, without a derivative, and their losses without units."""
 
-    def solve_one(inputs: Inputs) -> Solution:
+    def solve_one(inputs: Inputs) -> tuple[Solution, Array]:
         setting = _examine(method, inputs)
         return _finish(method, inputs, setting, _search(method, inputs, setting))
 
@@ -155,6 +165,6 @@ def rebuild(method: Method, found: Outcome, inputs: Inputs) -> Solution:
         setting = _examine(method, lax.stop_gradient(inputs))
         if setting.basis is not None and method.kind.confined:
             found = found._replace(rows=found.rows @ setting.basis)
-        return _finish(method, inputs, setting, found)
+        return _finish(method, inputs, setting, found)[0]
 
     return over_batch(rebuild_one, (inputs, found), (inputs.own_axes(), Outcome(2, 0, 0)))  # type: ignore[arg-type]

@@ -5,24 +5,60 @@ from the implicit function theorem, and every field of the solution from `E` and
 of the forward solve is repeated but one congruence. Other problems go through `solve.rebuild`.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._numerics.compensated import careful_congruence
-from jaxjd._numerics.linalg import adjoint, congruence, diagonal, identity_like, squared
+from jaxjd._numerics.linalg import adjoint, congruence, diagonal, identity_like, largest_entries
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import Solution, has_result
 from jaxjd._solvers.contracts import Inputs, Method
+from jaxjd._solvers.pipeline.order import references_of
 from jaxjd._solvers.pipeline.units import shares_of, units_of
 from jaxjd._solvers.problems.derivative import newton_step
 from jaxjd._solvers.problems.kind import DenseKind
 
-#: The changes of the matrices and of the weights. None stands for no change.
-Changes = tuple[Array | None, Array | None]
-#: The changes of `diagonalizer`, `diagonals`, `mixing` and `loss`.
-Tangents = tuple[Array, Array, Array, Array]
+
+class Point(NamedTuple):
+    """A problem and its solution. It has an `init` only if the rows follow that."""
+
+    matrices: Array
+    weights: Array
+    init: Array | None
+    tol: Array
+    diagonalizer: Array
+    mixing: Array
+    status: Array
+
+    @classmethod
+    def of(cls, method: Method, inputs: Inputs, solution: Solution) -> "Point":
+        found = solution.diagonalizer, solution.mixing, solution.status
+        init = inputs.init if method.follows_init else None
+        return cls(inputs.matrices, inputs.weights, init, inputs.tol, *found)
+
+    def own_axes(self) -> Any:
+        """Return the number of trailing axes of each array that are no batch axes."""
+        return Point(3, 1, None if self.init is None else 2, 0, 2, 2, 0)  # type: ignore[arg-type]
+
+
+class Changes(NamedTuple):
+    """The changes of the inputs. None stands for no change."""
+
+    matrices: Array | None = None
+    weights: Array | None = None
+
+
+class Tangents(NamedTuple):
+    """The changes of the fields of a solution."""
+
+    diagonalizer: Array
+    diagonals: Array
+    mixing: Array
+    loss: Array
 
 
 def is_direct(method: Method, inputs: Inputs) -> bool:
@@ -31,23 +67,24 @@ def is_direct(method: Method, inputs: Inputs) -> bool:
     return whole and method.n_components == inputs.matrices.shape[-1]
 
 
-def _keeping_the_form(step: Array, rows: Array) -> Array:
-    """Add the diagonal that keeps each row at unit norm, and its largest entry real."""
+def _keeping_the_form(step: Array, rows: Array, references: Array) -> Array:
+    """Add the diagonal that keeps each row at unit norm, and in phase with its reference."""
     moved = step @ rows
     growth = jnp.sum((moved * rows.conj()).real, 1)
     if jnp.iscomplexobj(rows):
-        largest = jnp.argmax(squared(rows), 1, keepdims=True)
-        moved, rows = (jnp.take_along_axis(part, largest, 1)[:, 0] for part in (moved, rows))
-        growth = lax.complex(growth, moved.imag / rows.real)
+        moved, overlap = (jnp.sum(part * references.conj(), 1) for part in (moved, rows))
+        growth = lax.complex(
+            growth, moved.imag / jnp.where(overlap.real > 0, overlap.real, jnp.inf)
+        )
     return step - growth * identity_like(step)
 
 
-def _of_one(kind: DenseKind, solution: Solution, inputs: Inputs, changes: Changes) -> Tangents:
-    solved, identity = has_result(solution.status), identity_like(solution.mixing)
+def _of_one(kind: DenseKind, point: Point, changes: Changes) -> Tangents:
+    solved, identity = has_result(point.status), identity_like(point.mixing)
     # A failed member stands still at the identity, so no NaN reaches what it shares with others.
-    rows = jnp.where(solved, solution.diagonalizer, identity)
-    given = jnp.where(solved, inputs.matrices, identity)
-    weights = jnp.where(solved, inputs.weights, 1)
+    rows = jnp.where(solved, point.diagonalizer, identity)
+    given = jnp.where(solved, point.matrices, identity)
+    weights = jnp.where(solved, point.weights, 1)
     change, weight_change = (None if one is None else jnp.where(solved, one, 0) for one in changes)
     if weight_change is None:
         weights = shares_of(weights)
@@ -60,19 +97,22 @@ def _of_one(kind: DenseKind, solution: Solution, inputs: Inputs, changes: Change
     change = jnp.zeros_like(stack) if change is None else congruence(rows, change) * to_units
 
     hessian, drift = kind.linearize(rows, matrices, (stack, change), (weights, weight_change))
-    step = newton_step(hessian, hessian.curvature, drift, inputs.tol)
-    step = _keeping_the_form(step, rows)
+    step = newton_step(hessian, hessian.curvature, drift, point.tol)
+    references = largest_entries(rows) if point.init is None else references_of(point.init)
+    step = _keeping_the_form(step, rows, jnp.where(solved, references, identity))
 
     diagonals = diagonal(change) + jnp.sum(step * stack.mT + step.conj() * stack, 2)
-    change = change + step @ stack + stack @ adjoint(step)
+    # A loss that is minimized does not change along a step.
+    if kind.criterion.skew_sign < 0:
+        change = change + step @ stack + stack @ adjoint(step)
     if weight_change is None:
         loss = jax.jvp(lambda stack: kind.loss(stack, weights), (stack,), (change,))[1]
     else:
         loss = jax.jvp(kind.loss, (stack, weights), (change, weight_change))[1]
     for _ in range(kind.loss_degree):
         loss = loss * unit
-    mixing = -jnp.where(solved, solution.mixing, identity) @ step
-    return (
+    mixing = -jnp.where(solved, point.mixing, identity) @ step
+    return Tangents(
         step @ rows,
         (diagonals.real if kind.hermitian else diagonals) * units[:, None],
         mixing,
@@ -81,16 +121,12 @@ def _of_one(kind: DenseKind, solution: Solution, inputs: Inputs, changes: Change
 
 
 @own_settings
-def direct_tangents(
-    method: Method, solution: Solution, inputs: Inputs, changes: Changes
-) -> Tangents:
+def direct_tangents(method: Method, point: Point, changes: Changes) -> Tangents:
     """Return the derivatives of a batch of solutions. They are differentiable in turn."""
-    own = inputs.own_axes()
-    change_axes = tuple(
-        None if one is None else axes for one, axes in zip(changes, own, strict=False)
+    own = point.own_axes()
+    change_axes = Changes(
+        *(None if one is None else axes for one, axes in zip(changes, own, strict=False))
     )
     return over_batch(
-        lambda given: _of_one(method.kind, given[1], given[0], given[2]),  # type: ignore[arg-type]
-        (inputs, solution, changes),
-        (own, Solution(2, 2, 2, 0, 0, 0), change_axes),  # type: ignore[arg-type]
-    )
+        lambda given: _of_one(method.kind, *given), (point, changes), (own, change_axes)
+    )  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ from jaxjd._numerics.linalg import adjoint, off_diagonal, squared
 #: Eigenvalues below this multiple of their rounding error count as flat.
 FLAT = 32
 #: The highest floor, which leaves pairs that are well apart their Newton step.
-MAX_FLOOR = 0.01
+_MAX_FLOOR = 0.01
 #: Two components that are hard to tell apart are resolved to an angle of this many `tol`.
 ANGLE_PER_TOL = 10
 
@@ -43,6 +43,29 @@ def without_noise(part: Array, rounding: Array, noise: Array | float = 0) -> Arr
     """
     limit = rounding + FLAT * noise
     return part - lax.stop_gradient(jnp.where(jnp.abs(part) <= limit, part, 0))
+
+
+def mean_over_pairs(squares: Array) -> Array:
+    """Return the mean of the entries of a matrix whose diagonal is zero, over all the others."""
+    return jnp.sum(squares) / max(len(squares) * (len(squares) - 1), 1)
+
+
+def trusted_floor(size: int, mean_square: Array, least: Array) -> Array:
+    """Return the floor for a step: an approximate Hessian is only trusted near a solution."""
+    return jnp.maximum(jnp.minimum((0.1 * size) ** 2 * mean_square, _MAX_FLOOR), least)
+
+
+def floor_of_rounding(noise: Array) -> Array:
+    """Return the floor at which steps that rounding drives do no more harm than rounding.
+
+    Those steps go along flat directions, where their error is of the third order.
+    """
+    return noise ** (2 / 3)
+
+
+def balanced_length(step: Array, balance: Array) -> Array:
+    """Return the largest norm of a row of the balanced step."""
+    return jnp.sqrt(jnp.max(jnp.sum(squared(step) * balance, 1)))
 
 
 class PairCurvature(NamedTuple):
@@ -108,28 +131,21 @@ class PairCurvature(NamedTuple):
         for part, values in self._parts(gradient):
             values = jnp.maximum(values, FLAT * self.noise)
             weights = jnp.maximum(values, least_weight) / self.balance
-            total += jnp.sum(squared(part * (1 / values)) * weights)
-        return total / max(len(gradient) * (len(gradient) - 1), 1)
+            total += mean_over_pairs(squared(part * (1 / values)) * weights)
+        return total
 
     def error(self, gradient: Array) -> Array:
         """Return the RMS of the relative off-diagonal entries that further steps could remove."""
         return jnp.sqrt(self._mean_square(gradient, 0))
 
     def _least_floor(self) -> Array:
-        """Rounding errors drive steps along flat directions.
-
-        This keeps the third-order error of those steps at the level of rounding.
-        """
-        return self.noise ** (2 / 3)
+        return floor_of_rounding(self.noise)
 
     def floor(self, gradient: Array) -> Array:
-        """Return the floor for a step: the approximation is only trusted near a solution."""
-        distrust = (0.1 * len(gradient)) ** 2 * self._mean_square(gradient, 0)
-        return jnp.maximum(jnp.minimum(distrust, MAX_FLOOR), self._least_floor())
+        return trusted_floor(len(gradient), self._mean_square(gradient, 0), self._least_floor())
 
     def length(self, step: Array) -> Array:
-        """Return the largest norm of a row of the balanced step."""
-        return jnp.sqrt(jnp.max(jnp.sum(squared(step) * self.balance, 1)))
+        return balanced_length(step, self.balance)
 
 
 class ResolvedCurvature(PairCurvature):

@@ -82,11 +82,12 @@ class CongruenceKind(BaseKind, abc.ABC):
     def prepare(self, search: Search) -> tuple[MatrixSet, Array]:
         """Return the set within the leading subspace, and the start."""
         matrices = self.search_set(search.problem.restrict(search.basis), search.findings)
-        if search.init is None:
-            return matrices, self.default_start(matrices, search.findings)
-        if self.criterion.orthogonal:
-            return matrices, search.init
-        return matrices, search.init * lax.rsqrt(magnitude(matrices.project(search.init)[0], 1))
+        start = (
+            self.default_start(matrices, search.findings) if search.init is None else search.init
+        )
+        if search.init is not None and not self.criterion.orthogonal:
+            start = start * lax.rsqrt(magnitude(matrices.project(start)[0], 1))
+        return matrices, search.turned(start)
 
     def search(self, iterate: Iteration, search: Search) -> Outcome:
         matrices, start = self.prepare(search)

@@ -49,7 +49,7 @@ class Similar(BaseKind):
         units, limits = search.findings.notes, search.limits
         matrices = balanced_set(search.problem, units)
         init = None if search.init is None else search.init * units.coordinates
-        start = find_start(matrices, init)
+        start = find_start(matrices, init, search.turned)
         # The norms of the rows do not move an exact solution. Those in the user's coordinates
         # would only magnify some of its rounding errors until they steer the search.
         coordinates = jnp.where(start.exact, 1, units.coordinates)

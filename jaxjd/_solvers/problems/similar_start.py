@@ -1,5 +1,6 @@
 """What combinations of a set tell: where to start, and whether the set is defective."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -52,7 +53,7 @@ class Start(NamedTuple):
     defective: Array
 
 
-def _shares(matrices: BalancedSet, count: int) -> Array:
+def _shares(matrices: BalancedSet, count: int, turned: Callable[[Array], Array]) -> Array:
     """Return the coefficients (1 + count, K) of combinations that depend on the weighted set alone.
 
     In the first all matrices have an equal say. The others follow the loss, as suits a noisy set.
@@ -60,12 +61,13 @@ def _shares(matrices: BalancedSet, count: int) -> Array:
     stack, size = matrices.matrices, matrices.matrices.shape[-1]
     real, imaginary = generic_matrix(2 * _COMBINATIONS, size**2, float).reshape(2, -1, size, size)
     probes = jnp.asarray(real + 1j * imaginary, stack.dtype)
+    probes = jnp.concatenate([probes[:2], turned(probes[:count])])
     responses = jnp.tensordot(probes, stack.conj(), ((1, 2), (1, 2)))
     # Points on a ring are never small, and cancel far more rarely than points on a circle.
     phases = jnp.sign(responses[0]) + 0.5 * jnp.sign(responses[1])
     norms = jnp.maximum(matrices.norms, matrices.least_norm)
     equal = phases * jnp.where((matrices.weights > 0) & (norms > 0), 1 / norms, 0)
-    return jnp.concatenate([equal[None], matrices.weights * responses[:count]])
+    return jnp.concatenate([equal[None], matrices.weights * responses[2:]])
 
 
 def _is_defective(matrix: Array, rows: Array, columns: Array, power: Array) -> Array:
@@ -93,13 +95,16 @@ def _is_defective(matrix: Array, rows: Array, columns: Array, power: Array) -> A
     return jnp.any(off_diagonal(~(apart | uncoupled)))
 
 
-def find_start(matrices: BalancedSet, init: Array | None) -> Start:
+def find_start(
+    matrices: BalancedSet, init: Array | None, turned: Callable[[Array], Array]
+) -> Start:
     """Return the best left eigenvectors of a few combinations, or the user's `init`.
 
-    A set is examined alike with and without `init`, which takes one of the combinations.
+    A set is examined alike with and without `init`, which takes one of the combinations. The other
+    combinations, or else `init`, are `turned` to give each of several starts its own.
     """
     stack, weights = matrices.matrices, matrices.weights
-    shares = _shares(matrices, _COMBINATIONS if init is None else 0)
+    shares = _shares(matrices, _COMBINATIONS if init is None else 0, turned)
     combinations = jnp.tensordot(shares, stack, 1)
     combinations = jnp.where(jnp.isfinite(combinations), combinations, 0)
     scales = 1 / magnitude(combinations, (1, 2))
@@ -107,7 +112,7 @@ def find_start(matrices: BalancedSet, init: Array | None) -> Start:
     # Where an eigenvalue repeats, its copies are told apart by a share of their size.
     rows = left_eigenvectors(combinations + 2 * identity_like(stack))
     if init is not None:
-        rows = jnp.concatenate([rows, unit_rows(init)[None]])
+        rows = jnp.concatenate([rows, unit_rows(turned(unit_rows(init)))[None]])
     columns = jnp.linalg.inv(rows)
     frames = jax.vmap(transformed, (None, 0, 0))(stack, rows, columns)
     losses = jax.vmap(off_diagonal_loss, (0, None))(frames, weights)

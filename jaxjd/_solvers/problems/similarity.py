@@ -25,7 +25,14 @@ from jaxjd._numerics.linalg import (
 )
 from jaxjd._solvers.contracts import Evaluation
 from jaxjd._solvers.iterations.stopping import default_tol
-from jaxjd._solvers.problems.curvature import ANGLE_PER_TOL, FLAT, MAX_FLOOR
+from jaxjd._solvers.problems.curvature import (
+    ANGLE_PER_TOL,
+    FLAT,
+    balanced_length,
+    floor_of_rounding,
+    mean_over_pairs,
+    trusted_floor,
+)
 from jaxjd._solvers.problems.derivative import linearized_gradient
 
 #: The share of the set's rounding error, margin included, that evaluating it near its frame adds.
@@ -109,17 +116,10 @@ class EntryCurvature(NamedTuple):
             1 + _VALLEY * jnp.where(self.coupling < self.gaps, self.coupling / self.gaps, 1)
         ) ** 2
 
-    def _least_floor(self) -> Array:
-        """Return the floor at which steps that rounding drives do no more harm than rounding.
-
-        Those steps go along flat directions, where their error is of the third order.
-        """
-        return self.noise ** (2 / 3)
-
     def _mean_removable(self, gradient: Array, scale: Array | float) -> Array:
         """Return the mean square of the entries that further steps could remove, over `scale`."""
         divisor = jnp.maximum(self.gaps, FLAT * self.noise) * self.balance * scale
-        return jnp.sum(squared(gradient) / divisor) / max(len(gradient) * (len(gradient) - 1), 1)
+        return mean_over_pairs(squared(gradient) / divisor)
 
     def error(self, gradient: Array) -> Array:
         """Return the RMS of the relative off-diagonal entries that further steps could remove.
@@ -129,18 +129,17 @@ class EntryCurvature(NamedTuple):
         """
         resolvable = self.noise / default_tol(self.gaps.dtype) ** 2
         # A pair that steps can turn freely settles on the rounded set, well below its noise.
-        resolvable *= jnp.where(self.gaps > self._least_floor(), _SETTLING**2, 1)
+        resolvable *= jnp.where(self.gaps > floor_of_rounding(self.noise), _SETTLING**2, 1)
         by_angle = ANGLE_PER_TOL**2 * self.gaps / self.doubt()
         scale = jnp.minimum(jnp.maximum(by_angle, resolvable), 1)
         return jnp.sqrt(self._mean_removable(gradient, scale))
 
     def floor(self, gradient: Array) -> Array:
-        """Return the floor for a step: the approximation is only trusted near a solution."""
-        distrust = (0.1 * len(gradient)) ** 2 * self._mean_removable(gradient, 1)
-        return jnp.maximum(jnp.minimum(distrust, MAX_FLOOR), self._least_floor())
+        mean_square = self._mean_removable(gradient, 1)
+        return trusted_floor(len(gradient), mean_square, floor_of_rounding(self.noise))
 
     def length(self, step: Array) -> Array:
-        return jnp.sqrt(jnp.max(jnp.sum(squared(step) * self.balance, 1)))
+        return balanced_length(step, self.balance)
 
 
 class OffDiagonalSimilarity(NamedTuple):

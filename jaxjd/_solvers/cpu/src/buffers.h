@@ -26,13 +26,20 @@ void read(Numbers numbers, Index offset, View<T> matrix) {
   });
 }
 
-// Writes `value(i, j)` to each entry of a (rows, cols) array.
+template <class T>
+Matrix<T> read_matrix(Numbers numbers, Index rows, Index cols) {
+  Matrix<T> matrix(rows, cols);
+  read<T>(numbers, 0, matrix);
+  return matrix;
+}
+
+// Writes `value(i, j)` to each entry of a (rows, cols) array that starts at `offset`.
 template <class Value>
-void write(Numbers numbers, Index rows, Index cols, Value value) {
+void write(Numbers numbers, Index rows, Index cols, Value value, Index offset = 0) {
   with_dtype(numbers, [&](auto* entries) {
     using Entry = std::decay_t<decltype(*entries)>;
     for (Index i = 0; i < rows; ++i) {
-      for (Index j = 0; j < cols; ++j) entries[i * cols + j] = convert<Entry>(value(i, j));
+      for (Index j = 0; j < cols; ++j) entries[offset + i * cols + j] = convert<Entry>(value(i, j));
     }
   });
 }

@@ -1,4 +1,4 @@
-// What the handler gives to a solve, and what it gets back. `primitive.py` has the same codes.
+// What the handler gives to a solve, and what it gets back. `lowering.py` has the same codes.
 #pragma once
 
 #include <cstdint>
@@ -21,6 +21,10 @@ enum class Status : std::uint8_t {
   kNoSolution,
 };
 
+inline bool has_result(Status status) {
+  return status <= Status::kStalled || status == Status::kNoSolution;
+}
+
 enum class KindCode : std::uint8_t {
   kDefinite,
   kSquare,
@@ -37,29 +41,45 @@ struct Method {
   bool orthogonal;
   Iteration iteration;
   Index count, size, n_components, rank;
+  bool follows_init;
   double slack;
 };
 
-// Dense row-major numbers in one of the four floating dtypes.
+// Dense row-major numbers in one of the four floating dtypes. `data` is null for none.
 struct Numbers {
   void* data;
   bool single, complex;
 };
 
-// One problem of a batch. Without a start, `init.data` is null.
+// One problem of a batch. `init` and `turn` may be missing.
 struct Inputs {
-  Numbers matrices, weights, init;
+  Numbers matrices, weights, init, turn;
   double tol;
   Index max_steps;
   double regularization;
 };
 
-struct Outputs {
+// The differentiable fields of a solution, or their cotangents, of which any may be missing.
+struct Fields {
   Numbers diagonalizer, diagonals, mixing, loss;
+};
+
+// `relative_loss` is the loss without the unit of the matrices.
+struct Outputs : Fields {
   std::int32_t *num_steps, *status;
+  Numbers relative_loss;
+};
+
+// Those that are not wanted are missing.
+struct InputCotangents {
+  Numbers matrices, weights;
 };
 
 // Whatever the dtype of the input, this checks and finishes in double precision.
 void solve(Team& team, const Method& method, const Inputs& inputs, const Outputs& outputs);
+
+// The gradient through a solution of all N components of whole matrices, in double precision.
+void pull_back(Team& team, const Method& method, const Inputs& inputs, const Fields& solution,
+               Status status, const Fields& cotangents, const InputCotangents& results);
 
 }  // namespace jaxjd

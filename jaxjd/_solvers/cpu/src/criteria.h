@@ -10,6 +10,27 @@
 
 namespace jaxjd {
 
+// Returns `(log det diag D - log det D) / 2`, and overwrites `D`. Each pivot falls short of its
+// diagonal entry by the squares above it, which keeps the digits of a loss near zero.
+template <class T>
+double nondiagonality(View<T> matrix) {
+  if (!cholesky(matrix)) return kNaN;
+  double total = 0, excess = 0;
+  for (Index j = 0; j < matrix.cols; j += kLanes<T>) {
+    DoubleVector above{};
+    for (Index i = 0; i < std::min(j + kLanes<T>, matrix.rows); ++i) {
+      const DoubleVector squares = squared(matrix.load(i, j));
+      above += i < j ? squares : squares - first_lanes(i + 1 - j, squares, 0);
+    }
+    for (Index i = j; i < std::min(j + kLanes<T>, matrix.rows); ++i) {
+      const double ratio = above[i - j] / squared(matrix.at(i, i));
+      excess += ratio + ratio * excess;
+      if (excess > 1e100) total += std::log1p(std::exchange(excess, 0));
+    }
+  }
+  return 0.5 * (total + std::log1p(excess));
+}
+
 template <class T>
 struct Evaluation {
   double value = kNaN;
@@ -95,6 +116,14 @@ class Criterion {
       slopes.assign([&](Index k, Index j) { return slopes.load(k, j) * factors_.load(0, j); });
       least_squares_curvature(point.curvature);
     }
+  }
+
+  // The slope of a diagonal entry of a component, and its derivative, at the last point.
+  double slope_for_unit_weight(double diagonal, Index component) const {
+    return loss == Loss::kLogDet ? 1 / diagonal : diagonal * factors_.at(0, component);
+  }
+  double bend_for_unit_weight(double diagonal, Index component) const {
+    return loss == Loss::kLogDet ? -1 / (diagonal * diagonal) : factors_.at(0, component);
   }
 
  private:

@@ -7,6 +7,9 @@
 
 namespace jaxjd {
 
+// Eigenvalues below this multiple of their rounding error count as flat.
+constexpr double kFlat = 32;
+
 template <class T>
 class Curvature {
   using R = Real<T>;
@@ -28,14 +31,14 @@ class Curvature {
 
   // Returns the error at this gradient, and sets the floor for the steps from there.
   double assess(View<T> gradient) {
-    constexpr R kFlat = 32, kAnglePerTol = 10;
+    constexpr R kAnglePerTol = 10;
     constexpr double kMaxFloor = 0.01;
     if (!orthogonal_) adjoint<T>(gradient, mirror_);
     Vector plain{}, strict{};
     gradient.each([&](Index i, Index j) {
       const Vector noise = noise_at(i, j);
       each_part(gradient, i, j, [&](Pack<T> part, Vector values, Vector balance) {
-        const Vector share = squared(part) / (larger(values, noise * kFlat) * balance);
+        const Vector share = squared(part) / (larger(values, noise * R(kFlat)) * balance);
         plain += share;
         if constexpr (!kIsRough<T>) {
           const Vector resolvable = noise / squared(kDefaultTol);

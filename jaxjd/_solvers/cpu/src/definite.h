@@ -1,6 +1,7 @@
 // Positive definite matrices with the log-det loss, as in problems/definite.py.
 #pragma once
 
+#include "criteria.h"
 #include "dense_kind.h"
 
 namespace jaxjd {
@@ -38,26 +39,6 @@ class Definite final : public DenseKind<T> {
 
  private:
   using DenseKind<T>::problem_;
-
-  // Returns `(log det diag D - log det D) / 2`, and overwrites `D`. Each pivot falls short of its
-  // diagonal entry by the squares above it, which keeps the digits of a loss near zero.
-  static double nondiagonality(View<T> matrix) {
-    if (!cholesky(matrix)) return kNaN;
-    double total = 0, excess = 0;
-    for (Index j = 0; j < matrix.cols; j += kLanes<T>) {
-      DoubleVector above{};
-      for (Index i = 0; i < std::min(j + kLanes<T>, matrix.rows); ++i) {
-        const DoubleVector squares = squared(matrix.load(i, j));
-        above += i < j ? squares : squares - first_lanes(i + 1 - j, squares, 0);
-      }
-      for (Index i = j; i < std::min(j + kLanes<T>, matrix.rows); ++i) {
-        const double ratio = above[i - j] / squared(matrix.at(i, i));
-        excess += ratio + ratio * excess;
-        if (excess > 1e100) total += std::log1p(std::exchange(excess, 0));
-      }
-    }
-    return 0.5 * (total + std::log1p(excess));
-  }
 
   Matrix<T> level_free_;
 };

@@ -31,10 +31,6 @@ bool is_hermitian(View<T> matrix, View<T> mirrored, double largest, double eps) 
   return true;
 }
 
-// Below this, a number's last digits are subnormal.
-template <class R>
-constexpr double kLeastPrecise = std::numeric_limits<R>::min() / kEpsilon<R>;
-
 template <class T>
 struct Scan {
   Problem<T> problem;
@@ -42,6 +38,8 @@ struct Scan {
   std::vector<Index> places;
   // The power of two that the matrices were divided by.
   double unit = 1;
+  // One over the sum of the weights as given.
+  double reciprocal_weight = 1;
   Status status = Status::kConverged;
   // Whether the weights or a matrix are so small that subnormal numbers may count in them.
   bool faint = false;
@@ -80,6 +78,7 @@ struct Scan {
       places[k] = weight > 0 ? problem.count() : --unused;
       if (weight > 0) problem.weights.push_back(weight);
     }
+    reciprocal_weight = 1 / largest / total;
     return total > 0;
   }
 

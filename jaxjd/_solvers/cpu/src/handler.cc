@@ -2,8 +2,8 @@
 #include <algorithm>
 #include <exception>
 #include <new>
-#include <optional>
 #include <stdexcept>
+#include <utility>
 
 #include "contracts.h"
 #include "lapack.h"
@@ -13,16 +13,26 @@ namespace jaxjd {
 namespace {
 
 namespace ffi = xla::ffi;
-using Result = ffi::Result<ffi::AnyBuffer>;
 using Axes = ffi::Span<const std::int64_t>;
 
 void require(bool condition, const char* complaint) {
   if (!condition) throw std::invalid_argument(complaint);
 }
 
+template <class Buffers>
+ffi::AnyBuffer buffer_at(const Buffers& buffers, std::size_t index) {
+  auto found = buffers.template get<ffi::AnyBuffer>(index);
+  require(found.has_value(), "an array is missing");
+  if constexpr (std::is_same_v<Buffers, ffi::RemainingRets>) return **found;
+  else return *found;
+}
+
 // An array with the shape `member` after batch axes that broadcast to those of the call.
 class Batched {
  public:
+  // An array that is missing.
+  Batched() = default;
+
   Batched(const ffi::AnyBuffer& buffer, std::initializer_list<Index> member, Axes batch,
           bool integer = false)
       : data_(static_cast<char*>(buffer.untyped_data())),
@@ -66,14 +76,37 @@ class Batched {
   }
 
  private:
-  char* data_;
+  char* data_ = nullptr;
   Axes batch_, own_;
-  ffi::DataType type_;
+  ffi::DataType type_ = ffi::F64;
   Index bytes_ = 0;
 };
 
+// Hands out the operands or the results of a call in their order. Each bit of `present`, from the
+// lowest on, says whether the next optional one is there.
+template <class Buffers>
+class Reader {
+ public:
+  Reader(Buffers buffers, Axes batch, std::int64_t present)
+      : buffers_(buffers), batch_(batch), present_(present) {}
+
+  Batched next(std::initializer_list<Index> member, bool integer = false) {
+    return {buffer_at(buffers_, index_++), member, batch_, integer};
+  }
+
+  Batched optional(std::initializer_list<Index> member) {
+    return std::exchange(present_, present_ / 2) % 2 != 0 ? next(member) : Batched();
+  }
+
+ private:
+  Buffers buffers_;
+  Axes batch_;
+  std::int64_t present_;
+  std::size_t index_ = 0;
+};
+
 Method read_method(Axes codes, double slack, Axes stack) {
-  require(codes.size() == 6 && stack.size() >= 3, "the call is malformed");
+  require(codes.size() == 7 && stack.size() >= 3, "the call is malformed");
   const auto code = [&](std::size_t index, auto last) {
     require(codes[index] >= 0 && codes[index] <= static_cast<Index>(last), "a code is unknown");
     return static_cast<decltype(last)>(codes[index]);
@@ -86,6 +119,7 @@ Method read_method(Axes codes, double slack, Axes stack) {
                       stack.back(),
                       codes[4],
                       codes[5],
+                      code(6, true),
                       slack};
   require(method.count > 0 && method.rank > 0 && method.rank <= method.n_components &&
               method.n_components <= method.size,
@@ -117,40 +151,72 @@ void over_batch(Team& team, const Method& method, Index members, SolveMember sol
   });
 }
 
-ffi::Error handle(ffi::ThreadPool pool, Axes codes, double slack, ffi::AnyBuffer matrices_buffer,
-                  ffi::AnyBuffer weights_buffer, ffi::AnyBuffer tol_buffer,
-                  ffi::AnyBuffer max_steps_buffer, ffi::AnyBuffer regularization_buffer,
-                  ffi::RemainingArgs init_buffers, Result diagonalizer_buffer,
-                  Result diagonals_buffer, Result mixing_buffer, Result loss_buffer,
-                  Result num_steps_buffer, Result status_buffer) try {
-  const Method method = read_method(codes, slack, matrices_buffer.dimensions());
-  const Axes batch = status_buffer->dimensions();
+void solve_all(Team& team, const Method& method, std::int64_t present, ffi::RemainingArgs arguments,
+               ffi::RemainingRets results) {
+  const ffi::AnyBuffer last = buffer_at(results, results.size() - 1);
   const Index count = method.count, size = method.size, components = method.n_components;
-  const Batched matrices(matrices_buffer, {count, size, size}, batch),
-      weights(weights_buffer, {count}, batch);
-  const Batched tol(tol_buffer, {}, batch), max_steps(max_steps_buffer, {}, batch, true);
-  const Batched regularization(regularization_buffer, {}, batch);
-  std::optional<Batched> init;
-  if (!init_buffers.empty())
-    init = Batched(*init_buffers.get<ffi::AnyBuffer>(0), {components, size}, batch);
-  const Batched diagonalizer(*diagonalizer_buffer, {components, size}, batch),
-      mixing(*mixing_buffer, {size, components}, batch);
-  const Batched diagonals(*diagonals_buffer, {count, components}, batch),
-      loss(*loss_buffer, {}, batch);
-  const Batched num_steps(*num_steps_buffer, {}, batch, true),
-      status(*status_buffer, {}, batch, true);
+  Reader in(arguments, last.dimensions(), present);
+  const Batched matrices = in.next({count, size, size}), weights = in.next({count}),
+                init = in.optional({components, size}), tol = in.next({}),
+                max_steps = in.next({}, true), regularization = in.next({}),
+                turn = in.optional({components, components});
+  require(!method.follows_init || present % 2 != 0, "there is no init to follow");
+  Reader out(results, last.dimensions(), 0);
+  const Batched diagonalizer = out.next({components, size}),
+                diagonals = out.next({count, components}), mixing = out.next({size, components}),
+                loss = out.next({}), num_steps = out.next({}, true), status = out.next({}, true),
+                relative_loss = out.next({});
+  over_batch(
+      team, method, static_cast<Index>(last.element_count()), [&](Team& helpers, Index member) {
+        solve(helpers, method,
+              {matrices[member], weights[member], init[member], turn[member], tol.scalar(member),
+               *max_steps.integer(member), regularization.scalar(member)},
+              {{diagonalizer[member], diagonals[member], mixing[member], loss[member]},
+               num_steps.integer(member),
+               status.integer(member),
+               relative_loss[member]});
+      });
+}
 
+void pull_back_all(Team& team, const Method& method, std::int64_t present,
+                   ffi::RemainingArgs arguments, ffi::RemainingRets results) {
+  // The bits of the five optional operands come before those of the results.
+  const std::int64_t wanted = present >> 5;
+  const Index count = method.count, size = method.size;
+  const Axes shape = buffer_at(results, 0).dimensions();
+  const std::size_t own = wanted % 2 != 0 ? 3 : 1;
+  require(
+      shape.size() >= own && method.n_components == size && method.kind < KindCode::kSemidefinite,
+      "the call is malformed");
+  const Axes batch(shape.begin(), shape.size() - own);
+  Reader in(arguments, batch, present);
+  const Batched matrices = in.next({count, size, size}), weights = in.next({count}),
+                init = in.optional({size, size}), tol = in.next({}),
+                diagonalizer = in.next({size, size}), mixing = in.next({size, size}),
+                status = in.next({}, true), of_diagonalizer = in.optional({size, size}),
+                of_diagonals = in.optional({count, size}), of_mixing = in.optional({size, size}),
+                of_loss = in.optional({});
+  require(!method.follows_init || present % 2 != 0, "there is no init to follow");
+  Reader out(results, batch, wanted);
+  const Batched of_matrices = out.optional({count, size, size}), of_weights = out.optional({count});
+  Index members = 1;
+  for (const Index length : batch) members *= length;
+  over_batch(team, method, members, [&](Team& helpers, Index member) {
+    pull_back(helpers, method,
+              {matrices[member], weights[member], init[member], {}, tol.scalar(member), 0, 0},
+              {diagonalizer[member], {}, mixing[member], {}},
+              static_cast<Status>(*status.integer(member)),
+              {of_diagonalizer[member], of_diagonals[member], of_mixing[member], of_loss[member]},
+              {of_matrices[member], of_weights[member]});
+  });
+}
+
+ffi::Error handle(ffi::ThreadPool pool, Axes codes, double slack, std::int64_t present,
+                  bool backward, ffi::RemainingArgs arguments, ffi::RemainingRets results) try {
+  const Method method = read_method(codes, slack, buffer_at(arguments, 0).dimensions());
   Team team(std::max<Index>(pool.num_threads(), 1),
             [&](std::function<void()> task) { pool.Schedule(std::move(task)); });
-  over_batch(team, method, static_cast<Index>(status_buffer->element_count()),
-             [&](Team& helpers, Index member) {
-               solve(
-                   helpers, method,
-                   {matrices[member], weights[member], init ? (*init)[member] : Numbers{},
-                    tol.scalar(member), *max_steps.integer(member), regularization.scalar(member)},
-                   {diagonalizer[member], diagonals[member], mixing[member], loss[member],
-                    num_steps.integer(member), status.integer(member)});
-             });
+  (backward ? pull_back_all : solve_all)(team, method, present, arguments, results);
   return ffi::Error::Success();
 } catch (const std::bad_alloc&) {
   return {ffi::ErrorCode::kResourceExhausted,
@@ -169,18 +235,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxjd_solve, jaxjd::handle,
                                   .Ctx<xla::ffi::ThreadPool>()
                                   .Attr<jaxjd::Axes>("codes")
                                   .Attr<double>("slack")
-                                  .Arg<xla::ffi::AnyBuffer>()
-                                  .Arg<xla::ffi::AnyBuffer>()
-                                  .Arg<xla::ffi::AnyBuffer>()
-                                  .Arg<xla::ffi::AnyBuffer>()
-                                  .Arg<xla::ffi::AnyBuffer>()
+                                  .Attr<std::int64_t>("present")
+                                  .Attr<bool>("backward")
                                   .RemainingArgs()
-                                  .Ret<xla::ffi::AnyBuffer>()
-                                  .Ret<xla::ffi::AnyBuffer>()
-                                  .Ret<xla::ffi::AnyBuffer>()
-                                  .Ret<xla::ffi::AnyBuffer>()
-                                  .Ret<xla::ffi::AnyBuffer>()
-                                  .Ret<xla::ffi::AnyBuffer>());
+                                  .RemainingRets());
 
 extern "C" void jaxjd_register_routine(const char* name, void* routine) {
   jaxjd::lapack::register_routine(name, routine);

@@ -25,6 +25,10 @@ struct Problem {
   double singular_level() const { return std::max(static_cast<double>(channels + 4) * eps, 1e-12); }
 };
 
+inline Symmetry symmetry_of(const Method& method) {
+  return method.kind == KindCode::kSquare ? Symmetry::kNone : Symmetry::kHermitian;
+}
+
 // An empty `basis` stands for the whole space. T is a dtype of double precision.
 template <class T>
 class Kind {
@@ -68,12 +72,9 @@ class Kind {
   // The number of entries of that set.
   virtual Index entries() const = 0;
 
-  Symmetry symmetry() const {
-    return method_.kind == KindCode::kSquare ? Symmetry::kNone : Symmetry::kHermitian;
-  }
-
   void restrict_to(View<T> basis) {
-    if (basis.rows > 0) problem_.stack = congruence<T>(team_, problem_.stack, basis, symmetry());
+    if (basis.rows > 0)
+      problem_.stack = congruence<T>(team_, problem_.stack, basis, symmetry_of(method_));
   }
 
   Outcome<T> rough_stage(Matrix<T> start, const Limits& limits) const {

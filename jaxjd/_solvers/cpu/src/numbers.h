@@ -62,6 +62,9 @@ template <class T>
 constexpr Index kLanes = kVectorBytes / sizeof(Real<T>);
 template <class T>
 constexpr Real<T> kEpsilon = std::numeric_limits<Real<T>>::epsilon();
+// Below this, a number's last digits are subnormal.
+template <class R>
+constexpr double kLeastPrecise = std::numeric_limits<R>::min() / kEpsilon<R>;
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 

@@ -1,6 +1,7 @@
 // A whole solve, as in pipeline/solve.py: checks, start, search, and the order of the rows.
 #include "definite.h"
 #include "entry_scan.h"
+#include "order.h"
 #include "semidefinite.h"
 #include "square.h"
 
@@ -24,8 +25,7 @@ std::unique_ptr<Kind<T>> make_kind(Team& team, const Method& method, Problem<T>&
 template <class T>
 Matrix<T> start_from(Team& team, const Method& method, Numbers numbers, View<T> basis, double eps) {
   constexpr double kOrthonormalTolerance = 1e-3;
-  Matrix<T> rows(method.n_components, method.size);
-  read<T>(numbers, 0, rows);
+  Matrix<T> rows = read_matrix<T>(numbers, method.n_components, method.size);
   if (!is_finite<T>(rows)) return {};
   if (method.orthogonal) {
     const Matrix<T> gram = product<T>(team, rows, adjoint_of<T>(rows));
@@ -51,24 +51,15 @@ Matrix<T> start_from(Team& team, const Method& method, Numbers numbers, View<T> 
   return product<T>(team, left, right);
 }
 
-// Makes the largest entry of each row real and positive.
+// `init` is the user's start within `basis`, if the rows are to follow it.
 template <class T>
-void fix_phases(View<T> rows) {
-  for (Index i = 0; i < rows.rows; ++i) {
-    T largest{};
-    for (Index j = 0; j < rows.cols; ++j)
-      largest = squared(rows.at(i, j)) > squared(largest) ? rows.at(i, j) : largest;
-    scale_row(rows, i, conj(phase(largest)));
-  }
-}
-
-template <class T>
-void finish(Team& team, const Method& method, const Scan<T>& scan, Kind<T>& kind, View<T> basis,
-            View<T> found, const Outputs& outputs) {
+void finish(Team& team, const Method& method, const Inputs& inputs, const Scan<T>& scan,
+            Kind<T>& kind, View<T> basis, View<T> init, View<T> found, const Outputs& outputs) {
   const Index components = method.n_components;
   const Matrix<T> rows = adjoint_of(found), diagonals(method.count, components);
   normalize_rows<T>(rows);
   double loss = kind.measure(adjoint_of<T>(rows), diagonals);
+  write(outputs.relative_loss, 1, 1, [&](Index, Index) { return loss; });
   for (int degree = 0; degree < kind.loss_degree(); ++degree) loss *= scan.unit;
 
   std::vector<double> prominence(components);
@@ -76,11 +67,12 @@ void finish(Team& team, const Method& method, const Scan<T>& scan, Kind<T>& kind
     for (Index i = 0; i < components; ++i)
       prominence[i] += scan.problem.weights[k] * real(diagonals.at(k, i));
   }
-  const std::vector<Index> order = falling_order(prominence);
+  const std::vector<Index> order =
+      method.follows_init ? continuing_order(team, init, found) : falling_order(prominence);
   Matrix<T> filters(components, components);
   filters.assign([&](Index i, Index j) { return rows.load(order[i], j); });
   if (basis.rows > 0) filters = product<T>(team, filters, adjoint_of(basis));
-  fix_phases<T>(filters);
+  fix_phases<T>(filters, phase_references<T>(method, inputs, filters));
 
   Matrix<T> mixing;
   if (method.orthogonal) mixing = adjoint_of<T>(filters);
@@ -108,13 +100,17 @@ Status attempt(Team& team, const Method& method, const Inputs& inputs, const Out
   Matrix<T> start = given ? start_from<T>(team, method, inputs.init, basis, scan.problem.eps)
                           : kind->default_start();
   if (start.rows == 0) return Status::kBadInit;
+  const Matrix<T> init = method.follows_init ? copy_of<T>(start) : Matrix<T>();
   if (given) kind->adopt(start);
+  if (inputs.turn.data != nullptr)
+    start =
+        product<T>(team, start, adjoint_of<T>(read_matrix<T>(inputs.turn, start.cols, start.cols)));
 
   const Outcome<T> outcome = kind->search(std::move(start), {inputs.tol, inputs.max_steps});
   *outputs.num_steps = static_cast<std::int32_t>(outcome.num_steps);
   if (outcome.status == Status::kBreakdown || !is_finite<T>(outcome.columns))
     return Status::kBreakdown;
-  finish<T>(team, method, scan, *kind, basis, outcome.columns, outputs);
+  finish<T>(team, method, inputs, scan, *kind, basis, init, outcome.columns, outputs);
   return outcome.status;
 }
 
@@ -123,12 +119,13 @@ void solve(Team& team, const Method& method, const Inputs& inputs, const Outputs
   *outputs.num_steps = 0;
   const Status status = attempt<T>(team, method, inputs, outputs);
   *outputs.status = static_cast<std::int32_t>(status);
-  if (status <= Status::kStalled || status == Status::kNoSolution) return;
+  if (has_result(status)) return;
   const auto nothing = [](Index, Index) { return kNaN; };
   write(outputs.diagonalizer, method.n_components, method.size, nothing);
   write(outputs.mixing, method.size, method.n_components, nothing);
   write(outputs.diagonals, method.count, method.n_components, nothing);
   write(outputs.loss, 1, 1, nothing);
+  write(outputs.relative_loss, 1, 1, nothing);
 }
 
 }  // namespace

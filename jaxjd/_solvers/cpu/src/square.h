@@ -55,7 +55,7 @@ class Square final : public DenseKind<T> {
     for (Index k = 0; k < stack.members() && method_.orthogonal; ++k)
       levels[k] = remove_common_level(stack.member(k));
     std::vector<double> losses(problem_.count());
-    each_congruence(team_, stack, columns, this->symmetry(), [&](Index k, View<T> member) {
+    each_congruence(team_, stack, columns, symmetry_of(method_), [&](Index k, View<T> member) {
       for (Index i = 0; i < member.rows; ++i) {
         diagonals.set(k, i, member.at(i, i) + levels[k]);
         member.set(i, i, T{});

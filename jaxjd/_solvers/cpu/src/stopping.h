@@ -38,6 +38,7 @@ struct Progress {
   static constexpr Index kPatience = kIsRough<T> ? 8 : 30;
 
   Limits limits;
+  double brisk_steps = 10;
   // The first pass evaluates the start, and is no step.
   Index num_steps = limits.steps_taken - 1, idle_steps = 0;
   double error = kInfinity, least_error = kInfinity, least_value = kInfinity;
@@ -45,8 +46,7 @@ struct Progress {
 
   // A slow iteration has further to go than its error says.
   double target() const {
-    constexpr double kBriskSteps = 10;
-    const double slowness = std::max(static_cast<double>(num_steps + 1) / kBriskSteps, 1.0);
+    const double slowness = std::max(static_cast<double>(num_steps + 1) / brisk_steps, 1.0);
     return std::max(limits.tol / slowness, std::min(limits.tol, kDefaultTol));
   }
 

@@ -19,7 +19,8 @@ Outcome<T> iterate(Criterion<T>& criterion, Limits limits, Iteration variant) {
   const Matrix<T> step(size, size), scaled(size, size);
   Evaluation<T> point(size, false);
   Mover<T> mover(criterion.team, size);
-  Progress<T> progress{limits};
+  constexpr double kBriskSteps = 3;
+  Progress<T> progress{limits, kBriskSteps};
   for (double damping = 1;;) {
     criterion.evaluate(columns, point, progress.num_steps < limits.steps_taken);
     const Curvature<T>& curvature = point.curvature;

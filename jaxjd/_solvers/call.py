@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,15 @@ from jaxjd._arguments.memory import require_memory
 from jaxjd._arguments.precision import would_be_rounded
 from jaxjd._parallel.sharding import across_devices, sharding_of
 from jaxjd._solution import Solution
+from jaxjd._solvers import layer
 from jaxjd._solvers.contracts import Inputs, Method
-from jaxjd._solvers.cpu import primitive
+from jaxjd._solvers.cpu import lowering
 from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.pipeline import messages
 
 Matrices = ArrayLike | Sequence[ArrayLike]
 Weights = ArrayLike | Sequence[float]
+Order = Literal["sorted", "init"]
 
 _MAX_STEPS = 10_000
 _COPIES = 4
@@ -115,6 +117,8 @@ def _read_inputs(
         steps = np.array(min(arrays.as_count("max_steps", max_steps, 0), 2**31 - 1), np.int32)
     if regularization is not None:
         ridge = checks.read_scalar("regularization", regularization, real, zero=True)
+    if method.kind.hermitian:
+        matrices = checks.widened_symmetric(matrices)
     return Inputs(arrays.cast(matrices, dtype), shares, start, tolerance, steps, ridge)
 
 
@@ -126,22 +130,41 @@ def _compile(
     def solve(inputs: Inputs) -> Solution:
         # Only a plain call is narrowed, and that has no derivative.
         if narrow:
-            return primitive.solve_forward(method, on_engine, inputs, narrow)
-        solve_all = functools.partial(primitive.solve, method, on_engine)
+            return layer.solve_forward(method, on_engine, inputs, narrow)
+        solve_all = functools.partial(layer.solve, method, on_engine)
         return across_devices(solve_all, sharding, inputs, inputs.own_axes())  # type: ignore[no-any-return]
 
-    on_engine = sharding is None and primitive.serves(method)
+    on_engine = sharding is None and lowering.serves(method)
     return jax.jit(solve)
 
 
 _compiled: Callable[..., Callable[[Inputs], Solution]] = functools.lru_cache(256)(_compile)
 
 
-def run(method: Method, matrices: AnyArray, *options: Any) -> Solution:
-    """Solve, and turn a failing status into a message where it is known.
+def _with_starts(
+    method: Method, matrices: AnyArray, init: Any, order: Order, n_starts: int
+) -> Method:
+    checks.require_choice("order", order, "sorted", "init")
+    if order == "init" and init is None:
+        raise ValueError("order='init' needs an init; for the first solve of a series omit order")
+    count = arrays.as_count("n_starts", n_starts)
+    if isinstance(matrices.size, int):
+        # Each start has its turn, and for each member filters, patterns and diagonals.
+        size, rows = matrices.shape[-1], matrices.size // matrices.shape[-1]
+        entries = _COPIES * size * size + 2 * rows // matrices.shape[-3] * size + rows
+        require_memory("n_starts", 8 * (count - 1) * entries, "lower it")
+    return method._replace(follows_init=order == "init", n_starts=count)
+
+
+def run(method: Method, matrices: AnyArray, order: Order, n_starts: int, *options: Any) -> Solution:
+    """Solve, and in a plain call turn a failing status into a message.
 
     The `options` are the user's `weights`, `init`, `tol`, `max_steps` and any `regularization`.
     """
+    if not (
+        isinstance(order, str) and order == "sorted" and type(n_starts) is int and n_starts == 1
+    ):
+        method = _with_starts(method, matrices, options[1], order, n_starts)
     if would_be_rounded(matrices):
         with jax.enable_x64(True):
             inputs = _read_inputs(method, matrices, *options)
