@@ -52,7 +52,7 @@ def fill_failed(result: _Result) -> _Result:
             return field
         stand_in: Any = int(path[0].name in _POWERS)
         if field.ndim - solved.ndim >= 2 and not stand_in:
-            stand_in = jnp.eye(*field.shape[-2:], dtype=field.dtype)
+            stand_in = jnp.eye(field.shape[-2], field.shape[-1], dtype=field.dtype)
         return jnp.where(jnp.expand_dims(solved, range(solved.ndim, field.ndim)), field, stand_in)
 
     return jax.tree.map_with_path(filled, result)  # type: ignore[no-any-return]

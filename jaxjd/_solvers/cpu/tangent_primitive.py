@@ -103,7 +103,7 @@ def _over_members(operands: Sequence[Array], axes: Sequence[int | None], choice:
     return results, [0] * len(results)
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, choice: _Map) -> list[Array | None]:
+def _transpose(cotangents: Sequence[Any], *operands: Any, choice: _Map) -> list[Any]:
     count, (given, found) = choice.tree.num_leaves, choice.sides()
     known = {
         name: cotangent

@@ -123,10 +123,9 @@ def _of_one(kind: DenseKind, point: Point, changes: Changes) -> Tangents:
 @own_settings
 def direct_tangents(method: Method, point: Point, changes: Changes) -> Tangents:
     """Return the derivatives of a batch of solutions. They are differentiable in turn."""
+    kind: Any = method.kind
     own = point.own_axes()
     change_axes = Changes(
         *(None if one is None else axes for one, axes in zip(changes, own, strict=False))
     )
-    return over_batch(
-        lambda given: _of_one(method.kind, *given), (point, changes), (own, change_axes)
-    )  # type: ignore[arg-type]
+    return over_batch(lambda given: _of_one(kind, *given), (point, changes), (own, change_axes))
