@@ -24,6 +24,8 @@ THOROUGH = [
     r"test_the_blind_priors_cover_the_truth",
     r"test_the_compressed_sampler_agrees_with_the_kernel\[False",
     r"test_the_derivative_of_von_mises_fisher_is_its_covariance\[(2|10)-",
+    r"test_the_engine_pulls_back_as_jax_does\[(?!logdet|wedge-c16)",
+    r"test_the_gradients_of_real_sets_are_within_a_percent\[\w+-jax",
     r"test_the_number_of_threads_changes_no_bit",
     r"test_the_papers_design",
     r"test_the_real_sounds_are_recovered",
@@ -57,6 +59,8 @@ def tier_of(item):
     if item.path.parent.name == "solvers" and (on_jax or name == "acdc"):
         routine = on_jax and name in ROUTINE_ON_JAX | {"acdc"}
         return None if routine else "thorough"
+    if item.path.stem == "test_starts_and_order" and (on_jax or name == "acdc"):
+        return "thorough"
     if re.match("|".join(THOROUGH), item.name):
         return "thorough"
     return "quick" if item.path.stem in QUICK else None

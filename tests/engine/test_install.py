@@ -41,7 +41,8 @@ def run(*command, folder=None, **settings):
 
 def pip(python, *arguments, **settings):
     # Few modules are ever imported. Unlike the flag, the variable reaches the build environment.
-    run(python, "-m", "pip", "--quiet", *arguments, PIP_COMPILE="0", **settings)
+    # Optimizing is most of the time of a build, and all other tests run on an optimized engine.
+    run(python, "-m", "pip", "--quiet", *arguments, PIP_COMPILE="0", CXXFLAGS="-O0", **settings)
 
 
 def interpreters(version):
@@ -84,8 +85,7 @@ def test_the_readmes_example_runs(version, source, compiler, python_of, request,
     python = python_of(version)
     target = request.getfixturevalue("wheels")[compiler] if source == "wheel" else URL
     pip(python, "uninstall", "--yes", "jaxjd")
-    # The wheel holds these sources fully optimized, which is most of the time of a build.
-    pip(python, "install", target, CXXFLAGS="-O0", **SETTINGS[compiler])
+    pip(python, "install", target, **SETTINGS[compiler])
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     example = re.findall(r"^```python\n(.*?)^```", readme, re.S | re.M)[0]
     program = f"{example}\nimport jaxjd\njaxjd.show_config()"
