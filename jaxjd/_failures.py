@@ -22,7 +22,7 @@ def fill_failed(result: _Result) -> _Result:
     """Put finite stand-ins in place of the NaN of failed members, for a layer that follows.
 
     Masking the loss is not enough there, because the gradient of that layer would still be zero
-    times NaN. Fill the result, and then leave the failed members out of the loss by their `status`.
+    times NaN. Fill the result, and then leave the failed members out of the loss by `converged`.
 
     Parameters
     ----------

@@ -39,7 +39,9 @@ LAYERS = {
     ),
     "csp": (
         lambda epochs: separation.csp(epochs, LABELS),
-        lambda found: jnp.log(found.sources[:, 0].var(-1) / found.variances[:, 0]),
+        lambda found: (
+            jnp.log(found.sources.var(-1)[:, 0] / found.variances[:, 0]) + found.mixing[:, 0]
+        ),
     ),
     "cpc": (
         lambda epochs: separation.cpc(joined(epochs), np.repeat(LABELS, 40)),
@@ -50,7 +52,7 @@ LAYERS = {
 
 @pytest.mark.parametrize(
     ("name", "path", "compiled"),
-    [("logdet", "engine", False), ("logdet", "jax", True)]
+    [("logdet", "engine", False), ("sobi", "engine", False), ("logdet", "jax", True)]
     + [(name, "engine", True) for name in LAYERS],
 )
 def test_a_failed_member_spoils_neither_the_layer_before_nor_the_one_after(name, path, compiled):
@@ -62,9 +64,7 @@ def test_a_failed_member_spoils_neither_the_layer_before_nor_the_one_after(name,
     def loss(parameters, epochs):
         found = jaxjd.fill_failed(layer(parameters[0] @ epochs))
         scores = jnp.tanh(0.1 * features(found) @ parameters[1])
-        return jnp.sum(
-            jnp.where((found.status == 0) & np.bool_([1, 0, 1]), scores, 0)
-        ), found.status
+        return jnp.sum(jnp.where(found.converged & np.bool_([1, 0, 1]), scores, 0)), found.status
 
     gradient = jax.grad(loss, has_aux=True)
     with on_path(path) if path == "jax" else on_fastest_path():

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._solution import Status
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation._backends import backend_of, constant_scale
 from jaxjd.separation._channels import reciprocal
@@ -50,6 +51,11 @@ class Separation(NamedTuple):
     mean: Array
     num_steps: Array
     status: Array
+
+    @property
+    def converged(self) -> Array:
+        """(...) True where `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
 
 
 def loadings(mixing: AnyArray, dewhitener: AnyArray) -> AnyArray:

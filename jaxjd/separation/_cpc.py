@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._solution import Status
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation._backends import Backend, OnHost, backend_for, backend_of, constant_scale
 from jaxjd.separation._class_means import shrink
@@ -39,6 +40,11 @@ class CommonComponents(NamedTuple):
     p_value: Array
     num_steps: Array
     status: Array
+
+    @property
+    def converged(self) -> Array:
+        """(...) True where `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
 
 
 def _group_covariances(

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._numerics.linalg import asymmetry_level, epsilon
-from jaxjd._solution import Solution
+from jaxjd._solution import Solution, Status
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation import _class_means
 from jaxjd.separation._backends import Backend, OnHost, backend_for, backend_of
@@ -47,6 +47,11 @@ class SpatialPatterns(NamedTuple):
     variances: Array
     num_steps: Array
     status: Array
+
+    @property
+    def converged(self) -> Array:
+        """(...) True where `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
 
 
 class Choices(NamedTuple):

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.precision import is_plain_call
 from jaxjd._numerics.linalg import generic_matrix
 from jaxjd.separation._backends import OnHost, backend_of
 from jaxjd.separation._channels import Channels, count_for_share, examine, leading_subspace
@@ -147,8 +148,8 @@ def _whiten_one(reduction: Reduction, signals: AnyArray) -> Whitening:
 
 
 def require_rank(name: str, rank: Array, wanted: int, shape: tuple[int, int], option: str) -> None:
-    """Check that data of `shape` (n_samples, N) have the wanted rank, where that is known."""
-    if arrays.is_traced(rank) or np.all(np.asarray(rank) >= wanted):
+    """Check that data of `shape` (n_samples, N) have the wanted rank, in a plain call."""
+    if arrays.is_traced(rank) or not is_plain_call() or np.all(np.asarray(rank) >= wanted):
         return
     index = arrays.first_index(np.asarray(rank) < wanted)
     found, (count, size) = int(np.asarray(rank)[index]), shape
