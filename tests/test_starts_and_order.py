@@ -189,7 +189,7 @@ def test_more_starts_reach_the_methods_with_classes():
     changed = np.argmax(one - many)
     assert many[changed] < one[changed] - 0.01
     model = estimators.CommonPCA(n_starts=8).fit(samples[changed], labels)
-    assert model.statistic_ == pytest.approx(many[changed], rel=1e-5)
+    assert model.statistic_ == pytest.approx(float(many[changed]), rel=1e-5)
 
     one, many = (separation.csp(epochs, labels, n_starts=count).unmixing for count in (1, 8))
     changed = np.argmax(np.abs(one - many).max((1, 2)))

@@ -107,20 +107,32 @@ def _search(method: Method, inputs: Inputs, setting: _Setting) -> Outcome:
     return Outcome(rows, num_steps, status)
 
 
+def _tracked(
+    method: Method, inputs: Inputs, setting: _Setting, found: Outcome
+) -> tuple[_Setting, Outcome]:
+    """Return the setting and the filters that were `found`, as functions of `inputs`."""
+    kind, solved = method.kind, has_result(found.status)
+    # The derivatives of a failed problem are NaN. They stop here, short of shared parameters.
+    inputs = jax.tree.map(lambda array: jnp.where(solved, array, lax.stop_gradient(array)), inputs)
+    problem, basis, rows = _normalize(method, inputs, setting.units), None, found.rows
+    if setting.subspace is not None and kind.confined:
+        basis = leading_basis(method.n_components, kind.subspace_matrix(problem), setting.subspace)
+        rows = rows @ setting.basis
+    rows = kind.track(rows, problem.restrict(basis), setting.findings, solved, inputs.tol)
+    return setting._replace(problem=problem, basis=basis), found._replace(rows=rows)
+
+
 def _finish(
-    method: Method, inputs: Inputs, setting: _Setting, outcome: Outcome
+    method: Method, init: Array | None, setting: _Setting, outcome: Outcome
 ) -> tuple[Solution, Array]:
     """Return the solution, and its loss without the unit of the matrices."""
     kind, (rows, num_steps, status) = method.kind, outcome
-    solved, scale = has_result(status), setting.scale
-    # The derivatives of a failed problem are NaN. They stop here, short of shared parameters.
-    inputs = jax.tree.map(lambda array: jnp.where(solved, array, lax.stop_gradient(array)), inputs)
-    problem, basis = _normalize(method, inputs, setting.units), None
-    if setting.subspace is not None and kind.confined:
-        basis = leading_basis(method.n_components, kind.subspace_matrix(problem), setting.subspace)
-        problem = problem.restrict(basis)
-
-    rows = unit_rows(kind.track(rows, problem, setting.findings, solved, inputs.tol))
+    solved, scale, basis = (
+        has_result(status),
+        setting.scale,
+        setting.basis if kind.confined else None,
+    )
+    problem, rows = setting.problem.restrict(basis), unit_rows(rows)
     diagonals, relative_loss = kind.measure(rows, problem, setting.findings)
     loss = relative_loss
     for _ in range(kind.loss_degree):
@@ -133,7 +145,7 @@ def _finish(
 
     filters, references = rows if basis is None else rows @ adjoint(basis), None
     if method.follows_init:
-        references = references_of(inputs.init)  # type: ignore[arg-type]
+        references = references_of(init)  # type: ignore[arg-type]
         order = continuing_order(references, mixing_of(filters))
     else:
         order = jnp.argsort(-kind.prominence(*lax.stop_gradient((diagonals, problem.weights))))
@@ -151,7 +163,7 @@ def solve_in_jax(method: Method, inputs: Inputs) -> tuple[Solution, Array]:
 
     def solve_one(inputs: Inputs) -> tuple[Solution, Array]:
         setting = _examine(method, inputs)
-        return _finish(method, inputs, setting, _search(method, inputs, setting))
+        return _finish(method, inputs.init, setting, _search(method, inputs, setting))
 
     return over_batch(solve_one, inputs, inputs.own_axes(), in_parts=True)
 
@@ -163,8 +175,6 @@ def rebuild(method: Method, found: Outcome, inputs: Inputs) -> Solution:
     def rebuild_one(arguments: tuple[Inputs, Outcome]) -> Solution:
         inputs, found = arguments
         setting = _examine(method, lax.stop_gradient(inputs))
-        if setting.basis is not None and method.kind.confined:
-            found = found._replace(rows=found.rows @ setting.basis)
-        return _finish(method, inputs, setting, found)[0]
+        return _finish(method, inputs.init, *_tracked(method, inputs, setting, found))[0]
 
     return over_batch(rebuild_one, (inputs, found), (inputs.own_axes(), Outcome(2, 0, 0)))  # type: ignore[arg-type]
