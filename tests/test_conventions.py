@@ -47,6 +47,27 @@ def test_a_solver_and_its_gradient_trace_there_too(name, dtype, path):
     assert lowered.out_info.dtype == dtype
 
 
+@pytest.mark.parametrize("dtype", ["f4", "c8"])
+def test_so_does_a_layer_of_all_components_with_several_starts(dtype, path):
+    def score(matrices):
+        weights = jnp.arange(1.0, 7) * matrices[0, 0, 0].real
+        solution = jaxjd.diagonalize(
+            matrices, weights=weights, init=np.eye(5), order="init", n_starts=2
+        )
+        return jnp.sum(jnp.abs(jaxjd.fill_failed(solution).diagonalizer)) + solution.loss
+
+    lowered, members = traced_in_strict_shard_map(jax.grad(score), STACK.astype(dtype))
+    if path == "engine":
+        expected = jax.jit(jax.grad(score))(members[0])
+        chex.assert_trees_all_close(lowered.compile()(members)[0], expected, atol=1e-5)
+
+
+def test_a_gradient_exports_for_any_size_of_batch():
+    slope = jax.jit(jax.grad(lambda sets: jaxjd.diagonalize(sets, n_starts=2).diagonals.sum()))
+    batch = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("members"), *STACK.shape), "f4")
+    assert jax.export.export(slope)(batch).out_avals[0].shape == batch.shape
+
+
 @pytest.mark.parametrize("name", ["sobi", "matrix_bmf", "bingham"])
 def test_those_settings_change_no_number(name):
     lowered, members = traced_in_strict_shard_map(USES[name], SIGNALS)

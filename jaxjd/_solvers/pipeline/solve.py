@@ -117,7 +117,7 @@ def _tracked(
     problem, basis, rows = _normalize(method, inputs, setting.units), None, found.rows
     if setting.subspace is not None and kind.confined:
         basis = leading_basis(method.n_components, kind.subspace_matrix(problem), setting.subspace)
-        rows = rows @ setting.basis
+        rows = rows @ lax.stop_gradient(basis)
     rows = kind.track(rows, problem.restrict(basis), setting.findings, solved, inputs.tol)
     return setting._replace(problem=problem, basis=basis), found._replace(rows=rows)
 
