@@ -98,9 +98,15 @@ def evaluate_frame(criterion: Any, frame: Frame, weights: Array) -> Evaluation:
     return Evaluation(criterion.terms(diagonals.T, weights)[0], gradient, pairs.curvature)
 
 
-def _pulled(slopes: Array, couplings: Array) -> Array:
-    """Sum each pair with the slopes that are smaller. With the others its terms would cancel."""
+def _pulled(slopes: Array, couplings: Array, orthogonal: bool) -> Array:
+    """Return `Σ_k s_ki R_kij`.
+
+    At an orthogonal solution that is Hermitian, so each pair takes the sum with the smaller slopes.
+    In the other, large terms cancel, and their rounding would drown a weak pair.
+    """
     sums, sizes = jnp.sum(slopes[:, :, None] * couplings, 0), jnp.max(jnp.abs(slopes), 0)
+    if not orthogonal:
+        return sums
     return hermitian_part(jnp.where(sizes[:, None] < sizes, sums, adjoint(sums)))
 
 
@@ -114,8 +120,8 @@ class PairHessian(NamedTuple):
     ----------
     slopes, bends : (K, N)
         The slopes `s` of the criterion, and their derivatives in their own diagonal entries.
-    pulled : (N, N) or None
-        `Σ_k s_ki R_kij`, which is Hermitian at a solution, and zero without orthogonality.
+    pulled : (N, N)
+        `Σ_k s_ki R_kij`.
     summed : (N, N, N) or None
         `Σ_k s_ki R_kmj`, where that fits in memory.
     """
@@ -125,7 +131,7 @@ class PairHessian(NamedTuple):
     couplings: Array
     slopes: Array
     bends: Array
-    pulled: Array | None
+    pulled: Array
     summed: Array | None
 
     @classmethod
@@ -138,7 +144,7 @@ class PairHessian(NamedTuple):
             criterion.scales(diagonals, weights),
         )
         bends = (-criterion.skew_sign * weights[:, None]) * scales * scales
-        pulled = _pulled(slopes, couplings) if criterion.orthogonal else None
+        pulled = _pulled(slopes, couplings, criterion.orthogonal)
         fits = diagonals.shape[1] <= _MOST_COPIES * len(weights)
         summed = jnp.tensordot(slopes.astype(couplings.dtype), couplings, (0, 0)) if fits else None
         return cls(curvature, eigenvalues, couplings, slopes, bends, pulled, summed)
@@ -158,9 +164,7 @@ class PairHessian(NamedTuple):
             moved = jnp.sum(step[:, :, None] * self.summed, 1)
         changes = 2 * self.bends * jnp.sum((step * self.couplings.conj()).real, 2)
         coupled = moved + jnp.sum(changes[:, :, None] * self.couplings, 0)
-        if self.pulled is not None:
-            coupled += self.pulled @ adjoint(step)
-        return own + allowed_part(coupled, orthogonal)
+        return own + allowed_part(coupled + self.pulled @ adjoint(step), orthogonal)
 
     def drift(self, change: Array, slope_change: Array) -> Array:
         """Return the change of the gradient when each `D` changes by a Hermitian matrix.

@@ -30,7 +30,7 @@ class PairHessian {
         couplings.set(i, i, T{});
       }
     }
-    if (method.orthogonal) sum_pulls();
+    sum_pulls();
     tabulate_pairs(errors);
   }
 
@@ -39,8 +39,7 @@ class PairHessian {
   // Writes the change of the gradient along an allowed step.
   void apply(View<T> step, View<T> image) {
     multiply<T>(criterion_.team, set_.stack(), Left::kPlain, step, images_);
-    if (criterion_.orthogonal) multiply<T>(criterion_.team, step, Left::kAdjoint, pulled_, image);
-    else image.assign([](Index, Index) { return Pack<T>{}; });
+    multiply<T>(criterion_.team, step, Left::kAdjoint, pulled_, image);
     for (Index k = 0; k < set_.count(); ++k) {
       const View<T> moved = images_.member(k), couplings = set_.stack().member(k);
       for (Index j = 0; j < size_; j += kLanes<T>) {
@@ -71,7 +70,7 @@ class PairHessian {
     return criterion_.orthogonal ? splat<DoubleVector>(1) : point_.curvature.weight.load(i, j);
   }
 
-  // Sums each pair with the slopes that are smaller. With the others its terms would cancel.
+  // Under orthogonality each pair takes the sum with the smaller slopes, whose terms cancel less.
   void sum_pulls() const {
     const Matrix<double> sizes(1, size_);
     for (Index k = 0; k < set_.count(); ++k) {
@@ -83,7 +82,7 @@ class PairHessian {
       sizes.assign(
           [&](Index, Index j) { return larger(sizes.load(0, j), absolute(slopes.load(0, j))); });
     }
-    for (Index i = 0; i < size_; ++i) {
+    for (Index i = 0; i < size_ && criterion_.orthogonal; ++i) {
       for (Index j = 0; j < i; ++j) {
         if (sizes.at(0, j) < sizes.at(0, i)) pulled_.set(j, i, conj(pulled_.at(i, j)));
         else pulled_.set(i, j, conj(pulled_.at(j, i)));
