@@ -22,8 +22,8 @@ signals = np.random.default_rng(0).normal(size=(3, 8, 64, 200))
 sets = [jax.numpy.array(part @ part.mT) for part in signals]
 solve = jax.jit(lambda sets: [jaxjd.diagonalize(part, max_steps=1).loss for part in sets])
 solve = solve.lower(sets).compile()
-faulthandler.dump_traceback_later(60, exit=True)
 for _ in range(200):
+    faulthandler.dump_traceback_later(60, exit=True)
     assert np.isfinite(solve(sets)).all()
 """
 
