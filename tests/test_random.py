@@ -166,6 +166,15 @@ def test_the_derivative_of_von_mises_fisher_is_its_covariance(size, kappa, mode,
     assert_allclose(slopes, expected, atol=0.03 * expected.max())
 
 
+@pytest.mark.parametrize("size", [2, 3, 40])
+def test_the_sideways_slope_of_von_mises_fisher_at_any_concentration(size, x64_off):
+    """It is the mean resultant length over the concentration, and few draws must be enough."""
+    slope = jax.jit(jax.grad(lambda c: random.von_mises_fisher(KEY, c, 4000)[:, 1].mean()))
+    for kappa in [1e-6, 2e-4, 1e-3, 0.03, 0.3, 0.49 * size, 0.51 * size, 30 * size]:
+        expected = special.ive(size / 2, kappa) / special.ive(size / 2 - 1, kappa) / kappa
+        assert_allclose(slope(np.float32(kappa * np.eye(size)[0]))[1], expected, rtol=0.08)
+
+
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize(
     "given", [(3.0, 2.0, 0.5, 2.0), (0.6, 1.0, 0.1, 5.0), (4.0, 30.0, 1.0, 1.5)]

@@ -16,7 +16,7 @@ from jaxjd.random._quantile_slopes import quantile_slopes
 from jaxjd.random._rejection import Shape, first_accepted, read_shape
 
 _NEWTON_STEPS = 24
-#: Below this concentration the mode turns too fast for a draw to follow it.
+#: Below this concentration the density is uniform to rounding, and has no mode.
 _FLAT_CONCENTRATION = 1e-4
 
 
@@ -160,12 +160,27 @@ def _direction(shape: tuple[int, ...], key: Array, vector: Array) -> Array:
     return _von_mises_fisher(key, vector, shape)  # type: ignore[no-any-return]
 
 
+def _drift_speed(height: Array, size: int) -> Array:
+    """Return the speed `a` of the flow `a (t − (tᵀx) x)`, where the log density is `h = cᵀ x`.
+
+    It changes the density as a change `t ⊥ c` does if `h a' + (N − 1 + h) a = 1`. For `|h| < N / 2`
+    each term of the series of `a` is at most half of the one before.
+    """
+    speed = jnp.ones_like(height)
+    for order in range(jnp.finfo(height.dtype).nmant, 0, -1):
+        speed = 1 - height * speed / (size - 1 + order)
+    return speed / (size - 1)
+
+
 @_direction.defjvp
 @own_settings
 def _direction_jvp(
     shape: tuple[int, ...], primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """The draw turns with the mode, and its angle `φ` to the mode keeps its quantile."""
+    """The angle `φ` of a draw to the mode keeps its quantile, and a new mode draws it along.
+
+    Turning the draw with the mode has a variance of `1 / κ²`, so below `κ = N / 2` it drifts.
+    """
     point, vector, change = _direction(shape, *primals), primals[1], tangents[1]
     power = vector.shape[-1] - 2
 
@@ -193,14 +208,15 @@ def _direction_jvp(
         height, [score], -angle, peak - lax.stop_gradient(angle), jnp.pi - angle
     )
     growth = dot(mode, change)
-    turn = (change - growth * mode) / kappa
-    velocity = (
-        cosine * turn
-        - dot(turn, point) * mode
-        + growth * slope * (cosine / sine * across - sine * mode)
+    sideways, weak = change - growth * mode, kappa < (power + 2) / 2
+    turning = (cosine * sideways - dot(sideways, point) * mode) / kappa
+    drift = jnp.where(flat, change, sideways)
+    drifting = (drift - dot(drift, point) * point) * _drift_speed(
+        jnp.where(weak | flat, dot(vector, point), 0), power + 2
     )
-    # Without a mode, this flow changes the uniform density as the parameter does.
-    return point, jnp.where(flat, (change - dot(change, point) * point) / (power + 1), velocity)
+    velocity = jnp.where(weak, drifting, turning)
+    velocity += growth * slope * (cosine / sine * across - sine * mode)
+    return point, jnp.where(flat, drifting, velocity)
 
 
 def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
