@@ -1,11 +1,12 @@
 """The tables and experiments of Zhong and Girolami (2012), recomputed.
 
-Run `python -m benchmarks.zhong_girolami [tables] [sines] [traces]`. Their Figure 2 is drawn to
-`docs/figures/gibbs_traces.png`.
+Run `python -m benchmarks.zhong_girolami [tables] [sines] [traces] [patterns]`. Their Figures 2 and
+4 are drawn to `docs/figures/`.
 """
 
 import warnings
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from blackjax.diagnostics import effective_sample_size
@@ -171,6 +172,51 @@ def traces() -> None:
     figure.savefig(FIGURES / "gibbs_traces.png", dpi=80)
 
 
+def patterns() -> None:
+    """Section 4.4.1: two classes of 200 samples, each with most of its power in one source."""
+    powers, found = np.array([[0.1, 0.9], [0.9, 0.1]]), {"diagonalize": [], "common_components": []}
+    for seed in range(40):
+        rng, key = np.random.default_rng(seed), jax.random.key(seed)
+        sources, mixing = (
+            np.sqrt(powers)[:, None] * rng.normal(size=(2, 200, 2)),
+            rng.normal(size=(2, 2)),
+        )
+        white = separation.whiten((sources @ mixing.T).reshape(400, 2))
+        classes = np.asarray(white.signals).reshape(2, 200, 2)
+        matrices = np.array([np.cov(one.T) for one in classes])
+        for name, options in zip(found, [{}, {"n_samples": 200}], strict=True):
+            posterior = getattr(bayes, name)(key, matrices, **options, num_draws=250)
+            gains = np.asarray(posterior.draws["diagonalizer"] @ white.whitener @ mixing)[:, :, 0]
+            own = np.abs(gains).mean((0, 1)).argmax()
+            angles = np.degrees(np.arctan(gains[..., 1 - own] / gains[..., own]))
+            variances = np.sort(posterior.mean["diagonals"]).mean(0) / 2
+            found[name].append([*variances, angles.mean() ** 2, angles.var()])
+            if seed == 0 and name == "diagonalize":
+                _draw_classes(
+                    sources, sources @ mixing.T, classes @ posterior.mean["diagonalizer"].T
+                )
+    header("sampler", "variances in a class", "RMS error of a filter", "its posterior sd")
+    for name, results in found.items():
+        weak, strong, error, spread = np.mean(results, 0)
+        row(
+            [
+                f"`bayes.{name}`",
+                f"{weak:.2f}, {strong:.2f}",
+                f"{error**0.5:.1f}°",
+                f"{spread**0.5:.1f}°",
+            ]
+        )
+
+
+def _draw_classes(*stages: np.ndarray) -> None:
+    figure, axes = plt.subplots(1, 3, figsize=(9, 3), layout="constrained")
+    for ax, classes, title in zip(axes, stages, ("sources", "mixed", "filtered"), strict=True):
+        for samples, marker in zip(np.asarray(classes), "o*", strict=True):
+            ax.plot(*samples.T, marker, markersize=3)
+        ax.set(title=title, aspect="equal", adjustable="datalim", xticks=[], yticks=[])
+    figure.savefig(FIGURES / "gibbs_patterns.png", dpi=70)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxjd.ConvergenceWarning)
-    main(tables=tables, sines=sines, traces=traces)
+    main(tables=tables, sines=sines, traces=traces, patterns=patterns)

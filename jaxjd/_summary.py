@@ -7,15 +7,23 @@ from numpy.typing import NDArray
 
 from jaxjd._arguments.arrays import subscript
 
-_FORMATS = {"mean": ".4g", "sd": ".3g", "lower": ".4g", "upper": ".4g", "rhat": ".3f", "ess": ".0f"}
+_FORMATS = {
+    "mean": ".4g",
+    "sd": ".3g",
+    "lower": ".4g",
+    "upper": ".4g",
+    "rhat": ".3f",
+    "ess": ".0f",
+    "ess_tail": ".0f",
+}
 _ROWS_SHOWN = 12
 
 
 class Summary(dict[str, dict[str, NDArray]]):
     """For each name, a dict of the arrays `mean`, `sd`, `lower` and `upper`.
 
-    That of a posterior also has `rhat` and `ess`. It prints as a table of the first entries of
-    each quantity.
+    That of a posterior also has `rhat`, `ess` and `ess_tail`. It prints as a table of the first
+    entries of each quantity.
     """
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.extras import import_extra
+from jaxjd.separation._resampling import purities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -277,16 +278,17 @@ def stability(bootstrap: "Bootstrap", *, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     Axes
-        A box for each source, of the correlations between it and its partner in each draw.
+        A box for each source, of the values in each draw whose mean is its `stability`.
     """
     labels = _labels(bootstrap, bootstrap.stability.shape, bootstrap.stability.size)
-    overlaps = np.abs(np.asarray(bootstrap.unmixing) @ np.asarray(bootstrap.estimate.mixing))
+    values = purities(np.asarray(bootstrap.unmixing) @ np.asarray(bootstrap.estimate.mixing))
+    worst = values[:, np.arange(len(labels)), values.mean(0).argmin(1)]
     ax = _axes(ax, min(0.4 * len(labels) + 3, 12), 3.5)
     ax.boxplot(
-        np.einsum("dii->di", overlaps) / np.linalg.norm(overlaps, axis=-1),
+        worst,
         tick_labels=labels,
         sym=".",
     )
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xlabel="source", ylabel="correlation with the estimate")
+    ax.set(xlabel="source", ylabel="stability")
     return ax

@@ -38,6 +38,8 @@ THOROUGH = [
     r"test_second_derivatives\[(?!wedge)",
     r"test_singular_covariances_with_repeated_zero",
     r"test_statuses_and_solutions_agree\[\w+-c",
+    r"test_thirty_components|test_loo_|test_the_rank_of_exact_sets|test_runs_of_different_power",
+    r"test_the_default_prior_is_the_same_under_jit",
     r"test_the_blind_priors_cover_the_truth",
     r"test_the_compressed_sampler_agrees_with_the_kernel\[False",
     r"test_the_derivative_of_von_mises_fisher_is_its_covariance\[(2|10)-",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray, first_index, is_traced, real_array, subscript
-from jaxjd._numerics.linalg import ORTHONORMAL_TOLERANCE, asymmetry_level, epsilon
+from jaxjd._numerics.linalg import ORTHONORMAL_TOLERANCE, asymmetry_level, epsilon, negative_level
 from jaxjd._numerics.settings import own_settings
 
 #: Each term of a covariance in half precision has rounded factors, and their sum is rounded too.
@@ -113,6 +113,16 @@ def require_positive_definite(name: str, matrices: AnyArray) -> None:
                 f"{subscript(name, first_index(bad))} is not positive definite; "
                 "add a multiple of the identity to it"
             )
+
+
+def require_semidefinite(name: str, matrices: AnyArray) -> None:
+    """Check that matrices are Hermitian, with no eigenvalue further below zero than rounding."""
+    require_symmetric(name, matrices)
+    if not is_traced(matrices):
+        values = np.linalg.eigvalsh(np.asarray(matrices))
+        level = negative_level(values.shape[-1], epsilon(values.dtype))
+        if np.any(bad := values[..., 0] < -level * values[..., -1]):
+            raise ValueError(f"{subscript(name, first_index(bad))} has a negative eigenvalue")
 
 
 def require_orthonormal(name: str, bases: AnyArray, along: str = "columns") -> None:

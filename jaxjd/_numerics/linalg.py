@@ -17,6 +17,8 @@ _Result = TypeVar("_Result")
 ORTHONORMAL_TOLERANCE = 1e-3
 #: Three passes reach a condition number of one over the machine epsilon.
 _BASIS_PASSES = 3
+#: OpenBLAS factors smaller matrices on the calling thread.
+_LEAST_THREADED_CHOLESKY = 64
 
 
 def epsilon(dtype: DTypeLike) -> float:
@@ -41,6 +43,11 @@ def singular_level(size: int, eps: float) -> float:
     average reference, before the covariances were computed in double precision.
     """
     return max((size + 4) * eps, 1e-12)
+
+
+def negative_level(size: int, eps: float) -> float:
+    """Return how far below zero rounding may push an eigenvalue, relative to the largest."""
+    return max(4 * size * eps, 1e-6)
 
 
 def generic_matrix(rows: int, columns: int, dtype: DTypeLike) -> np.ndarray:
@@ -158,7 +165,21 @@ def cholesky(matrix: Array) -> Array:
 
 def inverse_cholesky(matrix: Array) -> Array:
     """Return the lower triangular `W` with `W A W* = I`."""
-    return solve_triangular(cholesky(matrix), identity_like(matrix), lower=True)
+    return solve_triangular(
+        cholesky(matrix), jnp.broadcast_to(identity_like(matrix), matrix.shape), lower=True
+    )
+
+
+def small_inverse_cholesky(matrix: Array) -> Array:
+    """Return `inverse_cholesky`, without the triangular solve that wakes OpenBLAS's threads.
+
+    The factor of `[[A, I], [I, c I]]` has `W*` below that of `A`, for any `c` above `‖A⁻¹‖`.
+    """
+    size, identity = len(matrix), np.eye(len(matrix), dtype=matrix.dtype)
+    if 2 * size >= _LEAST_THREADED_CHOLESKY:
+        return inverse_cholesky(matrix)
+    border = np.kron([[0, 1], [1, jnp.finfo(matrix.dtype).max / 4]], identity).astype(matrix.dtype)
+    return adjoint(cholesky(jnp.pad(matrix, (0, size)) + border)[size:, :size])
 
 
 def cholesky_diagonal(matrix: Array) -> Array:
@@ -229,8 +250,10 @@ def nearest_orthonormal(rows: Array) -> Array:
 
 def polar_factor(matrix: Array) -> Array:
     """Return the matrix with orthonormal rows or columns that is nearest to `matrix`."""
-    left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
-    return left @ right
+    xp = matrix.__array_namespace__()
+    # NumPy raises an error for NaN.
+    left, _, right = xp.linalg.svd(xp.nan_to_num(matrix), full_matrices=False)
+    return left @ right + 0 * matrix
 
 
 def gram_schmidt(columns: Array) -> Array:

@@ -1,19 +1,34 @@
 """Pairing the components of one result with those of another."""
 
-import jax.numpy as jnp
-from jax import Array
+from typing import Any
+
+import numpy as np
 
 from jaxjd._numerics import loops
 
 
-def match_greedily(closeness: Array) -> Array:
-    """Return which column of a non-negative square matrix goes with each row, closest first."""
-    index = jnp.arange(len(closeness))
+def match_greedily(closeness: Any) -> Any:
+    """Return which column of non-negative square matrices goes with each row, closest first.
 
-    def pair_off(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        closeness, order = carry
-        row, column = jnp.divmod(jnp.argmax(closeness), len(index))
-        taken = (index[:, None] == row) | (index == column)
-        return jnp.where(taken, -1, closeness), jnp.where(index == row, column, order)
+    A row and a column that prefer each other are paired in any case. So all such pairs are made at
+    once, and one round usually makes all. This takes NumPy's arrays too.
+    """
+    xp, index = closeness.__array_namespace__(), np.arange(closeness.shape[-1], dtype=np.int32)
 
-    return loops.fori_loop(0, len(index), pair_off, (closeness, index))[1]
+    def pair_off(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        closeness, order = state
+        columns, rows = (closeness.argmax(axis).astype(np.int32) for axis in (-1, -2))
+        paired = (xp.take_along_axis(rows, columns, -1) == index) & (order < 0)
+        taken = xp.take_along_axis(columns, rows, -1) == index
+        closeness = xp.where(paired[..., None] | taken[..., None, :], -1, closeness)
+        return closeness, xp.where(paired, columns, order)
+
+    def running(state: tuple[Any, Any]) -> Any:
+        return (state[1] < 0).any()
+
+    state = xp.nan_to_num(closeness), xp.full(closeness.shape[:-1], -1, np.int32)
+    if xp is not np:
+        return loops.while_loop(running, pair_off, state)[1]
+    while running(state):
+        state = pair_off(state)
+    return state[1]

@@ -1,38 +1,49 @@
 """Undoing the order and the signs of the components, which the posterior leaves free."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxjd._numerics import loops
-from jaxjd._numerics.linalg import fix_phases, polar_factor
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import polar_factor
 from jaxjd._numerics.matching import match_greedily
+from jaxjd.bayes._posterior import mean_of_draws
+from jaxjd.separation._backends import backend_of
 
-_PASSES = 3
-
-
-def _follow(rows: Array, reference: Array) -> tuple[Array, Array]:
-    order = match_greedily(jnp.abs(reference @ rows.T))
-    rows = rows[order]
-    return jnp.where(jnp.sum(rows * reference, 1, keepdims=True) < 0, -rows, rows), order
+_MOST_PASSES = 3
 
 
-def align(rows: Array, diagonals: Array, reference: Array) -> tuple[Array, Array, Array]:
+def _matched(rows: AnyArray, reference: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return which row of each draw goes with each row of `reference`, and with which sign."""
+    xp = backend_of(rows).xp
+    overlaps = xp.tensordot(rows, reference, (-1, -1)).mT
+    orders = match_greedily(abs(overlaps))
+    chosen = xp.take_along_axis(overlaps, orders[..., None], -1)
+    return orders, 1 - 2 * (chosen < 0).astype(rows.dtype)
+
+
+def _in_order(rows: AnyArray, orders: AnyArray) -> AnyArray:
+    """Reorder the third axis of draws. NumPy moves whole rows far faster than single entries."""
+    chains, draws, _ = np.indices(orders.shape, np.int32, sparse=True)
+    return rows[chains, draws, orders]
+
+
+def align(rows: AnyArray, diagonals: AnyArray, reference: AnyArray) -> tuple[AnyArray, ...]:
     """Return the draws (chain, draw, ...) aligned, and the orthonormal mean of `rows`.
 
     The mean replaces `reference` after each pass. It ends in the form of a `Solution`:
     sorted by falling mean diagonal, with the largest entry of each row positive.
     """
-    follow = jax.vmap(jax.vmap(_follow, (0, None)), (0, None))
-    levels = jnp.mean(diagonals, 2)
+    backend = backend_of(rows)
+    xp = backend.xp
 
-    def refine(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        aligned, orders = follow(rows, carry[0])
-        return polar_factor(jnp.mean(aligned, (0, 1))), aligned, orders
+    def refine(state: tuple[AnyArray, ...]) -> tuple[tuple[AnyArray, ...], AnyArray]:
+        orders, signs = _matched(rows, state[0])
+        mean = polar_factor(mean_of_draws(signs * _in_order(rows, orders)))
+        return (mean, orders, signs), (orders != state[1]).any() | (signs != state[2]).any()
 
-    start = reference, rows, jnp.zeros(levels.shape, int)
-    mean, aligned, orders = loops.fori_loop(0, _PASSES, refine, start)
-    ranking = jnp.argsort(-jnp.mean(jnp.take_along_axis(levels, orders, -1), (0, 1)))
-    signs = jnp.sign(jnp.sum(fix_phases(mean) * mean, 1, keepdims=True))
-    diagonals = jnp.take_along_axis(diagonals, orders[:, :, None, ranking], -1)
-    return (signs * aligned)[:, :, ranking], diagonals, (signs * mean)[ranking]
+    start = reference, xp.zeros(rows.shape[:3], np.int32), xp.zeros_like(rows[..., :1])
+    mean, orders, signs = backend.settle(refine, start, _MOST_PASSES)
+    ranking = xp.argsort(-mean_of_draws(_in_order(diagonals.mean(2), orders)))
+    flips = xp.sign(xp.take_along_axis(mean, abs(mean).argmax(1)[:, None], 1))
+    orders, signs = orders[..., ranking], (flips * signs)[:, :, ranking]
+    rows, diagonals = signs * _in_order(rows, orders), _in_order(diagonals.mT, orders).mT
+    return rows, diagonals, (flips * mean)[ranking]

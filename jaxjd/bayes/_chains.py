@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._numerics import loops
@@ -47,15 +48,27 @@ class Schedule(NamedTuple):
         )
 
 
-def chain_keys(key: Array, num_chains: int | None) -> Array:
-    """Return one key for each chain."""
-    key = arrays.as_key(key)
-    if key.ndim == 0:
-        count = _DEFAULT_CHAINS if num_chains is None else num_chains
-        return jax.random.split(key, arrays.as_count("num_chains", count))
-    if key.ndim > 1 or num_chains not in (None, len(key)):
-        raise ValueError(f"key must be one key or one for each chain, but has shape {key.shape}")
-    return key
+class Keys(NamedTuple):
+    """The user's key or keys, and the number of chains."""
+
+    key: Array
+    num_chains: int
+
+    @classmethod
+    def read(cls, key: Array, num_chains: int | None) -> "Keys":
+        key = arrays.as_key(key)
+        if key.ndim == 0:
+            count = _DEFAULT_CHAINS if num_chains is None else num_chains
+            return cls(key, arrays.as_count("num_chains", count))
+        if key.ndim > 1 or num_chains not in (None, len(key)):
+            raise ValueError(
+                f"key must be one key or one for each chain, but has shape {key.shape}"
+            )
+        return cls(key, len(key))
+
+    def split(self) -> Array:
+        """Return one key for each chain."""
+        return self.key if self.key.ndim else jax.random.split(self.key, self.num_chains)
 
 
 def read_earlier(
@@ -79,7 +92,7 @@ def read_earlier(
     return {name: jnp.asarray(array, dtype) for name, array in last.items()}, outer[-1]
 
 
-def fold_in(keys: Array, number: Array | int) -> Array:
+def fold_in(keys: Array, number: ArrayLike) -> Array:
     """Return a new key for each chain."""
     return jax.vmap(jax.random.fold_in, (0, None))(keys, number)
 
@@ -105,7 +118,8 @@ def over_problems(
 
     def run(keys: Array, arguments: Any) -> _Result:
         return over_batch(
-            lambda given: function(fold_in(keys, given[1]), *given[0]),
+            # Each call of the generator is a loop of its own to compile.
+            lambda given: function(fold_in(keys, given[1]) if batch else keys, *given[0]),
             (arguments, numbers),
             (own_axes, 0),
         )

@@ -1,92 +1,86 @@
 """The posterior of common principal components."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._numerics.compensated import careful_congruence
-from jaxjd._numerics.linalg import hermitian_part, magnitude, power_of_two
-from jaxjd._numerics.settings import own_settings
+from jaxjd._numerics.linalg import (
+    epsilon,
+    hermitian_part,
+    identity_like,
+    magnitude,
+    negative_level,
+    power_of_two,
+)
 from jaxjd._solvers.api import diagonalize
 from jaxjd.bayes._alignment import align
-from jaxjd.bayes._chains import Schedule, chain_keys, over_problems, read_earlier, run_chains
+from jaxjd.bayes._chains import Keys, Schedule, read_earlier, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
-from jaxjd.bayes._posterior import Posterior, average, best_draw
+from jaxjd.bayes._joint_turns import MOST_AXES_BY_SWEEPS, JointlyTurned
+from jaxjd.bayes._posterior import Posterior, best_draw, mean_of_draws
+from jaxjd.bayes._sampler import Sampler
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._common_components import OWN_AXES, WishartModel
-from jaxjd.random import uniform_stiefel
 
-#: Beside the solver's own start, this many random ones look for the highest mode.
-_RANDOM_STARTS = 7
+#: The starts from which the highest mode is sought.
+_STARTS = 8
 
 
-def _highest_mode(key: Array, model: WishartModel) -> Array:
-    """Return Flury's estimate. A chain would stay in whichever mode it began in."""
-    size, dtype = model.matrices.shape[-1], model.matrices.dtype
-    solve = functools.partial(
-        diagonalize,
-        lax.stop_gradient(model.matrices),
-        orthogonal=True,
-        weights=lax.stop_gradient(model.freedom),
+def _highest_mode(model: WishartModel) -> Array:
+    """Return the axes of highest density. A chain would stay in whichever mode it began in.
+
+    With the eigenvalues integrated out, the density is Flury's likelihood of matrices with a ridge.
+    """
+    matrices, freedom, shape, scale = lax.stop_gradient(model)
+    size, sizes = matrices.shape[-1], magnitude(matrices, (1, 2))
+    # A faint prior must still lift a singular matrix above its rounding.
+    least = 2 * negative_level(size, epsilon(matrices.dtype)) * size * sizes * (scale > 0)
+    ridges = jnp.maximum(2 * scale / freedom[:, None, None], least)
+    lifted, weights = matrices + ridges * identity_like(matrices), shape + freedom / 2
+    return diagonalize(lifted, orthogonal=True, weights=weights, n_starts=_STARTS).diagonalizer
+
+
+def _run(schedule: Schedule, keys: Array, model: WishartModel, _: None, earlier: Any) -> Any:
+    # In the frame of the mode the weak components keep their digits in single precision.
+    frame, unit = _highest_mode(model), power_of_two(magnitude(model.matrices))
+    target = model._replace(
+        matrices=hermitian_part(careful_congruence(frame, model.matrices / unit)),
+        prior_scale=model.prior_scale / unit,
     )
-    own = solve().diagonalizer
-    found = solve(
-        init=jnp.concatenate([own[None], uniform_stiefel(key, size, size, _RANDOM_STARTS, dtype)])
+    if earlier is not None:
+        earlier = {
+            "diagonalizer": earlier["diagonalizer"] @ frame.T,
+            "diagonals": earlier["diagonals"] / unit,
+        }
+    (draws, logdensity), num_capped, _ = run_chains(
+        keys,
+        target if len(frame) <= MOST_AXES_BY_SWEEPS else JointlyTurned(target),
+        earlier or (lambda _: target.position_at(identity_like(frame))),
+        Scheme(),
+        schedule,
+        lambda position: (position, target.logdensity(position)),
     )
-    return found.diagonalizer[jnp.argmin(found.loss)]
+    return draws["diagonalizer"] @ frame, draws["diagonals"], logdensity, num_capped, frame, unit
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@own_settings
-def _common_components(
-    schedule: Schedule, keys: Array, model: WishartModel, earlier: Any
-) -> Posterior:
-    def sample(keys: Array, model: WishartModel, earlier: Any) -> Posterior:
-        # In the frame of the mode the weak components keep their digits in single precision.
-        frame, unit = (
-            _highest_mode(jax.random.key(0), model),
-            power_of_two(magnitude(model.matrices)),
-        )
-        target = model._replace(
-            matrices=hermitian_part(careful_congruence(frame, model.matrices / unit)),
-            prior_scale=model.prior_scale / unit,
-        )
-        origin = jnp.eye(len(frame), dtype=frame.dtype)
-        if earlier is not None:
-            earlier = {
-                "diagonalizer": earlier["diagonalizer"] @ frame.T,
-                "diagonals": earlier["diagonals"] / unit,
-            }
-        (draws, logdensity), num_capped, _ = run_chains(
-            keys,
-            target,
-            earlier or (lambda _: target.position_at(origin)),
-            Scheme(),
-            schedule,
-            lambda position: (position, target.logdensity(position)),
-        )
-        rows, diagonals, mean_rows = align(draws["diagonalizer"] @ frame, draws["diagonals"], frame)
-        rhat, ess = diagnose({"diagonalizer": rows, "diagonals": diagonals})
-        draws = {"diagonalizer": rows, "diagonals": diagonals * unit}
-        return Posterior(
-            draws,
-            average(draws) | {"diagonalizer": mean_rows},
-            best_draw(draws, logdensity),
-            rhat,
-            ess,
-            logdensity,
-            num_capped,
-            {},
-            model="wishart",
-            observed={"matrices": model.matrices, "freedom": model.freedom},
-        )
-
-    return over_problems(sample, keys, model, OWN_AXES, earlier)
+def _summarize(_: Schedule, record: Any) -> Posterior:
+    rows, diagonals, logdensity, num_capped, frame, unit = record
+    rows, diagonals, mean_rows = align(rows, diagonals, frame)
+    diagnostics = diagnose({"diagonalizer": rows, "diagonals": diagonals})
+    draws = {"diagonalizer": rows, "diagonals": diagonals * unit}
+    return Posterior(
+        draws=draws,
+        mean={"diagonalizer": mean_rows, "diagonals": mean_of_draws(diagonals) * unit},
+        map=best_draw(draws, logdensity),
+        logdensity=logdensity,
+        num_capped=num_capped,
+        aligned={},
+        **diagnostics._asdict(),
+    )
 
 
 def common_components(
@@ -114,10 +108,11 @@ def common_components(
     key : PRNG key
         One key, or one for each chain.
     matrices : (..., K, N, N)
-        Unbiased sample covariances, as from `np.cov`. They must be positive definite.
+        Unbiased sample covariances, as from `np.cov`. Without a `prior_scale` they must be
+        positive definite.
     n_samples : (..., K) or float
-        The number of independent samples behind each, which must exceed N. For filtered signals
-        that is fewer than their length.
+        The number of independent samples behind each, which without a `prior_scale` must exceed
+        N. For filtered signals that is fewer than their length.
     prior_shape, prior_scale : float
         The inverse gamma prior of each eigenvalue. The default is flat in its logarithm.
     init, num_chains, num_warmup, num_draws, thin, progress : optional
@@ -146,6 +141,8 @@ def common_components(
     shapes = {"diagonalizer": (size, size), "diagonals": (count, size)}
     earlier, num_chains = read_earlier(init, num_chains, shapes, model.matrices.dtype)
     schedule = Schedule.read(num_warmup, num_draws, thin, progress)
-    posterior = _common_components(schedule, chain_keys(key, num_chains), model, earlier)
+    posterior = Sampler(_run, _summarize, schedule)(
+        Keys.read(key, num_chains), model, OWN_AXES, None, earlier
+    )
     warn_if_chains_disagree(posterior.rhat, "or expect two components with nearly equal variances")
     return posterior  # type: ignore[no-any-return]

@@ -1,91 +1,109 @@
-"""Rank-normalized R-hat and bulk effective sample sizes (Vehtari and others, 2021)."""
+"""Rank-normalized R-hat, and bulk and tail effective sample sizes (Vehtari and others, 2021).
 
+All of it takes NumPy's arrays as well as JAX's.
+"""
+
+import functools
+import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
-from jax import Array, lax
+from jax import lax
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from jaxjd._arguments.arrays import first_index, is_traced, subscript
+from jaxjd._arguments.arrays import AnyArray, first_index, is_traced, subscript
 from jaxjd._numerics.linalg import epsilon
 from jaxjd._parallel.batch_axes import index_blocks
 from jaxjd._parallel.sharding import on_every_device
 from jaxjd._solution import ConvergenceWarning
+from jaxjd.bayes._ranks import doubled_ranks
+from jaxjd.separation._backends import OnHost, backend_of
 
 _RHAT_LIMIT = 1.05
-#: The quantities that are diagnosed at once, which bounds the memory of the FFT.
-_AT_ONCE = 32
+#: The draws that are diagnosed at once, unless one quantity has more. Each takes about 100 bytes.
+_ENTRIES_AT_ONCE = 2**17
+#: The tail ESS is the lesser of those for these two quantiles.
+_TAILS = 0.05, 0.95
 
 
-def _normal_scores(values: Array) -> Array:
-    """Return the normal scores (2, n) of the ranks of values, and of their distances to the median.
+class Diagnostics(NamedTuple):
+    """Each field has an array for each parameter, with the shape of one draw."""
 
-    BlackJAX has these too, by sorts with an index, which take far longer than the chains.
-    Sorting the values alone is fast, and their places can then be looked up.
-    """
-    count, ordered = len(values), lax.sort(values, is_stable=False)
-    places = jnp.arange(count, dtype=jnp.int32)
-    last_of_run = jnp.append(ordered[1:] != ordered[:-1], True)
-    run_ends = lax.cummin(jnp.where(last_of_run, places + 1, count), reverse=True)
+    rhat: dict[str, AnyArray]
+    ess: dict[str, AnyArray]
+    ess_tail: dict[str, AnyArray]
 
-    def doubled_place(queries: Array) -> Array:
-        """Return the number of values below each query, plus the number that are not above it."""
-        below = jnp.zeros_like(places)
-        for power in reversed(range(count.bit_length())):
-            trial = jnp.minimum(below + 2**power, count)
-            below = jnp.where(ordered.at[trial - 1].get(mode="clip") < queries, trial, below)
-        nearest = jnp.minimum(below, count - 1)
-        return below + jnp.where(ordered[nearest] == queries, run_ends[nearest], below)
 
-    lower, upper = ordered[(count - 1) // 2], ordered[count // 2]
-    own, mirrored = doubled_place(values), doubled_place(lower + (upper - values))
-    # Values at the median are their own mirror images, and share the lowest ranks.
-    folded = jnp.where(
-        own == mirrored, jnp.sum(own == mirrored, dtype=own.dtype), abs(own - mirrored)
+def _variances(series: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return the variance within the chains (..., chain, draw), and that of the whole law."""
+    count, within = series.shape[-1], series.var(-1).mean(-1)
+    return within * count / (count - 1), within + series.mean(-1).var(-1, ddof=1)
+
+
+def _effective_size(series: AnyArray) -> AnyArray:
+    """Sum the autocorrelations in pairs, while those are positive and falling (Geyer, 1992)."""
+    backend, (chains, count) = backend_of(series), series.shape[-2:]
+    xp, length = backend.xp, 2 ** math.ceil(math.log2(2 * count - 1))
+    spectra = xp.fft.rfft(series - series.mean(-1, keepdims=True), length)
+    covariances = xp.fft.irfft((spectra.real**2 + spectra.imag**2).mean(-2), length) / count
+    within, whole = (part[..., None] for part in _variances(series))
+    lags = np.arange(2 * max((count - 1) // 2, 1))
+    correlations = xp.where(lags == 0, 1, 1 - (within - covariances[..., : len(lags)]) / whole)
+    even = correlations[..., ::2]
+    pairs = xp.where(lags[::2] < lags[-2], even + correlations[..., 1::2], 0)
+    falling = (
+        np.minimum.accumulate(pairs, -1) if backend is OnHost else lax.cummin(pairs, pairs.ndim - 1)
     )
-    scores = ndtri((np.arange(2 * count + 1) / 2 + 1 / 8) / (count + 1 / 4)).astype(values.dtype)
-    return jnp.asarray(scores)[jnp.stack([own, folded])]
+    last = xp.take_along_axis(even, (falling > 0).sum(-1, keepdims=True), -1)[..., 0]
+    time = 2 * xp.maximum(falling, 0).sum(-1) + xp.maximum(last, 0) - 1
+    size = chains * count / xp.maximum(time, 1 / math.log10(chains * count))
+    return xp.where(whole[..., 0] > 0, size, chains * count)
 
 
-def _diagnose_block(series: Array) -> tuple[Array, Array]:
-    """Return R-hat and ESS of series (quantity, chain, draw)."""
+def _diagnose_block(scores: NDArray, series: AnyArray) -> AnyArray:
+    """Return the `Diagnostics` (3, quantity) of series (quantity, chain, draw)."""
     # XLA's FFT fails on the layout that it gives to split chains.
     series = on_every_device(series)
-    _, chains, draws = series.shape
-    # A quantity that only rounding moves is known exactly, and has nothing to disagree on.
-    rounding = 32 * epsilon(series.dtype) * jnp.abs(series[:, 0, 0])
-    constant = jnp.max(jnp.abs(series - series[:, :1, :1]), (1, 2)) <= rounding
-    # NaN has a rank like any number, and would pass for one.
-    missing = jnp.where(jnp.any(jnp.isnan(series), (1, 2)), jnp.nan, 0).astype(series.dtype)
+    xp, (count, chains, draws) = backend_of(series).xp, series.shape
     half = draws // 2
-    split = lax.stop_gradient(jnp.concatenate([series[..., :half], series[..., -half:]], 1))
-    scores = jax.vmap(_normal_scores)(split.reshape(len(split), -1))
-    scores = scores.reshape(len(split), 2, 2 * chains, half)
-    ratios = jnp.nanmax(potential_scale_reduction(scores, chain_axis=2, sample_axis=3), -1)
-    sizes = effective_sample_size(scores[:, 0], chain_axis=1, sample_axis=2)
-    ratios, sizes = (part.astype(series.dtype) + missing for part in (ratios, sizes))
-    return jnp.where(constant, 1, ratios), jnp.where(constant, chains * draws, sizes)
+    split = xp.concatenate([series[..., :half], series[..., -half:]], 1)
+    ordered, *ranks = doubled_ranks(split.reshape(count, -1))
+    normal = xp.asarray(scores)[xp.stack(ranks)].reshape(2, *split.shape)
+    within, whole = _variances(normal)
+    places = [int(share * (ordered.shape[1] - 1)) for share in _TAILS]
+    below = [(split <= ordered[:, place, None, None]).astype(split.dtype) for place in places]
+    sizes = _effective_size(xp.stack([normal[0], *below]))
+    found = xp.stack([xp.sqrt(xp.fmax(*(whole / within))), sizes[0], sizes[1:].min(0)])
+
+    # A quantity that only rounding moves is known exactly, and has nothing to disagree on.
+    rounding = 32 * epsilon(series.dtype) * abs(ordered[:, 0])
+    exact = np.array([[1], [chains * draws], [chains * draws]], series.dtype)
+    found = xp.where(ordered[:, -1] - ordered[:, 0] <= rounding, exact, found)
+    # NaN has a rank like any number, and would pass for one.
+    return xp.where(xp.isnan(series).any((1, 2)), np.nan, found).astype(series.dtype)
 
 
-def diagnose(draws: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return R-hat and ESS for every entry of draws (chain, draw, ...)."""
+def diagnose(draws: dict[str, AnyArray]) -> Diagnostics:
+    """Diagnose every entry of draws (chain, draw, ...), a few at a time."""
     flat = [array.reshape(*array.shape[:2], -1) for array in draws.values()]
-    series = jnp.concatenate(flat, -1)
-    blocks = index_blocks(series.shape[-1], _AT_ONCE)
-    results = lax.map(
-        lambda block: _diagnose_block(jnp.moveaxis(series[..., block], -1, 0)), blocks
-    )
+    backend, (chains, length, _) = backend_of(flat[0]), flat[0].shape
+    xp, count = backend.xp, 2 * chains * (length // 2)
+    series = backend.constant(xp.concatenate([xp.moveaxis(array, -1, 0) for array in flat]))
+    scores = ndtri((np.arange(2 * count + 1) / 2 + 1 / 8) / (count + 1 / 4)).astype(series.dtype)
+    of_block = functools.partial(_diagnose_block, scores)
+    blocks = index_blocks(len(series), max(_ENTRIES_AT_ONCE // count, 1))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = backend.map(lambda block: of_block(series[block]), blocks)
     cuts = np.cumsum([array.shape[-1] for array in flat])
 
-    def unpack(values: Array) -> dict[str, Array]:
-        parts = zip(draws.items(), jnp.split(values.ravel(), cuts), strict=False)
+    def unpack(values: AnyArray) -> dict[str, AnyArray]:
+        parts = zip(draws.items(), xp.split(values.ravel(), cuts), strict=False)
         return {name: part.reshape(array.shape[2:]) for (name, array), part in parts}
 
-    return unpack(results[0]), unpack(results[1])
+    return Diagnostics(*(unpack(found[:, field]) for field in range(3)))
 
 
 def warn_if_chains_disagree(rhat: dict[str, Any], remedy: str) -> None:

@@ -17,16 +17,17 @@ from jaxjd._numerics.settings import own_settings
 from jaxjd._solvers import api as solvers
 from jaxjd.bayes._alignment import align
 from jaxjd.bayes._chains import (
+    Keys,
     Schedule,
-    chain_keys,
     fold_in,
     over_problems,
     read_earlier,
     run_chains,
 )
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
-from jaxjd.bayes._partial_fit import best_axes
+from jaxjd.bayes._partial_fit import best_axes, least_residual
 from jaxjd.bayes._posterior import Posterior, average, best_draw
+from jaxjd.bayes._sampler import Sampler
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._joint_diagonalization import (
     DiagonalizationPrior,
@@ -35,6 +36,7 @@ from jaxjd.mcmc._joint_diagonalization import (
 )
 from jaxjd.mcmc._matrix_bmf import SchemeName
 from jaxjd.random import uniform_stiefel
+from jaxjd.separation._backends import backend_of
 
 #: Below this many entries in a matrix, `log n` is less than what an idle eigenvalue gains.
 _FEWEST_ENTRIES = 20
@@ -51,7 +53,7 @@ class _Settings(NamedTuple):
     schedule: Schedule
 
 
-def _run(
+def _chains(
     settings: _Settings,
     keys: Array,
     target: DiagonalizationTarget,
@@ -67,49 +69,38 @@ def _run(
     ]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@own_settings
-def _diagonalize(
-    settings: _Settings, keys: Array, matrices: Array, prior: Any, earlier: Any
-) -> Posterior:
-    def sample(keys: Array, matrices: Array, earlier: Any) -> Posterior:
-        target = DiagonalizationTarget.of(matrices, prior, settings.symmetric)
-        scaled = target._replace(unit=jnp.ones_like(target.unit))
-        if earlier is not None:
-            earlier = target.from_data_units(earlier)
-        (draws, logdensity), num_capped = _run(
-            settings,
-            keys,
-            scaled,
-            lambda position: (position, scaled.logdensity(position)),
-            earlier,
-        )
-        draws["diagonalizer"] = jnp.where(
-            jnp.isnan(logdensity[0, 0]), jnp.nan, draws["diagonalizer"]
-        )
-        reference = best_draw(draws["diagonalizer"], logdensity)
-        rows, diagonals, mean_rows = align(draws["diagonalizer"], draws["diagonals"], reference)
-        draws |= {"diagonalizer": rows, "diagonals": diagonals}
-        rhat, ess = diagnose(draws)
-        draws = target.to_data_units(draws)
-        mean = average(draws) | {"diagonalizer": mean_rows}
-        return Posterior(
-            draws,
-            mean,
-            best_draw(draws, logdensity),
-            rhat,
-            ess,
-            logdensity,
-            num_capped,
-            {},
-            model="equal noise",
-            observed={
-                "matrices": hermitian_part(matrices) if settings.symmetric else matrices,
-                "num_entries": target.num_entries,
-            },
-        )
+def _run(settings: _Settings, keys: Array, matrices: Array, prior: Any, earlier: Any) -> Any:
+    target = DiagonalizationTarget.of(matrices, prior, settings.symmetric)
+    scaled = target._replace(unit=jnp.ones_like(target.unit))
 
-    return over_problems(sample, keys, matrices, 3, earlier)
+    def record(position: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+        return position, scaled.logdensity(position)
+
+    start = None if earlier is None else target.from_data_units(earlier)
+    given = hermitian_part(matrices) if settings.symmetric else matrices
+    return *_chains(settings, keys, scaled, record, start), target, given
+
+
+def _summarize(_: _Settings, record: Any) -> Posterior:
+    (draws, logdensity), num_capped, target, matrices = record
+    xp = backend_of(logdensity).xp
+    rows = xp.where(xp.isnan(logdensity[0, 0]), np.nan, draws["diagonalizer"])
+    rows, diagonals, mean_rows = align(rows, draws["diagonals"], best_draw(rows, logdensity))
+    draws = draws | {"diagonalizer": rows, "diagonals": diagonals}
+    with np.errstate(over="ignore", under="ignore"):
+        in_units, mean = (target.to_data_units(one) for one in (draws, average(draws)))
+    constants = {"num_entries": target.num_entries, "unit": target.unit, **target.prior._asdict()}
+    return Posterior(
+        draws=in_units,
+        mean=mean | {"diagonalizer": mean_rows},
+        map=best_draw(in_units, logdensity),
+        logdensity=logdensity,
+        num_capped=num_capped,
+        aligned={},
+        model="matrices",
+        observed={"matrices": matrices, **constants},
+        **diagnose(draws)._asdict(),
+    )
 
 
 def diagonalize(
@@ -197,7 +188,9 @@ def diagonalize(
         "prior_variance": (count,),
     }
     earlier, num_chains = read_earlier(init, num_chains, shapes, stack.dtype)
-    posterior = _diagonalize(settings, chain_keys(key, num_chains), stack, checked, earlier)
+    posterior = Sampler(_run, _summarize, settings)(
+        Keys.read(key, num_chains), stack, 3, checked, earlier
+    )
     warn_if_chains_disagree(posterior.rhat, "or try another n_components")
     return posterior  # type: ignore[no-any-return]
 
@@ -208,7 +201,8 @@ class Selection(NamedTuple):
     Attributes
     ----------
     n_components : (...)
-        The candidate of least BIC, or 0 for bad input under `jit`.
+        The candidate of least BIC. At the default candidates it is 0 if noise alone has a lower
+        BIC than all of them. It is also 0 for bad input under `jit`, where `bic` is NaN.
     bic : (..., n_candidates)
         Lower is better. `−bic / 2` approximates the log marginal likelihood.
     candidates : (n_candidates,)
@@ -250,14 +244,14 @@ def _noise_weights(target: DiagonalizationTarget) -> tuple[Array, Array]:
         target.matrices, criterion="least_squares", orthogonal=True, weights=weights
     ).diagonalizer
     values, residual = target.fit(axes)
-    weights = 1 / (residual + floor)
+    weights = 1 / (jnp.maximum(residual, least_residual(target.matrices)) + floor)
     return weights, axes[jnp.argsort(-weights @ values**2)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @own_settings
 def _select(
-    settings: _Settings, keys: Array, matrices: Array, prior: Any, candidates: Array
+    settings: _Settings, keys: Array, matrices: Array, prior: Any, candidates: Array, or_none: Array
 ) -> Selection:
     def select(keys: Array, matrices: Array, _: Any) -> Selection:
         (count, size, _), dtype = matrices.shape, matrices.dtype
@@ -270,6 +264,17 @@ def _select(
             [axes[None], uniform_stiefel(jax.random.key(0), size, size, _FIXED_STARTS, dtype)]
         )
 
+        def loglikelihood_of(residual: Array) -> Array:
+            residual = jnp.maximum(residual, least_residual(scaled.matrices))
+            noise = (residual + 2 * scaled.prior.noise_scale) / entries
+            total = -0.5 * jnp.sum(1 + jnp.log(2 * np.pi * noise)) - count * jnp.log(target.unit)
+            return entries * total
+
+        def bic_of(rank: Array, loglikelihood: Array) -> Array:
+            shared = (size * rank - rank * (rank + 1) / 2) * jnp.log(count * entries)
+            own = count * (rank + 1) * jnp.log(jnp.maximum(entries, _FEWEST_ENTRIES))
+            return shared + own - 2 * loglikelihood
+
         def best_fit(candidate: Array) -> Array:
             model = scaled._replace(
                 active=(jnp.arange(settings.n_components) < candidate).astype(dtype)
@@ -278,21 +283,21 @@ def _select(
             def record(position: dict[str, Array]) -> tuple[Array, Array]:
                 return position["diagonalizer"], weights @ model.fit(position["diagonalizer"])[1]
 
-            rows, losses = _run(settings, fold_in(keys, candidate), model, record)[0]
+            rows, losses = _chains(settings, fold_in(keys, candidate), model, record)[0]
             visited = rows[jnp.arange(len(rows)), jnp.argmin(losses, 1)]
             completed = jnp.linalg.qr(visited.mT, "complete")[0].mT
             best = best_axes(
                 model.matrices, weights, jnp.concatenate([starts, completed]), candidate
             )
-            residual = model.fit(best[: settings.n_components])[1] + 2 * model.prior.noise_scale
-            return -0.5 * entries * jnp.sum(1 + jnp.log(2 * np.pi * residual / entries))
+            return loglikelihood_of(model.fit(best[: settings.n_components])[1])
 
-        loglikelihood = lax.map(best_fit, candidates) - count * entries * jnp.log(target.unit)
-        rank = candidates.astype(dtype)
-        shared = (size * rank - rank * (rank + 1) / 2) * jnp.log(count * entries)
-        own = count * (rank + 1) * jnp.log(jnp.maximum(entries, _FEWEST_ENTRIES))
-        bic = shared + own - 2 * loglikelihood
-        best = jnp.where(jnp.any(jnp.isnan(bic)), 0, candidates[jnp.argmin(bic)])
+        loglikelihood = lax.map(best_fit, candidates)
+        bic = bic_of(candidates.astype(dtype), loglikelihood)
+        energies = scaled.skew + jnp.sum(scaled.matrices**2, (1, 2))
+        only_noise = or_none & (
+            bic_of(jnp.zeros((), dtype), loglikelihood_of(energies)) < jnp.min(bic)
+        )
+        best = jnp.where(only_noise | jnp.any(jnp.isnan(bic)), 0, candidates[jnp.argmin(bic)])
         return Selection(best, bic, candidates, loglikelihood)
 
     return over_problems(select, keys, matrices, 3)._replace(candidates=candidates)
@@ -327,7 +332,8 @@ def select_n_components(
     matrices : (..., K, N, N)
         Real matrices.
     candidates : sequence of int, optional
-        The numbers of components to try. By default they are 1 to N.
+        The numbers of components to try. By default they are 1 to N, and 0 is chosen if noise
+        alone explains the set better than any of them.
     prior, symmetric : optional
         The model, as in `diagonalize`.
     num_chains, num_warmup, num_draws, thin, progress : optional
@@ -353,15 +359,23 @@ def select_n_components(
     stack, checked = read_model(matrices, prior)
     size = stack.shape[-1]
     given = range(1, size + 1) if candidates is None else np.atleast_1d(candidates)
-    ranks = [arrays.as_count("each of the candidates", rank, most=size) for rank in given]
+    ranks = [arrays.as_count("each of the candidates", rank, 0, size) for rank in given]
     if not ranks:
         raise ValueError("candidates is empty; pass at least one number of components")
     schedule = Schedule.read(num_warmup, num_draws, thin, progress)
-    settings = _Settings(max(ranks), bool(symmetric), Scheme(), schedule)
+    settings = _Settings(max(*ranks, 1), bool(symmetric), Scheme(), schedule)
     selection = _select(
-        settings, chain_keys(key, num_chains), stack, checked, np.array(ranks, np.int32)
+        settings,
+        Keys.read(key, num_chains).split(),
+        stack,
+        checked,
+        np.array(ranks, np.int32),
+        candidates is None,
     )
-    if not arrays.is_traced(selection.bic) and np.any(close := np.asarray(selection.margin) < _TIE):
+    if arrays.is_traced(selection.bic):
+        return selection  # type: ignore[no-any-return]
+    listed = np.isin(selection.n_components, ranks)
+    if np.any(close := listed & (np.asarray(selection.margin) < _TIE)):
         index = arrays.first_index(close)
         warnings.warn(
             f"the data do not decide between {selection.n_components[index]} and "

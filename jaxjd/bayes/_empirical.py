@@ -1,136 +1,113 @@
 """Hyperparameters for Rowe's model, derived from a recording."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import epsilon, falling_eigh, fix_phases, hermitian_part
-from jaxjd._numerics.settings import own_settings
-from jaxjd._solvers.api import diagonalize
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import epsilon
+from jaxjd.bayes._blind_model import BlindModel, Halves, central_model, variant_models
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
-from jaxjd.mcmc._source_separation import SeparationTarget
-from jaxjd.separation import _resampling, block_covariances, lagged_covariances
+from jaxjd.separation._backends import backend_for, backend_of
 from jaxjd.separation._channels import examine
 from jaxjd.separation._recording import Recording
 
-_MOST_LAGS, _MOST_BLOCKS = 12, 20
-#: With no spare channel to measure the noise on, it is this share of the weakest direction.
-_UNSEEN_NOISE = 0.01
-#: The bootstrap of a blind prior: its draws, their greatest length, and its shortest stratum.
-_NUM_TRANSFORMS, _MOST_DRAWN, _SHORTEST_STRATUM = 200, 10_000, 100
+
+class _Choices(NamedTuple):
+    n_sources: int
+    conjugate: bool
+    with_variants: bool
 
 
-def _standardize(signals: Array) -> tuple[Array, Array, Array]:
-    """Return signals (n, N) at zero mean and unit variance, their means and their scales."""
-    recording = Recording.of(signals)
+class Variants(NamedTuple):
+    """How each of many models differs from the centre of a prior.
+
+    The `mixing` and the `offset` are added to a draw. `noise` is the factor `G` of `G Ψ Gᵀ`.
+    """
+
+    mixing: AnyArray
+    offset: AnyArray
+    noise: AnyArray
+
+
+def _by_regression(standard: AnyArray, sources: AnyArray, floor: float) -> BlindModel:
+    xp = backend_of(standard).xp
+    mixing = xp.linalg.solve(sources.T @ sources, sources.T @ standard).T
+    errors, identity = standard - sources @ mixing.T, xp.eye(len(mixing), dtype=mixing.dtype)
+    return BlindModel(mixing, None, errors.T @ errors / len(errors) + floor * identity)
+
+
+def _derive(choices: _Choices, arguments: Any) -> tuple[SeparationPrior, Variants | None]:
+    """Return the prior of one recording, and the variants of a blind one if they are wanted."""
+    (signals, sources, strength), n_sources = arguments, choices.n_sources
+    backend, (count, size) = backend_of(signals), signals.shape
+    xp, recording, rank = backend.xp, Recording.of(signals), min(n_sources, size)
     channels = examine(recording)
-    return recording.through(channels.gains).whole(), recording.mean, channels.scales
+    standard, scales = recording.through(channels.gains).whole(), channels.scales
+    scales = xp.where(scales > 0, scales, xp.where((scales > 0).any(), scales.max(), 1))
+    # This much noise, relative to a channel's variance, keeps its covariance definite.
+    floor = epsilon(signals.dtype) ** (2 / 3)
 
+    def in_units(mixing: AnyArray) -> AnyArray:
+        missing = [(0, 0)] * (mixing.ndim - 1) + [(0, n_sources - mixing.shape[-1])]
+        return scales[:, None] * xp.pad(mixing, missing)
 
-def _noise_floor(like: Array) -> float:
-    """Return the least noise variance, relative to a channel's, that keeps `Ψ` definite."""
-    return float(epsilon(like.dtype) ** 0.5)
-
-
-def _second_order_rotation(white: Array) -> Array:
-    """Return the rotation that best separates sources by their spectra and their power in time."""
-    n_lags, n_blocks = min(_MOST_LAGS, len(white) // 2), min(_MOST_BLOCKS, len(white) // 2)
-    blocks = block_covariances(white, n_blocks)
-    matrices = jnp.concatenate([lagged_covariances(white, n_lags), blocks - jnp.mean(blocks, 0)])
-    # Each matrix is weighted by its number of samples.
-    weights = [1.0] * n_lags + [1 / n_blocks] * n_blocks
-    return diagonalize(
-        matrices, criterion="least_squares", orthogonal=True, weights=weights
-    ).diagonalizer
-
-
-def _blind(standard: Array, n_sources: int) -> tuple[Array, Array]:
-    """Return the mixing of unit-variance sources, and the noise covariance."""
-    count, n_channels = standard.shape
-    rank = min(n_sources, n_channels)
-    values, vectors = falling_eigh(standard.T @ standard / count)
-    values = jnp.maximum(values, 2 * _noise_floor(values))
-    level = jnp.mean(values[rank:]) if rank < n_channels else _UNSEEN_NOISE * values[-1]
-    level = jnp.clip(level, _noise_floor(values), values[rank - 1] / 2)
-    gains = jnp.sqrt(values[:rank] - level)
-    rotation = _second_order_rotation(standard @ (vectors[:, :rank] / gains))
-    mixing = fix_phases(rotation @ (vectors[:, :rank] * gains).T).T
-    mixing = mixing[:, jnp.argsort(-jnp.sum(mixing**2, 0))]
-    return jnp.pad(mixing, ((0, 0), (0, n_sources - rank))), (
-        vectors * values.at[:rank].set(level)
-    ) @ vectors.T
-
-
-def _source_transforms(standard: Array, mixing: Array) -> Array:
-    """Return how the blind mixing changes under a block bootstrap, as transforms of the sources."""
-    (count, n_channels), n_sources = standard.shape, mixing.shape[1]
-    rank, strata = min(n_sources, n_channels), max(min(_MOST_BLOCKS, count // _SHORTEST_STRATUM), 1)
-    standard, mixing = jax.lax.stop_gradient((standard, mixing[:, :rank]))
-    unmixing = jnp.linalg.pinv(mixing)
-    length = _resampling.block_length(standard @ unmixing.T, strata)
-    length = jnp.maximum(length, max(min(2 * _MOST_LAGS, count // strata // 8), 1))
-    design = _resampling.Design(
-        count, min(count, max(_MOST_DRAWN, 100 * n_channels)), strata, length
-    )
-    identity = jnp.eye(n_sources, dtype=standard.dtype)
-
-    def transform(key: Array) -> Array:
-        drawn = standard[design.rows(key)]
-        found = _blind(drawn - jnp.mean(drawn, 0), rank)[0]
-        change = unmixing @ _resampling.align(jnp.linalg.pinv(found), found, mixing)[1]
-        # A shorter recording has larger errors, by the root of the ratio of the lengths.
-        change = (change - identity[:rank, :rank]) * (design.drawn / count) ** 0.5
-        return identity.at[:rank, :rank].add(change)
-
-    return jax.lax.map(transform, jax.random.split(jax.random.key(0), _NUM_TRANSFORMS))
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-@own_settings
-def _derive_prior(
-    recording: Array,
-    n_sources: int,
-    conjugate: bool,
-    uncertain: bool,
-    sources: Array | None,
-    strength: ArrayLike,
-) -> SeparationPrior:
-    """Return `separation_prior` of checked arguments, with its transforms if `uncertain`."""
-    (count, n_channels), dtype = recording.shape, recording.dtype
-    standard, offset, scales = _standardize(recording)
-    scales = jnp.where(scales > 0, scales, jnp.where(jnp.any(scales > 0), jnp.max(scales), 1))
+    variants = None
     if sources is None:
-        mixing, noise = _blind(standard, n_sources)
-        source_covariance = jnp.eye(n_sources, dtype=dtype)
+        halves = Halves.of(standard, floor)
+        model, covariance = central_model(halves, rank), xp.eye(n_sources, dtype=standard.dtype)
+        if choices.with_variants:
+            others = variant_models(halves, model)
+            factors = xp.linalg.cholesky(others.noise) @ backend.inverse_cholesky(model.noise)
+            changes = in_units(others.mixing - model.mixing), scales * others.offset
+            variants = Variants(*changes, factors * (scales[:, None] / scales))
     else:
-        sources = sources - jnp.mean(sources, 0)
-        source_covariance = sources.T @ sources / count
-        mixing = jnp.linalg.solve(source_covariance, sources.T @ standard / count).T
-        errors = standard - sources @ mixing.T
-        noise = errors.T @ errors / count + _noise_floor(errors) * jnp.eye(n_channels, dtype=dtype)
-    noise = hermitian_part(scales[:, None] * noise * scales)
-    worth = jnp.asarray(strength * count, dtype)
-    moments = jax.scipy.linalg.block_diag(jnp.ones((1, 1), dtype), source_covariance)
-    columns = hermitian_part(jnp.linalg.inv(moments)) / worth
-    return SeparationPrior(
-        mixing=scales[:, None] * mixing,
-        offset=offset,
-        noise_df=worth + n_channels + 1,
+        sources = sources - sources.mean(0)
+        model, covariance = _by_regression(standard, sources, floor), sources.T @ sources / count
+
+    def symmetric(matrix: AnyArray) -> AnyArray:
+        return 0.5 * (matrix + matrix.T)
+
+    noise, worth = symmetric(scales[:, None] * model.noise * scales), strength * count
+    of_offset = xp.diag(xp.arange(n_sources + 1) == 0).astype(noise.dtype)
+    columns = (xp.pad(symmetric(xp.linalg.inv(covariance)), (1, 0)) + of_offset) / worth
+    prior = SeparationPrior(
+        mixing=in_units(model.mixing),
+        offset=recording.mean,
+        noise_df=worth + size + 1,
         noise_scale=worth * noise,
         source_df=worth + n_sources + 1,
-        source_scale=worth * source_covariance,
-        column_covariance=columns if conjugate else None,
-        coefficient_covariance=None if conjugate else jnp.kron(noise, columns),
-        source_transforms=_source_transforms(standard, mixing) if uncertain else None,
+        source_scale=worth * covariance,
+        column_covariance=columns if choices.conjugate else None,
+        coefficient_covariance=None if choices.conjugate else xp.kron(noise, columns),
+    )
+    return prior, variants
+
+
+def _with_transforms(choices: _Choices, arguments: Any) -> SeparationPrior:
+    """Return the prior, with the part of any variants that is a transform of the sources."""
+    prior, variants = _derive(choices, arguments)
+    if variants is None:
+        return prior
+    mixing: AnyArray = prior.mixing
+    xp = backend_of(mixing).xp
+    gains = 1 / xp.sqrt(xp.diagonal(prior.noise_scale))[:, None]
+    changes = xp.linalg.pinv(gains * mixing) @ (gains * variants.mixing)
+    identity = xp.eye(choices.n_sources, dtype=mixing.dtype)
+    return prior._replace(source_transforms=backend_of(mixing).constant(identity + changes))
+
+
+def _derived(function: Any, choices: _Choices, signals: Any, sources: Any, strength: Any) -> Any:
+    backend, axes = backend_for(signals), (2, None if sources is None else 2, 0)
+    return backend.deliver(
+        backend.each(function, choices, (signals, sources, strength), axes), signals
     )
 
 
-def _require_enough_samples(name: str, recording: Array) -> None:
+def _require_enough_samples(name: str, recording: AnyArray) -> None:
     """Check that a recording has the samples to derive a prior from."""
     count, n_channels = recording.shape[-2:]
     if count <= max(n_channels, 3):
@@ -152,8 +129,8 @@ def separation_prior(
 
     The prior is centred on a second-order separation: a joint diagonalization of the
     lagged and block covariances of the whitened recording. That finds at most one source
-    for each channel, and further columns of the mixing are centred on zero. A block bootstrap
-    of that separation gives the `source_transforms`, which carry its uncertainty.
+    for each channel, and further columns of the mixing are centred on zero. Repeating it on
+    halves of the recording gives the `source_transforms`, which carry its uncertainty.
 
     Parameters
     ----------
@@ -191,28 +168,36 @@ def separation_prior(
         centred = known - known.mean(0)
         checks.require_positive_definite("the covariance of the sources", centred.T @ centred)
     weight = checks.read_scalar("strength", strength, earlier.dtype)
-    return _derive_prior(earlier, count, bool(conjugate), known is None, known, weight)  # type: ignore[no-any-return]
+    return _derived(
+        _with_transforms, _Choices(count, bool(conjugate), True), earlier, known, weight
+    )  # type: ignore[no-any-return]
 
 
-def read_problem(
-    data: ArrayLike, n_sources: int, prior: SeparationPrior | None
-) -> tuple[int, Any, Any]:
-    """Return the checked number of sources, recording and prior."""
-    recording, count = checks.read_signals("data", data), arrays.as_count("n_sources", n_sources)
-    if prior is None:
+class Problem(NamedTuple):
+    """Recordings with their checked priors, and the `Variants` of a default one."""
+
+    data: AnyArray
+    prior: Any
+    variants: Variants | None
+
+    @classmethod
+    def read(cls, data: Any, n_sources: int, prior: Any, with_variants: bool) -> "Problem":
+        """Check a user's arguments. Without a prior, each recording gets its own."""
+        recording = checks.read_signals("data", data)
+        count, (n_samples, size) = arrays.as_count("n_sources", n_sources), recording.shape[-2:]
+        if prior is not None:
+            checked = read_prior(prior, n_samples, size, recording.dtype)
+            checks.require_shape(
+                f"for {count} sources, prior.mixing", checked.mixing, (size, count)
+            )
+            return cls(recording, checked, None)
         _require_enough_samples("data", recording)
-        return count, recording, None
-    n_samples, n_channels = recording.shape[-2:]
-    checked = read_prior(prior, n_samples, n_channels, recording.dtype)
-    checks.require_shape(f"for {count} sources, prior.mixing", checked.mixing, (n_channels, count))
-    return count, recording, checked
+        choices, strength = _Choices(count, True, with_variants), np.ones((), recording.dtype)
+        own, variants = _derived(_derive, choices, recording, None, strength)
+        no_mean = np.zeros((*recording.shape[:-2], count), recording.dtype)
+        return cls(recording, own._replace(source_mean=no_mean), variants)
 
-
-def posterior_of(
-    data: Array, n_sources: int, prior: SeparationPrior | None, uncertain: bool = False
-) -> SeparationTarget:
-    """Return the posterior of one recording, whose own prior stands in for a missing one."""
-    if prior is None:
-        derived = _derive_prior(data, n_sources, True, uncertain, None, 1.0)
-        prior = read_prior(derived, len(data), data.shape[1], data.dtype)
-    return SeparationTarget.of(data, prior)  # type: ignore[no-any-return]
+    def own_axes(self) -> Any:
+        """Return the number of trailing axes of each array that are no batch axes."""
+        depth = self.prior.mixing.ndim - 2
+        return Problem(2, *jax.tree.map(lambda array: array.ndim - depth, tuple(self[1:])))

@@ -1,45 +1,58 @@
-"""The log-likelihood of each observation under one draw, for ArviZ's model comparison."""
+"""The log-likelihood of each observation under one draw, for ArviZ's model comparison.
+
+Leaving an observation out must change the posterior little, so what belongs to that observation
+alone is integrated out. Under an improper prior that leaves an arbitrary constant, which depends on
+the unit of the data. Models with such a prior are not here.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import multigammaln
+from scipy.special import gammaln, logsumexp
 
 Arrays = dict[str, NDArray]
 
-
-def _equal_noise(draw: Arrays, observed: Arrays) -> NDArray:
-    """An observation is a matrix."""
-    rows, noise = draw["diagonalizer"], draw["noise_variance"]
-    errors = observed["matrices"] - (rows.T * draw["diagonals"][:, None]) @ rows
-    return -0.5 * (
-        np.sum(errors**2, (1, 2)) / noise + observed["num_entries"] * np.log(2 * np.pi * noise)
-    )
+#: The trapezoid rule in `log v²` then has steps below the width of the integrand, up to M = 50.
+_NODES = np.linspace(0, 1, 256)[:, None]
+#: The integrand is cut where its logarithm has fallen by about this much.
+_DEPTH = 20
 
 
-def _wishart(draw: Arrays, observed: Arrays) -> NDArray:
-    """An observation is a sample covariance."""
-    rows, values, matrices = draw["diagonalizer"], draw["diagonals"], observed["matrices"]
-    half, size = observed["freedom"] / 2, len(rows)
-    misfit = np.sum(np.log(values) + np.sum(rows @ matrices * rows, -1) / values, -1)
-    volume = (half - (size + 1) / 2) * np.linalg.slogdet(matrices)[1]
-    return volume + half * (size * np.log(half) - misfit) - multigammaln(half, size)
+def _matrix(draw: Arrays, observed: Arrays) -> NDArray:
+    """An observation is a matrix, whose eigenvalues and two variances are integrated out.
+
+    With the energy `P` of its M fitted eigenvalues and the residual energy `R`, its n entries are
+    left with a density in proportion to `(1 + v²)^(−M/2) (b + R/2 + P / 2(1 + v²))^(−a − n/2)`.
+    """
+    rows, matrices = draw["diagonalizer"], observed["matrices"] / observed["unit"]
+    values = np.sum(rows @ matrices * rows, -1)
+    power = np.sum(values**2, 1)
+    residual = np.sum((matrices - (rows.T * values[:, None]) @ rows) ** 2, (1, 2))
+    a, b, half = observed["noise_shape"], observed["noise_scale"], observed["num_entries"] / 2
+    shape, scale = observed["variance_shape"], observed["variance_scale"]
+
+    least = np.log(scale / (shape + len(rows) / 2 + _DEPTH)) + 0 * power
+    most = np.log(1 + scale / shape + half * power / (2 * b + residual))
+    span = most + _DEPTH / np.minimum(shape + len(rows) / 2, _DEPTH**0.5) - least
+    spreads = np.exp(least + _NODES * span)
+    heights = shape * np.log(scale / spreads) - scale / spreads - len(rows) / 2 * np.log1p(spreads)
+    heights -= (a + half) * np.log(b + 0.5 * (residual + power / (1 + spreads)))
+    constant = gammaln(a + half) - gammaln(a) - gammaln(shape) + a * np.log(b)
+    constant -= half * (np.log(2 * np.pi) + 2 * np.log(observed["unit"]))
+    return constant + logsumexp(heights, 0) + np.log(span * _NODES[1])  # type: ignore[no-any-return]
 
 
-def _subspace(draw: Arrays, observed: Arrays) -> NDArray:
-    """An observation is a snapshot. The linear model counts only its part outside the span."""
+def _snapshot(draw: Arrays, observed: Arrays) -> NDArray:
+    """An observation is a snapshot of the covariance model."""
     data, noise, basis = observed["data"], observed["noise_variance"], draw["basis"]
-    inside = data @ basis
+    inside, variances = data @ basis, noise / draw["gamma"]
     outside = np.sum((data - inside @ basis.T) ** 2, 1)
     total = outside / noise + (len(basis) - basis.shape[1]) * np.log(2 * np.pi * noise)
-    if "gamma" in draw:
-        variances = noise / draw["gamma"]
-        total += np.sum(inside**2 / variances + np.log(2 * np.pi * variances), 1)
-    return -0.5 * total
+    return -0.5 * (total + np.sum(inside**2 / variances + np.log(2 * np.pi * variances), 1))
 
 
-def _separation(draw: Arrays, observed: Arrays) -> NDArray:
+def _sample(draw: Arrays, observed: Arrays) -> NDArray:
     """An observation is a sample, with its sources integrated out."""
     mixing = draw["mixing"]
     root = np.linalg.cholesky(
@@ -50,9 +63,9 @@ def _separation(draw: Arrays, observed: Arrays) -> NDArray:
     return -0.5 * np.sum(white**2 + np.log(2 * np.pi), 1) - np.log(np.diagonal(root)).sum()
 
 
-POINTWISE: dict[str, Callable[[Arrays, Arrays], NDArray]] = {
-    "equal noise": _equal_noise,
-    "wishart": _wishart,
-    "subspace": _subspace,
-    "separation": _separation,
-}
+_POINTWISE = {"matrices": _matrix, "subspace": _snapshot, "separation": _sample}
+
+
+def pointwise_of(model: str | None, draws: Arrays) -> Callable[[Arrays, Arrays], NDArray] | None:
+    """Return the function for a posterior's `model`, if there is a valid one."""
+    return None if model == "subspace" and "gamma" not in draws else _POINTWISE.get(model or "")

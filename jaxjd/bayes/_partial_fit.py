@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxjd._numerics.linalg import (
     cholesky_orthonormalize,
@@ -16,10 +17,23 @@ from jaxjd._numerics.linalg import (
 )
 from jaxjd._solvers.contracts import Evaluation, Limits
 from jaxjd._solvers.iterations import lbfgs
+from jaxjd._solvers.iterations.stopping import default_tol, resolution
 from jaxjd._solvers.problems.curvature import PairCurvature
 
-#: A loss that is right to the square of this is right to far less than one unit of BIC.
-_TOL, _MAX_STEPS = 1e-5, 500
+_MAX_STEPS = 500
+
+
+def _tol(dtype: DTypeLike) -> float:
+    return default_tol(dtype) / 10
+
+
+def least_residual(matrices: Array) -> Array:
+    """Return the residual energy (K,) below which a fit tells only of rounding and of `tol`.
+
+    A set may have been rounded to single precision, whatever its dtype.
+    """
+    share = max(resolution(matrices.dtype), 8 * epsilon(jnp.float32))
+    return share**2 * jnp.sum(matrices**2, (1, 2))
 
 
 class _PartialSet(NamedTuple):
@@ -69,7 +83,7 @@ def best_axes(matrices: Array, weights: Array, starts: Array, count: Array) -> A
 
     def descend(start: Array) -> tuple[Array, Array]:
         problem = _PartialSet(matrices, weights, start, active)
-        limits = Limits(jnp.asarray(_TOL, dtype), jnp.int32(_MAX_STEPS))
+        limits = Limits(jnp.asarray(_tol(dtype), dtype), jnp.int32(_MAX_STEPS))
         rows = lbfgs.iterate(criterion, problem, limits).rows  # type: ignore[arg-type]
         return rows, criterion.evaluate(rows, problem).value
 

@@ -2,18 +2,19 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.extras import import_extra
 from jaxjd._arguments.memory import machine_bytes
 from jaxjd._summary import Summary, interval_columns
-from jaxjd.bayes._likelihood import POINTWISE
+from jaxjd.bayes._likelihood import pointwise_of
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +33,9 @@ class Posterior:
     rhat, ess : dict
         The rank-normalized R-hat and the bulk effective sample size of all chains together, for
         each entry, as ArviZ defines them.
+    ess_tail : dict or None
+        The effective sample size for the 5% and the 95% quantile, whichever is less. It tells how
+        well the ends of an interval are known. Posteriors stored without it have None.
     logdensity : (chain, draw)
         The log posterior density of each draw, up to a constant.
     num_capped : (chain,)
@@ -53,6 +57,7 @@ class Posterior:
     aligned: dict[str, Array]
     model: str | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     observed: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
+    ess_tail: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name}: {np.shape(array)}" for name, array in self.draws.items())
@@ -69,26 +74,28 @@ class Posterior:
         Returns
         -------
         Summary
-            The columns `mean`, `sd`, `lower`, `upper`, `rhat` and `ess` of each parameter.
+            The columns `mean`, `sd`, `lower`, `upper`, `rhat`, `ess` and `ess_tail` of each
+            parameter.
         """
         axes = self.logdensity.ndim - 2, self.logdensity.ndim - 1
+        diagnostics = {"rhat": self.rhat, "ess": self.ess, "ess_tail": self.ess_tail}
         return Summary(
             (
                 name,
                 {"mean": np.asarray(self.mean[name])}
                 | interval_columns(self.aligned.get(name, self.draws[name]), axes, probability)
-                | {"rhat": np.asarray(self.rhat[name]), "ess": np.asarray(self.ess[name])},
+                | {title: np.asarray(one[name]) for title, one in diagnostics.items() if one},
             )
             for name in self.rhat
         )
 
-    def _pointwise(self) -> NDArray:
+    def _pointwise(self, of_draw: Callable[..., NDArray]) -> NDArray:
         """Return the log-likelihood (..., chain, draw, observation)."""
-        assert self.model is not None and self.observed is not None
+        assert self.observed is not None
         draws = {name: np.asarray(self.draws[name], float) for name in self.rhat}
         observed = {name: np.asarray(array, float) for name, array in self.observed.items()}
         values = [
-            POINTWISE[self.model](
+            of_draw(
                 {name: array[index] for name, array in draws.items()},
                 {name: array[index[:-2]] for name, array in observed.items()},
             )
@@ -102,9 +109,10 @@ class Posterior:
         Parameters
         ----------
         log_likelihood : bool
-            Whether to add the log-likelihood of each observation, which `arviz.loo` needs. An
-            observation is a matrix, a snapshot or a sample. It takes 8 bytes for each draw, and
-            is left out with a warning where that would exceed a quarter of the memory.
+            Whether to add the log-likelihood of each observation, where `arviz.loo` can compare
+            models by it: that of a matrix for `diagonalize`, of a snapshot for the covariance model
+            of `subspace`, and of a sample for `separate` with a `prior`. It takes 8 bytes for each
+            draw, and is left out with a warning where that would exceed a quarter of the memory.
 
         Returns
         -------
@@ -117,7 +125,8 @@ class Posterior:
             "posterior": self.draws | self.aligned,
             "sample_stats": {"lp": self.logdensity},
         }
-        if log_likelihood and self.observed is not None:
+        of_draw = pointwise_of(self.model, self.draws)  # type: ignore[arg-type]
+        if log_likelihood and of_draw is not None and self.observed is not None:
             name = "matrices" if "matrices" in self.observed else "data"
             if 32 * self.logdensity.size * self.observed[name].shape[axes[0]] > machine_bytes():
                 warnings.warn(
@@ -125,7 +134,7 @@ class Posterior:
                     stacklevel=2,
                 )
             else:
-                groups["log_likelihood"] = {name: self._pointwise()}
+                groups["log_likelihood"] = {name: self._pointwise(of_draw)}
         groups = jax.tree.map(lambda array: np.moveaxis(np.asarray(array), axes, (0, 1)), groups)
         return (
             arviz.from_dict(**groups)
@@ -134,12 +143,17 @@ class Posterior:
         )
 
 
-def best_draw(draws: Any, logdensity: Array) -> Any:
+def best_draw(draws: Any, logdensity: AnyArray) -> Any:
     """Return the draw of highest density, from arrays (chain, draw, ...)."""
-    index = jnp.unravel_index(jnp.argmax(logdensity), logdensity.shape)
+    index = divmod(logdensity.argmax(), logdensity.shape[1])
     return jax.tree.map(lambda array: array[index], draws)
 
 
-def average(draws: dict[str, Array]) -> dict[str, Array]:
+def mean_of_draws(array: AnyArray) -> AnyArray:
+    """Return the mean of (chain, draw, ...). In one long sum NumPy would round too much."""
+    return array[0, 0] + (array - array[0, 0]).mean(1).mean(0)
+
+
+def average(draws: dict[str, AnyArray]) -> dict[str, AnyArray]:
     """Return the means of arrays (chain, draw, ...)."""
-    return {name: jnp.mean(array, (0, 1)) for name, array in draws.items()}
+    return jax.tree.map(mean_of_draws, draws)  # type: ignore[no-any-return]

@@ -1,30 +1,30 @@
 """Rowe's source separation by Gibbs sampling."""
 
 import dataclasses
-import functools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxjd._numerics.linalg import hermitian_part
-from jaxjd._numerics.settings import own_settings
+from jaxjd._arguments.arrays import AnyArray
 from jaxjd.bayes._chains import (
+    Keys,
     Schedule,
-    chain_keys,
     fold_in,
-    over_problems,
     read_earlier,
     run_chains,
 )
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
-from jaxjd.bayes._empirical import posterior_of, read_problem
-from jaxjd.bayes._posterior import Posterior, average, best_draw
+from jaxjd.bayes._empirical import Problem
+from jaxjd.bayes._posterior import Posterior, average, best_draw, mean_of_draws
+from jaxjd.bayes._sampler import Sampler
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._separation_prior import SeparationPrior
 from jaxjd.mcmc._source_separation import Position, SeparationTarget
+from jaxjd.separation._backends import backend_of
 
 
 def _parameters(position: Position) -> Position:
@@ -48,94 +48,118 @@ class SeparationPosterior(Posterior):
     last_position: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
 
 
-def _with_uncertain_rotation(key: Array, draws: Position, transforms: Array) -> Position:
-    """Move each draw by one of the `transforms` of the sources, chosen at random.
+def _one_for_each_draw(options: Any, draws: Position) -> Any:
+    """Deal out the entries of a pytree's first axis evenly, in a fixed order without a pattern."""
+    shape, count = draws["mixing"].shape[:2], len(jax.tree.leaves(options)[0])
+    total = math.prod(shape)
+    places = np.random.RandomState(0).permutation(-(-total // count) * count)[:total] % count
+    return jax.tree.map(lambda array: array[places.astype(np.int32).reshape(shape)], options)
 
-    The prior is the mixture of Rowe's priors for all those transforms. The likelihood cannot tell
-    them apart, so the posterior is the same mixture.
+
+def _moved(draws: Position, problem: Problem) -> Position:
+    """Move each draw by one of the variants of the default prior, or of the `source_transforms`.
+
+    With the latter the prior is the mixture of Rowe's priors for all those transforms. The
+    likelihood cannot tell them apart, so the posterior is the same mixture.
     """
-    chosen = transforms[jax.random.randint(key, draws["mixing"].shape[:2], 0, len(transforms))]
-    inverses = jnp.linalg.inv(chosen)
-    covariances = hermitian_part(inverses @ draws["source_covariance"] @ inverses.mT)
+    if problem.variants is not None:
+        mixing, offset, factors = _one_for_each_draw(problem.variants, draws)
+        return draws | {
+            "mixing": draws["mixing"] + mixing,
+            "offset": draws["offset"] + offset,
+            "noise_covariance": _symmetric(factors @ draws["noise_covariance"] @ factors.mT),
+        }
+    if (transforms := problem.prior.source_transforms) is None:
+        return draws
+    both = transforms, backend_of(transforms).xp.linalg.inv(transforms)
+    chosen, inverses = _one_for_each_draw(both, draws)
+    covariances = _symmetric(inverses @ draws["source_covariance"] @ inverses.mT)
     return draws | {"mixing": draws["mixing"] @ chosen, "source_covariance": covariances}
 
 
-def _source_moments(target: SeparationTarget, draws: Position) -> tuple[Array, Array]:
+def _symmetric(matrices: AnyArray) -> AnyArray:
+    return 0.5 * (matrices + matrices.mT)
+
+
+def _source_moments(target: SeparationTarget, draws: Position) -> tuple[AnyArray, AnyArray]:
     """Return the mean and the variance of the sources over all draws, without drawing any.
 
     Given a draw, the mean of the sources is the rows times a small matrix, so the moments
     of those matrices are all that has to be kept.
     """
     matrix = target.rows.matrix()
-    unit_rows = target.rows.split(jnp.eye(matrix.shape[1], dtype=matrix.dtype))
-    gains, roots = jax.vmap(jax.vmap(target._replace(rows=unit_rows).sources_given))(draws)
-    gain = jnp.mean(gains, (0, 1))
-    spread = jnp.einsum("cdaj,cdbj->jab", gains - gain, gains - gain) / gains[..., 0, 0].size
-    between = lax.map(lambda covariance: jnp.sum(matrix @ covariance * matrix, 1), spread)
-    return matrix @ gain, between.T + jnp.mean(jnp.sum(roots**2, 2), (0, 1))
+    backend = backend_of(matrix)
+    unit_rows = target.rows.split(backend.xp.eye(matrix.shape[1], dtype=matrix.dtype))
+    gains, roots = target._replace(rows=unit_rows).sources_given(draws, backend.inverse_cholesky)
+    gain = mean_of_draws(gains)
+    deviations = (gains - gain).reshape(-1, *gain.shape).transpose(2, 0, 1)
+    between = backend.map(
+        lambda own: (matrix @ (own.T @ own / len(own)) * matrix).sum(1), deviations
+    )
+    return matrix @ gain, between.T + mean_of_draws((roots**2).sum(2))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 3))
-@own_settings
-def _separate(
-    schedule: Schedule,
-    store_sources: bool,
-    keys: Array,
-    n_sources: int,
-    data: Array,
-    prior: Any,
-    earlier: Any,
-) -> SeparationPosterior:
-    def sample(keys: Array, data: Array, earlier: Any) -> SeparationPosterior:
-        full = posterior_of(data, n_sources, prior, uncertain=True)
-        target = full.compressed()
-        if earlier is not None and "sources" not in earlier:
-            earlier = jax.vmap(target.completed)(earlier)
-        if earlier is not None and earlier["sources"].shape[1:] != target.rows.source_mean.shape:
-            raise ValueError("init is the posterior of a recording of another length")
+class _Settings(NamedTuple):
+    store_sources: bool
+    schedule: Schedule
 
-        def start(key: Array) -> Position:
-            # Without samples, the conditional of the coefficients is their prior.
-            blind = target._replace(rows=jax.tree.map(lambda rows: rows[:0], target.rows))
-            normal = jax.random.normal(key, (data.shape[1], n_sources + 1), data.dtype)
-            return target.completed(blind.coefficients_given(blind.completed({}), normal))  # type: ignore[no-any-return]
 
-        def record(position: Position) -> tuple[Position, Array]:
-            return _parameters(position), target.marginal_logdensity(position)
+def _run(settings: _Settings, keys: Array, problem: Problem, shared: None, earlier: Any) -> Any:
+    (store_sources, schedule), (data, prior, _) = settings, problem
+    full, n_sources = SeparationTarget.of(data, prior), prior.mixing.shape[1]
+    target = full.compressed()
+    if earlier is not None and "sources" not in earlier:
+        earlier = jax.vmap(target.completed)(earlier)
+    if earlier is not None and earlier["sources"].shape[1:] != target.rows.source_mean.shape:
+        raise ValueError("init is the posterior of a recording of another length")
 
-        def draw_sources(key: Array, parameters: Position) -> Array:
-            mean, root = full.sources_given(parameters)
-            return mean + jax.random.normal(key, mean.shape, mean.dtype) @ root
+    def start(key: Array) -> Position:
+        # Without samples, the conditional of the coefficients is their prior.
+        blind = target._replace(rows=jax.tree.map(lambda rows: rows[:0], target.rows))
+        normal = jax.random.normal(key, (data.shape[1], n_sources + 1), data.dtype)
+        return target.completed(blind.coefficients_given(blind.completed({}), normal))  # type: ignore[no-any-return]
 
-        def chain_sources(key: Array, chain: Position) -> Array:
-            keys = jax.random.split(key, schedule.num_draws)
-            return lax.map(lambda given: draw_sources(*given), (keys, chain))
+    def record(position: Position) -> tuple[Position, Array]:
+        return _parameters(position), target.marginal_logdensity(position)
 
-        (draws, logdensity), num_capped, last = run_chains(
-            fold_in(keys, 0), target, earlier or start, Scheme(), schedule, record
+    def draw_sources(key: Array, parameters: Position) -> Array:
+        mean, root = full.sources_given(parameters)
+        return mean + jax.random.normal(key, mean.shape, mean.dtype) @ root
+
+    def chain_sources(key: Array, chain: Position) -> Array:
+        keys = jax.random.split(key, schedule.num_draws)
+        return lax.map(lambda given: draw_sources(*given), (keys, chain))
+
+    (draws, logdensity), num_capped, last = run_chains(
+        keys, target, earlier or start, Scheme(), schedule, record
+    )
+    stored = {}
+    if store_sources:
+        stored["sources"] = jax.vmap(chain_sources)(
+            fold_in(keys, np.uint32(2**32 - 1)), _moved(draws, problem)
         )
-        best, diagnostics = best_draw(draws, logdensity), diagnose(draws)
-        if (transforms := full.prior.source_transforms) is not None:
-            draws = _with_uncertain_rotation(fold_in(keys, 2)[0], draws, transforms)
-        source_mean, source_variance = _source_moments(full, draws)
-        stored = (
-            {"sources": jax.vmap(chain_sources)(fold_in(keys, 1), draws)} if store_sources else {}
-        )
-        return SeparationPosterior(
-            draws | stored,
-            average(draws) | {"sources": source_mean},
-            best | {"sources": full.sources_given(best)[0]},
-            *diagnostics,
-            logdensity,
-            num_capped,
-            {},
-            source_variance,
-            model="separation",
-            observed={"data": data, "source_mean": full.prior.source_mean},
-            last_position=last,
-        )
+    return draws, stored, logdensity, num_capped, last, problem, full
 
-    return over_problems(sample, keys, data, 2, earlier)
+
+def _summarize(_: _Settings, record: Any) -> SeparationPosterior:
+    chains, stored, logdensity, num_capped, last, problem, target = record
+    draws, best = _moved(chains, problem), best_draw(chains, logdensity)
+    source_mean, source_variance = _source_moments(target, draws)
+    best_sources = target.sources_given(best, backend_of(logdensity).inverse_cholesky)[0]
+    return SeparationPosterior(
+        draws=draws | stored,
+        mean=average(draws) | {"sources": source_mean},
+        map=best | {"sources": best_sources},
+        logdensity=logdensity,
+        num_capped=num_capped,
+        aligned={},
+        source_variance=source_variance,
+        # The default prior has seen every sample, so none can be left out.
+        model="separation" if problem.variants is None else None,
+        observed={"data": problem.data, "source_mean": problem.prior.source_mean},
+        last_position=last,
+        **diagnose(chains)._asdict(),
+    )
 
 
 def separate(
@@ -166,8 +190,9 @@ def separate(
     n_sources : int
         The number of sources.
     prior : SeparationPrior, optional
-        By default `separation_prior(data, n_sources)`. That is empirical Bayes, which uses the data
-        twice. It is centred on a second-order separation, and carries the uncertainty of that.
+        By default it is centred like `separation_prior(data, n_sources)`, which is empirical Bayes
+        and uses the data twice. Each draw is then moved to one of 200 variants of that centre.
+        They carry its sampling error, and the doubt over how much of the sources is noise.
     store_sources : bool
         Also return `draws["sources"]`, which takes the memory of the sources for each draw.
     init, num_chains, num_warmup, num_draws, thin, progress : optional
@@ -178,7 +203,7 @@ def separate(
     SeparationPosterior
         Of `"mixing"`, `"offset"`, `"noise_covariance"` and `"source_covariance"`. Its
         `logdensity` and `map` have the sources integrated out. They, `rhat` and `ess` describe the
-        chains before any of the prior's `source_transforms`.
+        chains before any such move, or any of the prior's `source_transforms`.
 
     References
     ----------
@@ -193,24 +218,17 @@ def separate(
     >>> separate(jax.random.key(0), data + 0.1 * rng.normal(size=(500, 4)), 2).mean["sources"].shape
     (500, 2)
     """
-    count, recording, checked = read_problem(data, n_sources, prior)
+    problem = Problem.read(data, n_sources, prior, with_variants=True)
     schedule = Schedule.read(num_warmup, num_draws, thin, progress)
-    size = recording.shape[-1]
+    size, count = problem.prior.mixing.shape[-2:]
     shapes = {
         "mixing": (size, count),
         "offset": (size,),
         "noise_covariance": (size, size),
         "source_covariance": (count, count),
     }
-    earlier, num_chains = read_earlier(init, num_chains, shapes, recording.dtype)
-    posterior = _separate(
-        schedule,
-        bool(store_sources),
-        chain_keys(key, num_chains),
-        count,
-        recording,
-        checked,
-        earlier,
-    )
+    earlier, num_chains = read_earlier(init, num_chains, shapes, problem.data.dtype)
+    sampler = Sampler(_run, _summarize, _Settings(bool(store_sources), schedule))
+    posterior = sampler(Keys.read(key, num_chains), problem, problem.own_axes(), None, earlier)
     warn_if_chains_disagree(posterior.rhat, "or use a firmer prior")
     return posterior  # type: ignore[no-any-return]

@@ -1,9 +1,7 @@
 """Rowe's source separation by iterated conditional modes."""
 
 import dataclasses
-import functools
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +15,9 @@ from jaxjd._numerics.linalg import generic_matrix
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solution import ConvergenceWarning, HasStatus, Status
-from jaxjd.bayes._empirical import posterior_of, read_problem
+from jaxjd.bayes._empirical import Problem
 from jaxjd.mcmc._separation_prior import SeparationPrior
-from jaxjd.mcmc._source_separation import Position
+from jaxjd.mcmc._source_separation import Position, SeparationTarget
 
 
 @jax.tree_util.register_dataclass
@@ -73,13 +71,12 @@ def _relative_change(old: Position, new: Position) -> Array:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 @own_settings
-def _separate_map(
-    n_sources: int, data: Array, prior: Any, tol: Array, max_steps: Array
-) -> SeparationMode:
-    def climb(data: Array) -> SeparationMode:
-        full = posterior_of(data, n_sources, prior)
+def _separate_map(problem: Problem, tol: Array, max_steps: Array) -> SeparationMode:
+    def climb(problem: Problem) -> SeparationMode:
+        data, n_sources = problem.data, problem.prior.mixing.shape[1]
+        full = SeparationTarget.of(data, problem.prior)
         target = full.compressed()
         Carry = tuple[Position, Array, Array]
 
@@ -108,7 +105,7 @@ def _separate_map(
             **position, logdensity=logdensity, num_steps=num_steps, status=status.astype(jnp.int32)
         )
 
-    return over_batch(climb, data, 2)
+    return over_batch(climb, problem, problem.own_axes())
 
 
 def separate_map(
@@ -151,12 +148,12 @@ def separate_map(
     >>> separate_map(data + 0.1 * rng.normal(size=(500, 4)), 2).sources.shape
     (500, 2)
     """
-    count, recording, checked = read_problem(data, n_sources, prior)
+    problem = Problem.read(data, n_sources, prior, with_variants=False)
     if tol is None:
-        tol = 1e-10 if recording.dtype == np.float64 else 1e-4
-    limit = checks.read_scalar("tol", tol, recording.dtype, zero=True)
+        tol = 1e-10 if problem.data.dtype == np.float64 else 1e-4
+    limit = checks.read_scalar("tol", tol, problem.data.dtype, zero=True)
     most = np.int32(arrays.as_count("max_steps", max_steps, 0, np.iinfo(np.int32).max))
-    mode = _separate_map(count, recording, checked, limit, most)
+    mode = _separate_map(problem, limit, most)
     if not arrays.is_traced(mode.status) and np.any(mode.status):
         if np.max(mode.status) > Status.STALLED:
             raise ValueError(

@@ -1,7 +1,6 @@
 """The posterior of a subspace."""
 
 import dataclasses
-import functools
 from typing import Any, Literal
 
 import jax
@@ -12,15 +11,15 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import checks
 from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
-from jaxjd._numerics.eigenspace import principal_span
 from jaxjd._numerics.linalg import polar_factor
-from jaxjd._numerics.settings import own_settings
-from jaxjd.bayes._chains import Schedule, chain_keys, over_problems, read_earlier, run_chains
+from jaxjd.bayes._chains import Keys, Schedule, read_earlier, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
-from jaxjd.bayes._posterior import Posterior, average, best_draw
+from jaxjd.bayes._posterior import Posterior, average, best_draw, mean_of_draws
+from jaxjd.bayes._sampler import Sampler
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._subspace import CovarianceTarget, LinearTarget, PriorName, read_gamma_bounds
 from jaxjd.random import uniform_stiefel
+from jaxjd.separation._backends import backend_of
 
 
 @jax.tree_util.register_dataclass
@@ -47,60 +46,55 @@ class SubspacePosterior(Posterior):
         return self.mean["basis"]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@own_settings
-def _subspace(
-    prior: str,
-    schedule: Schedule,
-    keys: Array,
-    model: SubspaceModel,
-    bounds: Array | None,
-    earlier: Any,
-) -> SubspacePosterior:
-    def sample(keys: Array, model: SubspaceModel, earlier: Any) -> SubspacePosterior:
-        target = (
-            LinearTarget.of(model, prior)
-            if bounds is None
-            else CovarianceTarget.of(model, prior, bounds)
-        )
-        (size, rank), dtype = model.prior_basis.shape, model.data.dtype
+def _run(
+    settings: tuple[str, Schedule], keys: Array, model: SubspaceModel, bounds: Any, earlier: Any
+) -> Any:
+    prior, schedule = settings
+    target = (
+        LinearTarget.of(model, prior)
+        if bounds is None
+        else CovarianceTarget.of(model, prior, bounds)
+    )
+    (size, rank), dtype = model.prior_basis.shape, model.data.dtype
 
-        def record(position: dict[str, Array]) -> tuple[Any, Array]:
-            logdensity = target.logdensity(position)
-            if bounds is not None and prior == "bingham":
-                order = jnp.argsort(position["gamma"])
-                position = {name: array[..., order] for name, array in position.items()}
-            return jax.tree.map(
-                lambda x: jnp.where(jnp.isnan(logdensity), jnp.nan, x), position
-            ), logdensity
+    def record(position: dict[str, Array]) -> tuple[Any, Array]:
+        logdensity = target.logdensity(position)
+        if bounds is not None and prior == "bingham":
+            order = jnp.argsort(position["gamma"])
+            position = {name: array[..., order] for name, array in position.items()}
+        spoiled = jnp.isnan(logdensity)
+        return jax.tree.map(lambda array: jnp.where(spoiled, jnp.nan, array), position), logdensity
 
-        def start(key: Array) -> dict[str, Array]:
-            return target.position_at(uniform_stiefel(key, size, rank, dtype=dtype))  # type: ignore[no-any-return]
+    def start(key: Array) -> dict[str, Array]:
+        return target.position_at(uniform_stiefel(key, size, rank, dtype=dtype))  # type: ignore[no-any-return]
 
-        (draws, logdensity), num_capped, _ = run_chains(
-            keys, target, earlier or start, Scheme(), schedule, record
-        )
-        bases = draws["basis"]
-        mmsd = principal_span(jnp.swapaxes(bases, 2, 3).reshape(-1, size), model.prior_basis)
-        overlaps = jnp.swapaxes(bases, 2, 3) @ mmsd
-        distance = 2 * rank * size * jnp.mean((mmsd - bases @ overlaps) ** 2)
-        aligned = {"basis": bases @ polar_factor(overlaps) if rank < size else 0 * bases + mmsd}
-        mean = average(draws)
-        return SubspacePosterior(
-            draws,
-            mean | {"basis": mmsd},
-            best_draw(draws, logdensity),
-            *diagnose(draws | aligned),
-            logdensity,
-            num_capped,
-            aligned,
-            polar_factor(mean["basis"]),
-            distance,
-            model="subspace",
-            observed={"data": model.data, "noise_variance": model.noise_variance},
-        )
+    return *run_chains(keys, target, earlier or start, Scheme(), schedule, record)[:2], model
 
-    return over_problems(sample, keys, model, OWN_AXES, earlier)
+
+def _summarize(_: Any, record: Any) -> SubspacePosterior:
+    (draws, logdensity), num_capped, model = record
+    bases, (size, rank) = draws["basis"], model.prior_basis.shape
+    backend = backend_of(bases)
+    columns = bases.mT.reshape(len(bases), -1, size)
+    axes = backend.spectrum((columns.mT @ columns).mean(0)).vectors
+    mmsd = backend.facing(axes[:, :rank], model.prior_basis)
+    overlaps = backend.xp.tensordot(bases, mmsd, (2, 0))
+    distance = 2 * mean_of_draws((mmsd - bases @ overlaps) ** 2).sum()
+    aligned = {"basis": bases @ polar_factor(overlaps) if rank < size else 0 * bases + mmsd}
+    mean = average(draws)
+    return SubspacePosterior(
+        draws=draws,
+        mean=mean | {"basis": mmsd + 0 * distance},
+        map=best_draw(draws, logdensity),
+        logdensity=logdensity,
+        num_capped=num_capped,
+        aligned=aligned,
+        mmse=polar_factor(mean["basis"]),
+        expected_squared_distance=distance,
+        model="subspace",
+        observed={"data": model.data, "noise_variance": model.noise_variance},
+        **diagnose(draws | aligned)._asdict(),
+    )
 
 
 def subspace(
@@ -174,6 +168,7 @@ def subspace(
     shapes = {"basis": problem.prior_basis.shape[-2:]}
     shapes |= {} if bounds is None else {"gamma": shapes["basis"][1:]}
     earlier, num_chains = read_earlier(init, num_chains, shapes, problem.data.dtype)
-    posterior = _subspace(prior, schedule, chain_keys(key, num_chains), problem, bounds, earlier)
+    sampler = Sampler(_run, _summarize, (prior, schedule))
+    posterior = sampler(Keys.read(key, num_chains), problem, OWN_AXES, bounds, earlier)
     warn_if_chains_disagree(posterior.rhat, "or check noise_variance")
     return posterior  # type: ignore[no-any-return]

@@ -23,6 +23,21 @@ Position = dict[str, Array]
 _GAMMA_TRIES = 4
 
 
+def _require_a_proper_posterior(matrices: Any, counts: Any, prior_scale: Any) -> None:
+    """An axis can lie where a singular covariance has no variance. Only a prior bounds that."""
+    checks.require_positive("n_samples less one", counts - 1)
+    if arrays.is_traced(prior_scale) or prior_scale > 0:
+        checks.require_semidefinite("matrices", matrices)
+        return
+    try:
+        checks.require_positive(
+            "n_samples less the number of channels", counts - matrices.shape[-1]
+        )
+        checks.require_positive_definite("matrices", matrices)
+    except ValueError as error:
+        raise ValueError(f"{error}. Singular covariances need a positive prior_scale") from None
+
+
 class WishartModel(NamedTuple):
     """Sample covariances (K, N, N), their degrees of freedom (K,), and the inverse gamma prior."""
 
@@ -38,21 +53,25 @@ class WishartModel(NamedTuple):
         """Check a user's arguments, which may have batch axes."""
         stack = arrays.real_array("matrices", checks.widened_symmetric(matrices))
         arrays.require_stack(stack)
-        checks.require_positive_definite("matrices", stack)
         counts = arrays.real_array("n_samples", n_samples, stack.dtype)
         if counts.ndim:
             checks.require_shape("n_samples", counts, (*counts.shape[:-1], stack.shape[-3]))
-        checks.require_positive("n_samples less the number of channels", counts - stack.shape[-1])
+        scale = checks.read_scalar("prior_scale", prior_scale, stack.dtype, zero=True)
+        _require_a_proper_posterior(stack, counts, scale)
         return cls(
             stack,
-            jnp.broadcast_to(counts - 1, (*counts.shape[:-1], stack.shape[-3])),
+            (counts if counts.ndim else counts[None].repeat(stack.shape[-3])) - 1,
             checks.read_scalar("prior_shape", prior_shape, stack.dtype, zero=True),
-            checks.read_scalar("prior_scale", prior_scale, stack.dtype, zero=True),
+            scale,
         )
+
+    def images(self, rows: Array) -> Array:
+        """Return every `B C_k`."""
+        return jnp.tensordot(self.matrices, rows, (2, 1)).mT
 
     def variances(self, rows: Array) -> Array:
         """Return the sample variances (K, N) along the axes."""
-        return jnp.sum(rows @ self.matrices * rows, -1)
+        return jnp.maximum(jnp.sum(self.images(rows) * rows, -1), 0)
 
     def conditional(self, rows: Array) -> tuple[Array, Array]:
         """Return the shape and the scale (K, N) of the inverse gamma law of each eigenvalue."""
@@ -63,7 +82,8 @@ class WishartModel(NamedTuple):
     @jax.jit
     @own_settings
     def position_at(self, rows: Array) -> Position:
-        return {"diagonalizer": rows, "diagonals": self.variances(rows)}
+        shapes, scales = self.conditional(rows)
+        return {"diagonalizer": rows, "diagonals": scales / shapes}
 
     def logdensity(self, position: Position) -> Array:
         (shapes, scales), values = self.conditional(position["diagonalizer"]), position["diagonals"]
@@ -105,9 +125,10 @@ def common_components(
     Parameters
     ----------
     matrices : (K, N, N)
-        Unbiased sample covariances, as from `np.cov`. They must be positive definite.
+        Unbiased sample covariances, as from `np.cov`. Without a `prior_scale` they must be
+        positive definite.
     n_samples : (K,) or float
-        The number of independent samples behind each, which must exceed N.
+        The number of independent samples behind each, which without a `prior_scale` must exceed N.
     prior_shape, prior_scale : float
         The prior density is `λ^(−shape − 1) exp(−scale / λ)`. The default is flat in `log λ`.
     scheme, max_tries : optional

@@ -1,6 +1,6 @@
 """The conditional distributions of Rowe (2001), for Gibbs sampling and for their modes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import checks
-from jaxjd._numerics.linalg import cholesky, hermitian_part, inverse_cholesky
+from jaxjd._numerics.linalg import cholesky, hermitian_part, small_inverse_cholesky
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc._algorithm import Scheme, as_algorithm
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
@@ -37,11 +37,12 @@ class Rows(NamedTuple):
 
     def matrix(self) -> Array:
         """Return the three side by side."""
-        return jnp.concatenate(self, 1)
+        return self.ones.__array_namespace__().concatenate(self, 1)  # type: ignore[no-any-return]
 
     def split(self, matrix: Array) -> "Rows":
         """Undo `matrix`, for any number of rows."""
-        return Rows(*jnp.split(matrix, [1, 1 + self.data.shape[1]], 1))
+        end = 1 + self.data.shape[1]
+        return Rows(matrix[:, :1], matrix[:, 1:end], matrix[:, end:])
 
 
 def _bartlett(pool: UniformPool, df: Array, size: int) -> Array:
@@ -54,7 +55,7 @@ def _bartlett(pool: UniformPool, df: Array, size: int) -> Array:
 
 def _scatter_logdensity(covariance: Array, df: Array, scatter: Array) -> Array:
     """Return `log (|X|^(−df/2) etr(−X⁻¹ S / 2))`."""
-    whitener = inverse_cholesky(covariance)
+    whitener = small_inverse_cholesky(covariance)
     return df * jnp.sum(jnp.log(jnp.diagonal(whitener))) - 0.5 * jnp.sum(
         whitener @ scatter * whitener
     )
@@ -80,7 +81,7 @@ class SeparationTarget(NamedTuple):
         source_mean = jnp.broadcast_to(prior.source_mean, (count, n_sources))
         rows = Rows(jnp.ones((count, 1), data.dtype), data - prior.offset, source_mean)
         conjugate = prior.column_covariance is not None
-        whitener = inverse_cholesky(
+        whitener = small_inverse_cholesky(
             prior.column_covariance if conjugate else prior.coefficient_covariance
         )
         return SeparationTarget(rows, jnp.asarray(count, data.dtype), prior, whitener)
@@ -105,7 +106,9 @@ class SeparationTarget(NamedTuple):
 
     def _residuals(self, position: Position, sources: Array) -> Array:
         shift = position["offset"] - self.prior.offset
-        return self.rows.data - self.rows.ones * shift - sources @ position["mixing"].T
+        return (
+            self.rows.data - self.rows.ones * shift[..., None, :] - sources @ position["mixing"].mT
+        )
 
     def _deviation(self, position: Position) -> Array:
         """Return `C − C0`, whitened by `M` or by `Δ`."""
@@ -121,12 +124,12 @@ class SeparationTarget(NamedTuple):
         gram, precision = design.T @ design, self.whitener.T @ self.whitener
         noise = jnp.zeros_like(moments) if normal is None else normal
         if self.conjugate:
-            root = inverse_cholesky(precision + gram)
+            root = small_inverse_cholesky(precision + gram)
             change = (moments @ root.T + cholesky(position["noise_covariance"]) @ noise) @ root
         else:
-            noise_whitener = inverse_cholesky(position["noise_covariance"])
+            noise_whitener = small_inverse_cholesky(position["noise_covariance"])
             noise_precision = noise_whitener.T @ noise_whitener
-            root = inverse_cholesky(precision + jnp.kron(noise_precision, gram))
+            root = small_inverse_cholesky(precision + jnp.kron(noise_precision, gram))
             change = (root @ (noise_precision @ moments).ravel() + noise.ravel()) @ root
             change = change.reshape(moments.shape)
         return {
@@ -156,13 +159,18 @@ class SeparationTarget(NamedTuple):
             for name, (df, scale) in self._prior_laws(position).items()
         }
 
-    def sources_given(self, position: Position) -> tuple[Array, Array]:
-        """Return the mean of the sources, and `L` such that each has the covariance `Lᵀ L`."""
-        noise_whitener = inverse_cholesky(position["noise_covariance"])
-        source_whitener = inverse_cholesky(position["source_covariance"])
+    def sources_given(
+        self, position: Position, whitener_of: Callable[[Any], Any] = small_inverse_cholesky
+    ) -> tuple[Array, Array]:
+        """Return the mean of the sources, and `L` such that each has the covariance `Lᵀ L`.
+
+        With a `whitener_of` that takes them, the position may have batch axes and be in NumPy.
+        """
+        noise_whitener = whitener_of(position["noise_covariance"])
+        source_whitener = whitener_of(position["source_covariance"])
         seen = noise_whitener @ position["mixing"]
-        root = inverse_cholesky(source_whitener.T @ source_whitener + seen.T @ seen)
-        gain = noise_whitener.T @ (seen @ root.T) @ root
+        root = whitener_of(source_whitener.mT @ source_whitener + seen.mT @ seen)
+        gain = noise_whitener.mT @ (seen @ root.mT) @ root
         return self.rows.source_mean + self._residuals(position, self.rows.source_mean) @ gain, root
 
     @jax.jit
@@ -203,7 +211,8 @@ class SeparationTarget(NamedTuple):
             position, pool.normal(n_channels, n_sources + 1)
         )
         for name, (df, scale) in self.covariance_laws(position).items():
-            position[name] = inverse_wishart_from(_bartlett(pool, df, len(scale)), scale)
+            factor = _bartlett(pool, df, len(scale))
+            position[name] = inverse_wishart_from(small_inverse_cholesky(factor @ factor.T), scale)
         mean, root = self.sources_given(position)
         noise = pool.normal(*mean.shape)
         if self.num_dropped is not None:

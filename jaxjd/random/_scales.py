@@ -114,10 +114,9 @@ def bartlett_factor(gammas: Array, normals: Array) -> Array:
     return jnp.tril(normals, -1) + jnp.sqrt(2 * gammas)[..., None] * identity_like(normals)
 
 
-def inverse_wishart_from(factor: Array, scale: Array) -> Array:
-    """Return the inverse Wishart draw that a `bartlett_factor` stands for."""
-    root = jnp.broadcast_to(adjoint(cholesky(hermitian_part(scale))), factor.shape)
-    half = solve_triangular(factor, root, lower=True)
+def inverse_wishart_from(inverse_factor: Array, scale: Array) -> Array:
+    """Return the inverse Wishart draw that the inverse of a `bartlett_factor` stands for."""
+    half = inverse_factor @ adjoint(cholesky(hermitian_part(scale)))
     return hermitian_part(adjoint(half) @ half)
 
 
@@ -128,7 +127,9 @@ def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]
     a = 0.5 * (df[..., None] - jnp.arange(size, dtype=df.dtype))
     gammas = jax.random.gamma(gamma_key, jnp.where(a > 0, a, 1), (*shape, size), df.dtype)
     normals = jax.random.normal(normal_key, (*shape, size, size), df.dtype)
-    return inverse_wishart_from(bartlett_factor(jnp.where(a > 0, gammas, jnp.nan), normals), scale)
+    factor = bartlett_factor(jnp.where(a > 0, gammas, jnp.nan), normals)
+    identity = jnp.broadcast_to(identity_like(factor), factor.shape)
+    return inverse_wishart_from(solve_triangular(factor, identity, lower=True), scale)
 
 
 def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = ()) -> Array:

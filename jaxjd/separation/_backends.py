@@ -57,7 +57,9 @@ class OnHost:
 
     @staticmethod
     def map(function: Callable[[Any], Any], items: Any) -> AnyArray:
-        return np.stack([function(item) for item in items])
+        leaves, tree = jax.tree.flatten(items)
+        results = [function(jax.tree.unflatten(tree, item)) for item in zip(*leaves, strict=True)]
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
     @staticmethod
     def settle(step: Callable[[Any], tuple[Any, Any]], state: Any, most: int) -> Any:

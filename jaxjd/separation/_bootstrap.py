@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpy.typing import NDArray
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
@@ -18,10 +19,11 @@ from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._progress import show_progress
 from jaxjd._summary import Summary, interval_columns
-from jaxjd.separation import _resampling
-from jaxjd.separation._backends import OnHost
+from jaxjd.separation import _resampling, _segments
+from jaxjd.separation._backends import OnHost, backend_of
 from jaxjd.separation._blind import Separation, jade, nonstationary, sobi, spectral
-from jaxjd.separation._bootstrap_sobi import sobi_draws
+from jaxjd.separation._bootstrap_sobi import Blocks, sobi_draws
+from jaxjd.separation._channels import examine
 from jaxjd.separation._moments import read_lags
 from jaxjd.separation._recording import Recording
 from jaxjd.separation._resampling import Design
@@ -49,10 +51,11 @@ class Bootstrap:
     mixing : (..., num_draws, N, M)
         The patterns of each draw, in the same way.
     stability : (..., M)
-        The mean correlation between each source of `estimate` and its partner in a draw. Near 1
-        the source is well determined. Below about 0.9 it mixes with another.
+        How well each source stays apart from the one that it mixes with most: the mean of `cos 2θ`
+        over the draws, for the angle θ by which the two are turned. Near 1 the source is well
+        determined. Below about 0.9 it mixes with another.
     block_length : (...)
-        The length of the resampled blocks, in samples.
+        The length of the resampled blocks, or the mean length of resampled runs, in samples.
     """
 
     estimate: Separation
@@ -102,6 +105,9 @@ class _Plan:
         """Resampling across the blocks of `nonstationary` would even out what it separates by."""
         return int(self.option("n_blocks")) if self.method is nonstationary else 1
 
+    def by_sums(self, recording: Recording) -> bool:
+        return self.method is sobi and recording.count > recording.size
+
     def reach(self, count: int) -> int:
         if self.method is sobi:
             return max(read_lags(self.option("lags"), count))
@@ -115,31 +121,83 @@ class _Plan:
         return Design(count, count, self.strata, length)
 
 
-def _on_host(plan: _Plan, key: Array, samples: np.ndarray, estimate: Separation) -> tuple[Any, ...]:
+#: Makes the unmixings and the mixings of some number of draws.
+_Draw = Callable[[int], tuple[Any, Any]]
+_OWN_METHODS = sobi, jade, nonstationary, spectral
+
+
+def _one_by_one(plan: _Plan, recordings: Iterable[NDArray]) -> tuple[Any, Any]:
+    found = [plan.method(one, **plan.options) for one in recordings]
+    return [one.unmixing for one in found], [one.mixing for one in found]
+
+
+def _of_segments(
+    plan: _Plan, rng: np.random.Generator, recording: Recording, segments: list[NDArray]
+) -> _Draw:
+    counts = functools.partial(_segments.segment_counts, rng, len(segments))
+    if not plan.by_sums(recording):
+        gaps = plan.method in _OWN_METHODS
+        return lambda number: _one_by_one(
+            plan, (_segments.joined(segments, taken, gaps) for taken in counts(number))
+        )
+    channels, lags = examine(recording), plan.options["lags"]
+    length = -(-recording.count // len(segments))
+    blocks = Blocks.of([segment * channels.gains for segment in segments], length, lags)
+    return lambda number: sobi_draws(
+        channels, blocks, counts(number)[:, blocks.owners], **plan.options
+    )
+
+
+def _of_blocks(
+    plan: _Plan, rng: np.random.Generator, recording: Recording, design: Design
+) -> _Draw:
+    samples = recording.whole()
+
+    def separate(number: int) -> tuple[Any, Any]:
+        batch = np.stack([samples[design.rows(rng)] for _ in range(number)])
+        if plan.method in _OWN_METHODS:
+            return plan.method(batch, **plan.options)[:2]
+        return _one_by_one(plan, batch)
+
+    if not plan.by_sums(recording):
+        return separate
+    channels, lags = examine(recording), plan.options["lags"]
+    blocks = Blocks.of([samples * channels.gains], int(design.block_length), lags)
+    count = len(blocks.pairs)
+    counts = functools.partial(rng.multinomial, count, np.full(count, 1 / count))
+    return lambda number: sobi_draws(channels, blocks, counts(number), **plan.options)
+
+
+def _on_host(
+    plan: _Plan, key: Array, recording: Recording, estimate: Separation
+) -> tuple[Any, ...]:
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     unmixing, mixing = np.asarray(estimate.unmixing), np.asarray(estimate.mixing)
-    count, size = samples.shape
-    options, by_sums = dict(plan.options), plan.method is sobi and count > size
+    count, size, by_sums = recording.count, recording.size, plan.by_sums(recording)
+    options, reach = dict(plan.options), plan.reach(count)
     if by_sums or options.get("n_components") is not None:
         options["n_components"] = len(unmixing)
-    reach = plan.reach(count)
-    least = max(reach, count // _MOST_SUMS) if by_sums else _BLOCK_PER_REACH * reach
-    design = plan.design(samples @ unmixing.T, least)
+    if by_sums:
+        options["lags"] = read_lags(plan.option("lags"), count)
+    plan = dataclasses.replace(plan, options=options)
 
-    def draw(number: int) -> tuple[Any, Any]:
-        if by_sums:
-            options["lags"] = read_lags(plan.option("lags"), count)
-            return sobi_draws(rng, samples, number, int(design.block_length), **options)
-        batch = np.stack([samples[design.rows(rng)] for _ in range(number)])
-        if plan.method in (jade, nonstationary, spectral):
-            return plan.method(batch, **options)[:2]
-        found = [plan.method(one, **options) for one in batch]
-        return [one.unmixing for one in found], [one.mixing for one in found]
+    segments = [
+        one - centre for one, centre in zip(recording.segments, recording.centres, strict=True)
+    ]
+    if plan.block_length is None and _segments.differ_in_power(segments, unmixing):
+        draw, length = (
+            _of_segments(plan, rng, recording, segments),
+            np.int32(count // len(segments)),
+        )
+    else:
+        least = max(reach, count // _MOST_SUMS) if by_sums else _BLOCK_PER_REACH * reach
+        design = plan.design(recording.through(unmixing).whole(), least)
+        draw, length = _of_blocks(plan, rng, recording, design), design.block_length
 
     entries = (
         (reach + 1) * size**2
         if by_sums
-        else samples.size + (plan.method is jade) * len(unmixing) ** 4
+        else count * size + (plan.method is jade) * len(unmixing) ** 4
     )
     group, aligned = max(_ENTRIES_AT_ONCE // entries, 1), []
     group = min(group, -(-plan.num_draws // 10)) if plan.progress else group
@@ -150,7 +208,7 @@ def _on_host(plan: _Plan, key: Array, samples: np.ndarray, estimate: Separation)
         ]
         if plan.progress:
             show_progress(plan.num_draws, "draws", len(aligned))
-    return *map(np.array, zip(*aligned, strict=True)), design.block_length
+    return *map(np.array, zip(*aligned, strict=True)), length
 
 
 @own_settings
@@ -160,7 +218,7 @@ def _in_jax(
     sources = lax.stop_gradient((samples - samples.mean(0)) @ unmixing.T)
     design = plan.design(sources, _BLOCK_PER_REACH * plan.reach(len(samples)))
 
-    def draw(number: Array) -> tuple[Array, Array, Array]:
+    def draw(number: Array) -> tuple[Array, Array]:
         found = plan.method(samples[design.rows(jax.random.fold_in(key, number))], **plan.options)
         if plan.progress:
             jax.debug.callback(
@@ -172,6 +230,11 @@ def _in_jax(
     return *lax.map(draw, jnp.arange(plan.num_draws), batch_size=group), jnp.asarray(
         design.block_length
     )
+
+
+@own_settings
+def _stability(unmixings: AnyArray, reference: AnyArray) -> AnyArray:
+    return _resampling.purities(unmixings @ reference[..., None, :, :]).mean(-3).min(-1)
 
 
 def bootstrap(
@@ -194,15 +257,17 @@ def bootstrap(
     key : PRNG key
         The source of randomness. A plain call and a traced one draw differently from it.
     data : (..., n_samples, N)
-        The recording, in any form that `method` takes. Runs and the stretches between gaps are
-        centred and joined before they are resampled.
+        The recording, in any form that `method` takes. If it has at least five runs, or stretches
+        between gaps, and their power differs, they are resampled whole. Otherwise they are centred
+        and joined, and then resampled in blocks.
     method : callable
         `sobi`, `jade`, `nonstationary`, `spectral`, or any function of a recording whose result
         has an `unmixing` and a `mixing`.
     num_draws : int
         The number of resampled recordings.
     block_length : int, optional
-        In samples. By default it is chosen from the autocorrelations of the sources.
+        In samples. By default it is chosen from the autocorrelations of the sources. If it is
+        given, runs are never resampled whole.
     progress : bool
         Whether to show a progress bar on standard error.
     **options
@@ -237,9 +302,13 @@ def bootstrap(
     )
     estimate = method(data, **options)
     if backend is OnHost and array.ndim == 2:
-        found = _on_host(plan, key, Recording.of(array).whole(), estimate)
+        found = _on_host(plan, key, Recording.of(array), estimate)
     else:
         arguments = jnp.asarray(array), estimate.unmixing, estimate.mixing
         found = over_batch(lambda member: _in_jax(plan, key, *member), arguments, (2, 2, 2))
-    unmixing, mixing, links, length = found
-    return Bootstrap(estimate, *backend.deliver((unmixing, mixing, links.mean(-2), length), array))
+    unmixing, mixing, length = found
+    reference = backend_of(unmixing).xp.asarray(estimate.mixing)
+    return Bootstrap(
+        estimate,
+        *backend.deliver((unmixing, mixing, _stability(unmixing, reference), length), array),
+    )

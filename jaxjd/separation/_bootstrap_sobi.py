@@ -4,58 +4,84 @@ A draw counts each block a random number of times. A product `x(t + τ) x(t)*` b
 of `t`, so no lag crosses an artificial join.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation._backends import OnHost
-from jaxjd.separation._channels import examine, from_moments
+from jaxjd.separation._channels import Channels, from_moments
 from jaxjd.separation._contrasts import Lags
-from jaxjd.separation._recording import Recording
 from jaxjd.separation._whitening import whitening_rows
 
 #: The entries of the sums of blocks that are held at once.
 _ENTRIES_AT_ONCE = 2**22
 
 
-def _weighted_products(
-    signals: NDArray, lags: tuple[int, ...], length: int, counts: NDArray
-) -> NDArray:
+class Blocks(NamedTuple):
+    """Consecutive blocks of standardized segments.
+
+    Attributes
+    ----------
+    samples : (n_blocks, length + longest lag, N)
+        Each block with the samples that follow it, which past the end of its segment are zero.
+    pairs : (n_blocks, 1 + n_lags)
+        The number of its products at lag zero and at each lag.
+    owners : (n_blocks,)
+        Its segment.
+    """
+
+    samples: NDArray
+    pairs: NDArray
+    owners: NDArray
+
+    @classmethod
+    def of(cls, segments: Sequence[NDArray], length: int, lags: tuple[int, ...]) -> "Blocks":
+        def cut(owner: int, segment: NDArray) -> tuple[NDArray, ...]:
+            starts, width = np.arange(0, len(segment), length), length + max(lags)
+            padded = np.pad(segment, ((0, starts[-1] + width - len(segment)), (0, 0)))
+            pairs = np.clip(len(segment) - starts[:, None] - np.array((0, *lags)), 0, length)
+            windows = np.lib.stride_tricks.sliding_window_view(padded, (width, padded.shape[1]))
+            return windows[::length, 0], pairs, np.full(len(starts), owner)
+
+        parts = [cut(*numbered) for numbered in enumerate(segments)]
+        return cls(
+            *(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True)))
+        )
+
+
+def _weighted_products(blocks: NDArray, lags: tuple[int, ...], counts: NDArray) -> NDArray:
     """Return the sums (draws, lags, N, N), with each block taken as often as `counts` says."""
-    size, blocks = signals.shape[1], counts.shape[1]
-    padded = np.pad(signals, ((0, blocks * length + max(lags) - len(signals)), (0, 0)))
-    totals = np.zeros((len(counts), len(lags), size * size), signals.dtype)
+    length, size = blocks.shape[1] - max(lags), blocks.shape[2]
+    totals = np.zeros((len(counts), len(lags), size * size), blocks.dtype)
     group = max(_ENTRIES_AT_ONCE // size**2, 1)
-    for first in range(0, blocks, group):
-        shares = counts[:, first : first + group]
-        start, stop = first * length, (first + shares.shape[1]) * length
-        now = padded[start:stop].reshape(-1, length, size).conj()
+    for first in range(0, len(blocks), group):
+        shares, some = counts[:, first : first + group], blocks[first : first + group]
+        now = some[:, :length].conj()
         for index, lag in enumerate(lags):
-            later = padded[start + lag : stop + lag].reshape(now.shape)
-            totals[:, index] += shares @ (later.mT @ now).reshape(len(now), -1)
+            later = some[:, lag : lag + length]
+            totals[:, index] += shares.astype(float) @ (later.mT @ now).reshape(len(now), -1)
     return totals.reshape(*totals.shape[:2], size, size)
 
 
 def sobi_draws(
-    rng: np.random.Generator,
-    samples: NDArray,
-    number: int,
-    length: int,
+    original: Channels,
+    blocks: Blocks,
+    counts: NDArray,
     *,
     lags: tuple[int, ...],
     n_components: int,
     standardize: bool = True,
     **limits: Any,
 ) -> tuple[Any, Any]:
-    """Return the unmixing and the mixing of `number` draws, each with its own whitening."""
-    recording, count = Recording.of(samples), len(samples)
-    original, blocks = examine(recording), -(-count // length)
-    counts = rng.multinomial(blocks, np.full(blocks, 1 / blocks), number).astype(float)
-    sums = _weighted_products(recording.through(original.gains).whole(), (0, *lags), length, counts)
-    sizes = counts @ np.minimum(count - length * np.arange(blocks), length)
-    sums /= (sizes[:, None] * (1 - np.array((0, *lags)) / count))[..., None, None]
+    """Return the unmixing and the mixing of draws, each with its own whitening.
+
+    Each of the `blocks` is taken as often as `counts` (draws, blocks) says.
+    """
+    sums, count = _weighted_products(blocks.samples, (0, *lags), counts), blocks.pairs[:, 0].sum()
+    sums /= np.maximum(counts @ blocks.pairs, 1)[..., None, None]
 
     whiteners, dewhiteners, sets = [], [], []
     for covariance, lagged in zip(sums[:, 0], sums[:, 1:], strict=True):

@@ -80,13 +80,8 @@ class Design(NamedTuple):
         return stratum * stretch + (starts[stratum, block] + offset) % stretch
 
 
-def align(
-    unmixing: AnyArray, mixing: AnyArray, reference: AnyArray
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Put a separation in the order and the signs of the one whose mixing is `reference`.
-
-    Also return how well each of its sources correlates with its partner there.
-    """
+def align(unmixing: AnyArray, mixing: AnyArray, reference: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Put a separation in the order and the signs of the one whose mixing is `reference`."""
     backend, overlap = backend_of(unmixing), unmixing @ reference
     overlap = overlap * reciprocal(backend.xp.linalg.norm(overlap, axis=1, keepdims=True))
     if backend is OnHost:
@@ -97,4 +92,16 @@ def align(
         order = match_greedily(abs(backend.constant(overlap.T)))
     links = backend.xp.diagonal(overlap[order])
     phases = backend.xp.where(links == 0, 1, links * reciprocal(abs(links)))
-    return phases.conj()[:, None] * unmixing[order], mixing[:, order] * phases, abs(links)
+    return phases.conj()[:, None] * unmixing[order], mixing[:, order] * phases
+
+
+def purities(overlaps: AnyArray) -> AnyArray:
+    """Return how much more of a source's partner it holds than of each other source.
+
+    `overlaps` (..., M, M) holds the sources of aligned draws in terms of those of the estimate. Two
+    sources that are turned by θ have `cos 2θ`, which at random averages 0.64.
+    """
+    xp, powers = backend_of(overlaps).xp, abs(overlaps) ** 2
+    own = xp.linalg.diagonal(powers)[..., None]
+    others = xp.where(np.eye(powers.shape[-1], dtype=bool), 0, powers)
+    return xp.maximum(own - others, 0) * reciprocal(own + others)

@@ -177,3 +177,21 @@ def test_the_rank_of_the_wine_data_does_not_depend_on_the_key(x64_off):
     assert_allclose(first.bic, second.bic, atol=0.5)
     assert first.n_components == second.n_components != first.runner_up
     assert_allclose(first.margin, np.diff(np.sort(first.bic))[0])
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_rank_of_exact_sets_and_of_noise(dtype):
+    rng = np.random.default_rng(0)
+    rows = np.linalg.qr(rng.normal(size=(12, 1, 6, 6)))[0][:, :, :3]
+    exact = np.float32(rows.mT * rng.normal(size=(12, 20, 1, 3)) @ rows)
+    sets = np.concatenate([exact, rng.normal(size=(3, 20, 6, 6))]).astype(dtype)
+    selection = bayes.select_n_components(KEY, sets, num_chains=1, num_warmup=10, num_draws=10)
+    assert selection.n_components.tolist() == [3] * 12 + [0] * 3
+
+
+def test_noise_alone_is_a_candidate_with_a_closed_form():
+    noise = np.random.default_rng(0).normal(size=(20, 6, 6))
+    selection = bayes.select_n_components(KEY, noise, candidates=[1, 0], num_warmup=5, num_draws=5)
+    expected = -18 * np.sum(1 + np.log(2 * np.pi * np.mean(noise**2, (1, 2))))
+    assert selection.n_components == 0 and selection.runner_up == 1
+    assert_allclose(selection.loglikelihood[1], expected)

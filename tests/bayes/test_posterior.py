@@ -7,10 +7,13 @@ import arviz
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxjd import bayes, simulate
+from jaxjd._numerics.matching import match_greedily
 from jaxjd.bayes._diagnostics import diagnose
 from tests.signals import mixture
 
@@ -64,9 +67,11 @@ def test_rhat_and_ess_are_those_of_arviz(fault):
         "heavy tails": np.exp(3 * draws),
         "ties": draws.round(),
     }[fault].astype("f4")
-    rhat, ess = (part["x"] for part in jax.jit(diagnose)({"x": draws}))
-    assert_allclose(rhat, arviz.rhat(draws), rtol=1e-4)
-    assert_allclose(ess, arviz.ess(draws), rtol=0.02)
+    for run in (diagnose, jax.jit(diagnose)):
+        rhat, ess, tail = (part["x"] for part in run({"x": draws}))
+        assert_allclose(rhat, arviz.rhat(draws), rtol=1e-4)
+        assert_allclose(ess, arviz.ess(draws), rtol=1e-3)
+        assert_allclose(tail, arviz.ess(draws, method="tail", prob=(0.05, 0.95)), rtol=1e-3)
     assert (rhat > 1.04) == (fault in ("too wide", "shifted"))
 
 
@@ -85,28 +90,110 @@ def test_a_run_goes_on_from_an_earlier_posterior(name):
         go_on(init=dataclasses.replace(earlier, draws={}))
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape")
-@pytest.mark.parametrize("name", MODELS)
-def test_loo_works(name):
-    exported = first_run(name).to_arviz()
-    (pointwise,) = exported.log_likelihood.data_vars.values()
-    loo = arviz.loo(exported)
-    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
-    assert -np.inf < elpd < np.log(np.exp(pointwise.values).mean((0, 1))).sum()
+@pytest.mark.parametrize("name", ["diagonalize", "common_components", "subspace"])
+def test_a_plain_call_summarizes_as_a_traced_one_does(name):
+    plain, traced = first_run(name), jax.jit(functools.partial(MODELS[name][0], num_draws=300))(KEY)
+    assert jax.tree.structure(plain) == jax.tree.structure(traced)
+    for ours, theirs in zip(*map(jax.tree.leaves, (plain, traced)), strict=True):
+        assert isinstance(ours, jax.Array) and (ours.shape, ours.dtype) == (
+            theirs.shape,
+            theirs.dtype,
+        )
+    for ours, theirs in zip(plain.summary().values(), traced.summary().values(), strict=True):
+        assert np.all(np.abs(ours["mean"] - theirs["mean"]) < 0.3 * ours["sd"] + 1e-5)
+        assert_allclose(ours["ess_tail"], theirs["ess_tail"], rtol=0.5)
+
+
+def test_a_plain_call_compiles_no_diagnostics(caplog):
+    with jax.log_compiles():
+        bayes.common_components(KEY, COVARIANCES, 100, num_draws=7, num_chains=3)
+    assert caplog.text.count("Finished XLA compilation") == 1
+
+
+@given(seed=st.integers(0, 10_000), size=st.integers(1, 6))
+def test_matching_takes_the_closest_pair_first(seed, size):
+    closeness = np.random.default_rng(seed).integers(0, 12, (size, size)).astype(float)
+    expected, left = np.zeros(size, int), closeness.copy()
+    for _ in range(size):
+        row, column = divmod(left.argmax(), size)
+        expected[row], left[row], left[:, column] = column, -1, -1
+    assert match_greedily(closeness).tolist() == expected.tolist()
+
+
+def elpd_of(posterior):
+    loo = arviz.loo(posterior.to_arviz(), pointwise=True)
+    return loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo, np.max(loo.pareto_k)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_loo_finds_the_number_of_common_eigenvectors(unit):
+    matrices = unit * simulate.common_eigenvectors(KEY, 40, 5, 2).matrices
+    scores, shapes = np.transpose(
+        [
+            elpd_of(bayes.diagonalize(KEY, matrices, n_components=rank, num_draws=250))
+            for rank in (1, 2, 4)
+        ]
+    )
+    assert scores.argmax() == 1 and shapes[1] < 0.7
+
+
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_loo_finds_the_rank_of_a_subspace(unit):
+    rng = np.random.default_rng(0)
+    data = unit * (5 * rng.normal(size=(60, 2)) @ np.eye(2, 6) + rng.normal(size=(60, 6)))
+    model = {"concentration": 1, "noise_variance": unit**2, "model": "covariance", "num_draws": 250}
+    scores, shapes = np.transpose(
+        [elpd_of(bayes.subspace(KEY, data, np.eye(6, rank), **model)) for rank in (1, 2, 4)]
+    )
+    assert scores.argmax() == 1 and shapes[1] < 0.7
+
+
+@functools.cache
+def from_a_prior(noise):
+    """Return a posterior under a prior from a recording with this much noise. `DATA` has 0.3."""
+    prior = bayes.separation_prior(mixture(300, 4, noise=noise)[0], 3)
+    return bayes.separate(KEY, DATA, 3, prior=prior._replace(source_transforms=None), num_draws=300)
+
+
+def test_loo_prefers_the_prior_that_fits():
+    (right, shape), (wrong, _) = (elpd_of(from_a_prior(noise)) for noise in (0.3, 2))
+    assert right > wrong + 10 and shape < 0.7
+
+
+def test_no_log_likelihood_is_exported_that_would_mislead():
+    linear = MODELS["subspace"][0](KEY, model="linear", num_draws=4)
+    for posterior in (linear, first_run("common_components"), first_run("separate")):
+        assert not hasattr(posterior.to_arviz(), "log_likelihood")
+
+
+def one_draw(posterior):
+    draw = {key: np.asarray(array[2, 9], float) for key, array in posterior.draws.items()}
+    (values,) = posterior.to_arviz().log_likelihood.data_vars.values()
+    return draw, values[2, 9]
 
 
 def test_the_pointwise_likelihoods_are_normal_densities():
-    def one_draw(name):
-        posterior = first_run(name)
-        draw = {key: np.asarray(array[2, 9], float) for key, array in posterior.draws.items()}
-        return draw, posterior.to_arviz().log_likelihood["data"][2, 9]
-
-    draw, found = one_draw("separate")
+    draw, found = one_draw(from_a_prior(0.3))
     covariance = draw["mixing"] @ draw["source_covariance"] @ draw["mixing"].T
     law = stats.multivariate_normal(draw["offset"], covariance + draw["noise_covariance"])
     assert_allclose(found, law.logpdf(DATA), atol=1e-3)
 
-    draw, found = one_draw("subspace")
+    draw, found = one_draw(first_run("subspace"))
     covariance = 0.3 * (np.eye(4) + draw["basis"] * (1 / draw["gamma"] - 1) @ draw["basis"].T)
     law = stats.multivariate_normal(cov=covariance)
     assert_allclose(found, law.logpdf(DATA[:20] - DATA.mean(0)), atol=1e-3)
+
+
+def test_the_likelihood_of_a_matrix_is_a_mixture_of_students_densities():
+    matrices = np.asarray(simulate.common_eigenvectors(KEY, 20, 3).matrices, float)
+    prior = bayes.DiagonalizationPrior(2.0, 0.1, 1.5, 4.0)
+    draw, found = one_draw(bayes.diagonalize(KEY, matrices, prior=prior, num_draws=300))
+    projectors = np.einsum("mi,mj->mij", *[draw["diagonalizer"]] * 2).reshape(3, 9)
+
+    def density(log_spread):
+        shape = 0.1 / 2 * (np.eye(9) + np.exp(log_spread) * projectors.T @ projectors)
+        given = stats.multivariate_t(shape=shape, df=4).pdf(matrices.reshape(20, 9))
+        return given * stats.invgamma(1.5, scale=4).pdf(np.exp(log_spread)) * np.exp(log_spread)
+
+    logs = np.arange(-5, 18, 0.1)
+    assert_allclose(found, np.log(0.1 * sum(map(density, logs))), atol=2e-3)

@@ -1,5 +1,8 @@
 """Rowe's Bayesian source separation."""
 
+import functools
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -169,13 +172,36 @@ def test_bad_data_are_named():
 
 
 @pytest.mark.filterwarnings("ignore::jaxjd.ConvergenceWarning")
-@pytest.mark.parametrize("earlier", [False, True])
-def test_the_blind_priors_cover_the_truth(earlier, x64_off):
-    """The last bound keeps the test sharp: intervals 25% too narrow cover 0.12 less.
+@pytest.mark.parametrize("noise", coverage.NOISES)
+def test_the_blind_priors_cover_the_truth(noise, x64_off):
+    """What the data cannot identify is covered more often than the level says."""
+    cheap = {"num_chains": 1, "num_warmup": 50}
+    default = coverage.by_quantity(
+        [coverage.rowe_trial(noise, False, seed, **cheap) for seed in range(60)]
+    )
+    assert len(default) == 4 and all(mean >= 0.8 for mean, _ in default.values()), default
+    assert default["offset"][0] < 0.98
+    earlier = coverage.by_quantity(
+        [coverage.rowe_trial(noise, True, seed, **cheap) for seed in range(20)]
+    )
+    assert earlier["mixing"][0] >= 0.8
 
-    The recordings and the chains are short, so that the time can go into many data sets.
-    """
-    cheap = {"length": 1000, "rule": "weibull", "num_chains": 1, "num_warmup": 50}
-    shares = [coverage.rowe_trial(earlier, seed, **cheap) for seed in range(80)]
-    mean, error = coverage.mean_and_error(shares)
-    assert abs(mean - coverage.LEVEL) < 3 * error < 0.07
+
+@pytest.mark.filterwarnings("ignore::jaxjd.ConvergenceWarning")
+def test_the_default_prior_is_the_same_under_jit_and_gives_the_offset_its_error(x64_off):
+    rng = np.random.default_rng(0)
+    sources = rng.normal(size=(3000, 2)) * np.repeat([[1.8, 0.2], [0.2, 1.8]], 1500, 0) ** 0.5
+    data = np.float32(sources @ coverage.TALL_MIXING.T + 0.3 * rng.normal(size=(3000, 4)))
+    run = functools.partial(bayes.separate, KEY, n_sources=2, num_draws=250)
+    plain, traced = run(data).summary(), jax.jit(run)(data).summary()
+    assert_allclose(plain["offset"]["sd"], data.std(0) / 3000**0.5, rtol=0.4)
+    for name in plain:
+        assert_allclose(traced[name]["sd"], plain[name]["sd"], rtol=0.3)
+        assert np.all(np.abs(traced[name]["mean"] - plain[name]["mean"]) < 0.3 * plain[name]["sd"])
+
+
+def test_a_step_calls_nothing_that_openblas_spreads_over_threads():
+    kernel = mcmc.source_separation(*small_problem(True))
+    text = jax.jit(kernel.step).lower(KEY, kernel.init({})).as_text()
+    assert set(re.findall(r"custom_call @(\w+)", text)) == {"lapack_dpotrf_ffi"}
+    assert "triangular_solve" not in text

@@ -29,17 +29,43 @@ def shares_covered(method, kind):
 @pytest.mark.parametrize(("method", "kind"), coverage.DESIGNS)
 def test_intervals_cover(method, kind):
     """The last bound keeps the test sharp: intervals 25% too narrow cover 0.11 less."""
-    mean, error = coverage.mean_and_error(shares_covered(method, kind))
+    mean, error = coverage.by_quantity(shares_covered(method, kind))["unmixing"]
     if (method, kind) == ("nonstationary", "badly") and mean > coverage.LEVEL + 3 * error:
         pytest.xfail(f"these intervals are known to be too wide, and cover {mean:.1%}")
     assert abs(mean - coverage.LEVEL) < 3 * error < 0.07
 
 
-def test_intervals_cover_on_average_over_the_designs():
+@pytest.mark.parametrize("quantity", ["unmixing", "mixing"])
+def test_intervals_cover_on_average_over_the_designs(quantity):
     """This sees a smaller fault that all share. Designs share seeds, so a seed counts once."""
-    by_seed = np.mean([shares_covered(*design) for design in coverage.DESIGNS], 0)
-    mean, error = coverage.mean_and_error(by_seed)
+    shares = [[one[quantity] for one in shares_covered(*design)] for design in coverage.DESIGNS]
+    mean, error = coverage.mean_and_error(np.mean(shares, 0))
     assert abs(mean - coverage.LEVEL) < 3 * error < 0.035
+
+
+def test_runs_of_different_power_are_resampled_whole():
+    def mixing_covered(**options):
+        trials = [
+            coverage.runs_trial(20, seed, "weibull", num_draws=19, **options) for seed in range(80)
+        ]
+        return coverage.by_quantity(trials)["mixing"][0]
+
+    assert mixing_covered(block_length=30) < 0.73 and 0.8 < mixing_covered() < 0.96
+
+
+@pytest.mark.parametrize("method", [separation.sobi, separation.jade, separation.nonstationary])
+def test_only_runs_that_differ_are_resampled_whole(method):
+    rng = np.random.default_rng(0)
+    runs = np.array_split(rng.laplace(size=(4001, 3)) * coverage.modulated(rng, 0)[:4001], 20)
+    gains = np.sqrt(rng.gamma(3, 1 / 3, (20, 1, 3)))
+    unequal = [gain * run for gain, run in zip(gains, runs, strict=True)]
+    alike, whole = (separation.bootstrap(KEY, one, method, num_draws=30) for one in (runs, unequal))
+    assert alike.block_length < 100 and whole.block_length == 200
+    # The scale of a source is the root of its mean power over the runs.
+    powers = np.array([np.var(run, 0) for run in unequal])
+    expected = np.mean(powers.std(0) / powers.mean(0)) / 2 / 19**0.5
+    sizes = np.linalg.norm(whole.mixing, axis=1)
+    assert np.mean(sizes.std(0) / sizes.mean(0)) == pytest.approx(expected, rel=0.35)
 
 
 @pytest.mark.parametrize("traced", [False, True])
@@ -59,7 +85,17 @@ def test_stability_names_the_sources_that_cannot_be_told_apart():
     sources = np.c_[autoregressive(rng, 4000, 2)[:, 1], rng.normal(size=(4000, 2))]
     result = separation.bootstrap(KEY, sources @ coverage.MIXING.T)
     slow = np.abs(result.estimate.unmixing @ coverage.MIXING)[:, 0].argmax()
-    assert result.stability[slow] > 0.99 and np.delete(result.stability, slow).max() < 0.97
+    assert result.stability[slow] > 0.99 and np.delete(result.stability, slow).max() < 0.9
+
+
+def test_the_documented_threshold_flags_inseparable_pairs_and_spares_the_rest():
+    def flagged(colours):
+        noise = np.random.default_rng(0).normal(size=(40, 3001, 3))
+        recordings = noise[:, 1:] + colours * noise[:, :-1]
+        results = [separation.bootstrap(KEY, one, lags=4, num_draws=40) for one in recordings]
+        return np.mean([np.min(result.stability) < 0.9 for result in results])
+
+    assert flagged([0.9, 0.9, -0.9]) >= 0.7 and flagged([0.9, 0, -0.9]) <= 0.1
 
 
 def test_blocks_grow_with_the_memory_of_the_sources():

@@ -19,4 +19,4 @@ def continuing_order(references: Array, mixing: Array) -> Array:
     product depends on no scale of a row or a channel, and is a squared cosine for orthonormal rows.
     """
     shares = references @ lax.stop_gradient(mixing)
-    return match_greedily(jnp.nan_to_num(jnp.abs(shares * jnp.linalg.inv(shares).T)))
+    return match_greedily(jnp.abs(shares * jnp.linalg.inv(shares).T))

@@ -11,14 +11,10 @@ from jaxjd._numerics.linalg import (
     diagonal,
     epsilon,
     identity_like,
+    negative_level,
     singular_level,
 )
 from jaxjd._solvers.contracts import Problem, RefusedProblem
-
-
-def negative_level(size: int, eps: float) -> float:
-    """Return how far below zero rounding may push an eigenvalue, relative to the largest."""
-    return max(4 * size * eps, 1e-6)
 
 
 def definite_members(problem: Problem, basis: Array | None) -> Array:

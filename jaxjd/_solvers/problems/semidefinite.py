@@ -17,6 +17,7 @@ from jaxjd._numerics.linalg import (
     identity_like,
     is_single,
     magnitude,
+    negative_level,
     singular_level,
     to_precision,
 )
@@ -33,7 +34,7 @@ from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.problems import starts
 from jaxjd._solvers.problems.criteria import nondiagonality
 from jaxjd._solvers.problems.kind import CongruenceKind
-from jaxjd._solvers.problems.rank import explain_indefinite, negative_level
+from jaxjd._solvers.problems.rank import explain_indefinite
 from jaxjd._solvers.problems.sets import AnchoredSet, FactoredSet, factor_error
 from jaxjd._solvers.problems.spectra import refined
 

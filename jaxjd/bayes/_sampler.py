@@ -1,0 +1,73 @@
+"""From a problem to its posterior, in two halves: running the chains, and summarizing them.
+
+A plain call on a CPU compiles only the first half, and summarizes in NumPy. That takes far less
+time than compiling the summary would, and far less memory than XLA plans for it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxjd._numerics.settings import own_settings
+from jaxjd._parallel.batch_axes import batch_shape
+from jaxjd._parallel.sharding import sharding_of
+from jaxjd.bayes._chains import Keys, over_problems
+from jaxjd.separation._backends import OnHost, backend_for
+
+
+class Sampler(NamedTuple):
+    """Two functions of one problem, and their `settings`, which are fixed at compile time.
+
+    Attributes
+    ----------
+    run
+        `run(settings, keys, problem, shared, earlier)` returns a pytree of JAX's arrays.
+    summarize
+        `summarize(settings, record)` makes the posterior of that, in JAX or in NumPy.
+    """
+
+    run: Callable[..., Any]
+    summarize: Callable[[Any, Any], Any] | None
+    settings: Any
+
+    def __call__(self, keys: Keys, problem: Any, own_axes: Any, shared: Any, earlier: Any) -> Any:
+        """Sample a batch of problems. `shared` has no batch axes, and `earlier` has them all."""
+        arguments = (
+            keys.num_chains,
+            tuple(jax.tree.leaves(own_axes)),
+            keys.key,
+            problem,
+            shared,
+            earlier,
+        )
+        arrays = jax.tree.leaves(arguments[2:])
+        if not all(backend_for(one) is OnHost and sharding_of(one) is None for one in arrays):
+            return _compiled(self, *arguments)
+        assert self.summarize is not None
+        record = _compiled(self._replace(summarize=None), *arguments)
+        depth = len(batch_shape(problem, own_axes))
+        axes = jax.tree.map(lambda array: array.ndim - depth, record)
+        posterior = OnHost.each(self.summarize, self.settings, record, axes)
+        return OnHost.deliver(posterior, jax.tree.leaves(problem)[0])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@own_settings
+def _compiled(
+    sampler: Sampler,
+    num_chains: int,
+    own_axes: tuple[int, ...],
+    key: Array,
+    problem: Any,
+    shared: Any,
+    earlier: Any,
+) -> Any:
+    def sample(keys: Array, problem: Any, earlier: Any) -> Any:
+        record = sampler.run(sampler.settings, keys, problem, shared, earlier)
+        return record if sampler.summarize is None else sampler.summarize(sampler.settings, record)
+
+    axes = jax.tree.unflatten(jax.tree.structure(problem), own_axes)
+    return over_problems(sample, Keys(key, num_chains).split(), problem, axes, earlier)
