@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
-from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._numerics import loops
@@ -92,7 +91,7 @@ def read_earlier(
     return {name: jnp.asarray(array, dtype) for name, array in last.items()}, outer[-1]
 
 
-def fold_in(keys: Array, number: ArrayLike) -> Array:
+def fold_in(keys: Array, number: Array | int) -> Array:
     """Return a new key for each chain."""
     return jax.vmap(jax.random.fold_in, (0, None))(keys, number)
 
@@ -118,8 +117,7 @@ def over_problems(
 
     def run(keys: Array, arguments: Any) -> _Result:
         return over_batch(
-            # Each call of the generator is a loop of its own to compile.
-            lambda given: function(fold_in(keys, given[1]) if batch else keys, *given[0]),
+            lambda given: function(fold_in(keys, given[1]), *given[0]),
             (arguments, numbers),
             (own_axes, 0),
         )

@@ -131,13 +131,11 @@ def _run(settings: _Settings, keys: Array, problem: Problem, shared: None, earli
         return lax.map(lambda given: draw_sources(*given), (keys, chain))
 
     (draws, logdensity), num_capped, last = run_chains(
-        keys, target, earlier or start, Scheme(), schedule, record
+        fold_in(keys, 0), target, earlier or start, Scheme(), schedule, record
     )
     stored = {}
     if store_sources:
-        stored["sources"] = jax.vmap(chain_sources)(
-            fold_in(keys, np.uint32(2**32 - 1)), _moved(draws, problem)
-        )
+        stored["sources"] = jax.vmap(chain_sources)(fold_in(keys, 1), _moved(draws, problem))
     return draws, stored, logdensity, num_capped, last, problem, full
 
 
