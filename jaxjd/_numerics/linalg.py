@@ -68,7 +68,7 @@ def to_precision(tree: _Result, real: DTypeLike) -> _Result:
 
 def adjoint(matrix: Array) -> Array:
     """Return the conjugate transpose over the last two axes."""
-    return jnp.swapaxes(matrix, -1, -2).conj()
+    return matrix.swapaxes(-1, -2).conj()
 
 
 def hermitian_part(matrix: Array) -> Array:
@@ -130,6 +130,22 @@ def largest_entries(rows: Array) -> Array:
     """Return ones where the largest entry of each row is, and zeros elsewhere."""
     largest = jnp.argmax(squared(lax.stop_gradient(rows)), -1)
     return jax.nn.one_hot(largest, rows.shape[-1], dtype=rows.dtype)
+
+
+def leading_signs(rows: Array) -> Array:
+    """Return the sign (..., 1) of the largest entry of each real row, in NumPy or in JAX."""
+    xp = rows.__array_namespace__()
+    return xp.sign(xp.take_along_axis(rows, abs(rows).argmax(-1)[..., None], -1))
+
+
+def fixed_rotations(count: int, size: int, dtype: DTypeLike) -> np.ndarray:
+    """Return the identity, and then the first of one fixed sequence of uniform rotations."""
+    # NumPy promises that only this generator gives the same numbers in every version.
+    draws = np.random.RandomState(0).standard_normal((count - 1, size, size, 2))
+    is_complex = np.dtype(dtype).kind == "c"
+    bases, triangles = np.linalg.qr(draws @ [1, 1j] if is_complex else draws[..., 0])
+    signs = np.sign(np.diagonal(triangles, 0, 1, 2).real)
+    return np.concatenate([np.eye(size)[None], bases * signs[:, None]]).astype(dtype)
 
 
 def fix_phases(rows: Array, references: Array | None = None) -> Array:

@@ -6,9 +6,10 @@ The samplers share the keywords for their chains, which `diagonalize` describes.
 
 from jaxjd._summary import Summary
 from jaxjd.bayes._common_components import common_components
-from jaxjd.bayes._diagonalize import Selection, diagonalize, select_n_components
+from jaxjd.bayes._diagonalize import diagonalize
 from jaxjd.bayes._empirical import separation_prior
 from jaxjd.bayes._posterior import Posterior
+from jaxjd.bayes._selection import Selection, select_n_components
 from jaxjd.bayes._separate import SeparationPosterior, separate
 from jaxjd.bayes._separate_map import SeparationMode, separate_map
 from jaxjd.bayes._subspace import SubspacePosterior, subspace

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics.linalg import polar_factor
+from jaxjd._numerics.linalg import leading_signs, polar_factor
 from jaxjd._numerics.matching import match_greedily
 from jaxjd.bayes._posterior import mean_of_draws
 from jaxjd.separation._backends import backend_of
@@ -43,7 +43,7 @@ def align(rows: AnyArray, diagonals: AnyArray, reference: AnyArray) -> tuple[Any
     start = reference, xp.zeros(rows.shape[:3], np.int32), xp.zeros_like(rows[..., :1])
     mean, orders, signs = backend.settle(refine, start, _MOST_PASSES)
     ranking = xp.argsort(-mean_of_draws(_in_order(diagonals.mean(2), orders)))
-    flips = xp.sign(xp.take_along_axis(mean, abs(mean).argmax(1)[:, None], 1))
+    flips = leading_signs(mean)
     orders, signs = orders[..., ranking], (flips * signs)[:, :, ranking]
     rows, diagonals = signs * _in_order(rows, orders), _in_order(diagonals.mT, orders).mT
     return rows, diagonals, (flips * mean)[ranking]

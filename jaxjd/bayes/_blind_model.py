@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import hermitian_part, leading_signs
 from jaxjd._solution import ConvergenceWarning
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation import _resampling
@@ -69,7 +70,7 @@ class Halves(NamedTuple):
             for lag in range(1 + n_lags)
         )
         products = xp.stack([now.mT @ one for one in (now, *later)], 1) / length
-        return cls(now.mean(1), 0.5 * (products + products.mT), count, floor)
+        return cls(now.mean(1), hermitian_part(products), count, floor)
 
     def weights(self) -> NDArray:
         """Return the weight of each matrix of `moments`, which is its number of samples."""
@@ -172,7 +173,7 @@ def central_model(halves: Halves, rank: int) -> BlindModel:
     """Return the model of the whole recording, with the strongest source first."""
     xp = backend_of(halves.products).xp
     mixing, offset, noise = (one[0] for one in _fit(halves, _Choices.central(halves, rank))[0])
-    mixing = mixing * xp.sign(xp.take_along_axis(mixing, abs(mixing).argmax(0)[None], 0))
+    mixing = mixing * leading_signs(mixing.T).T
     return BlindModel(mixing[:, xp.argsort(-(mixing**2).sum(0))], offset, noise)
 
 

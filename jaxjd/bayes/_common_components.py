@@ -67,7 +67,7 @@ def _run(schedule: Schedule, keys: Array, model: WishartModel, _: None, earlier:
     return draws["diagonalizer"] @ frame, draws["diagonals"], logdensity, num_capped, frame, unit
 
 
-def _summarize(_: Schedule, record: Any) -> Posterior:
+def _summarize(record: Any) -> Posterior:
     rows, diagonals, logdensity, num_capped, frame, unit = record
     rows, diagonals, mean_rows = align(rows, diagonals, frame)
     diagnostics = diagnose({"diagonalizer": rows, "diagonals": diagonals})

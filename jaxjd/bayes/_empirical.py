@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics.linalg import epsilon
+from jaxjd._numerics.linalg import epsilon, hermitian_part
 from jaxjd.bayes._blind_model import BlindModel, Halves, central_model, variant_models
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
 from jaxjd.separation._backends import backend_for, backend_of
@@ -68,12 +68,9 @@ def _derive(choices: _Choices, arguments: Any) -> tuple[SeparationPrior, Variant
         sources = sources - sources.mean(0)
         model, covariance = _by_regression(standard, sources, floor), sources.T @ sources / count
 
-    def symmetric(matrix: AnyArray) -> AnyArray:
-        return 0.5 * (matrix + matrix.T)
-
-    noise, worth = symmetric(scales[:, None] * model.noise * scales), strength * count
+    noise, worth = hermitian_part(scales[:, None] * model.noise * scales), strength * count
     of_offset = xp.diag(xp.arange(n_sources + 1) == 0).astype(noise.dtype)
-    columns = (xp.pad(symmetric(xp.linalg.inv(covariance)), (1, 0)) + of_offset) / worth
+    columns = (xp.pad(hermitian_part(xp.linalg.inv(covariance)), (1, 0)) + of_offset) / worth
     prior = SeparationPrior(
         mixing=in_units(model.mixing),
         offset=recording.mean,

@@ -32,7 +32,7 @@ def _matrix(draw: Arrays, observed: Arrays) -> NDArray:
     a, b, half = observed["noise_shape"], observed["noise_scale"], observed["num_entries"] / 2
     shape, scale = observed["variance_shape"], observed["variance_scale"]
 
-    least = np.log(scale / (shape + len(rows) / 2 + _DEPTH)) + 0 * power
+    least = np.log(scale / (shape + len(rows) / 2 + _DEPTH))
     most = np.log(1 + scale / shape + half * power / (2 * b + residual))
     span = most + _DEPTH / np.minimum(shape + len(rows) / 2, _DEPTH**0.5) - least
     spreads = np.exp(least + _NODES * span)

@@ -30,10 +30,9 @@ def _tol(dtype: DTypeLike) -> float:
 def least_residual(matrices: Array) -> Array:
     """Return the residual energy (K,) below which a fit tells only of rounding and of `tol`.
 
-    A set may have been rounded to single precision, whatever its dtype.
+    In either dtype that is above the rounding of single precision, which a set may have had.
     """
-    share = max(resolution(matrices.dtype), 8 * epsilon(jnp.float32))
-    return share**2 * jnp.sum(matrices**2, (1, 2))
+    return resolution(matrices.dtype) ** 2 * jnp.sum(matrices**2, (1, 2))
 
 
 class _PartialSet(NamedTuple):

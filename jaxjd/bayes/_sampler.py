@@ -4,7 +4,7 @@ A plain call on a CPU compiles only the first half, and summarizes in NumPy. Tha
 time than compiling the summary would, and far less memory than XLA plans for it.
 """
 
-import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,11 +26,12 @@ class Sampler(NamedTuple):
     run
         `run(settings, keys, problem, shared, earlier)` returns a pytree of JAX's arrays.
     summarize
-        `summarize(settings, record)` makes the posterior of that, in JAX or in NumPy.
+        `summarize(record)` makes the posterior of that, in JAX or in NumPy. Without it, the record
+        is the result.
     """
 
     run: Callable[..., Any]
-    summarize: Callable[[Any, Any], Any] | None
+    summarize: Callable[[Any], Any] | None
     settings: Any
 
     def __call__(self, keys: Keys, problem: Any, own_axes: Any, shared: Any, earlier: Any) -> Any:
@@ -46,17 +47,17 @@ class Sampler(NamedTuple):
         arrays = jax.tree.leaves(arguments[2:])
         if not all(backend_for(one) is OnHost and sharding_of(one) is None for one in arrays):
             return _compiled(self, *arguments)
-        assert self.summarize is not None
-        record = _compiled(self._replace(summarize=None), *arguments)
+        record = _compiled_quickly(self._replace(summarize=None), *arguments)
+        if self.summarize is None:
+            return record
         depth = len(batch_shape(problem, own_axes))
         axes = jax.tree.map(lambda array: array.ndim - depth, record)
-        posterior = OnHost.each(self.summarize, self.settings, record, axes)
+        posterior = OnHost.each(operator.call, self.summarize, record, axes)
         return OnHost.deliver(posterior, jax.tree.leaves(problem)[0])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 @own_settings
-def _compiled(
+def _sample(
     sampler: Sampler,
     num_chains: int,
     own_axes: tuple[int, ...],
@@ -67,7 +68,15 @@ def _compiled(
 ) -> Any:
     def sample(keys: Array, problem: Any, earlier: Any) -> Any:
         record = sampler.run(sampler.settings, keys, problem, shared, earlier)
-        return record if sampler.summarize is None else sampler.summarize(sampler.settings, record)
+        return record if sampler.summarize is None else sampler.summarize(record)
 
     axes = jax.tree.unflatten(jax.tree.structure(problem), own_axes)
     return over_problems(sample, Keys(key, num_chains).split(), problem, axes, earlier)
+
+
+_compiled = jax.jit(_sample, static_argnums=(0, 1, 2))
+# The steps of a chain are too small to gain from LLVM's further passes, which take a third of the
+# compile. Only an outermost `jit` may say so.
+_compiled_quickly = jax.jit(
+    _sample, static_argnums=(0, 1, 2), compiler_options={"xla_backend_optimization_level": 1}
+)

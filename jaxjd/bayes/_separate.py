@@ -10,13 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd.bayes._chains import (
-    Keys,
-    Schedule,
-    fold_in,
-    read_earlier,
-    run_chains,
-)
+from jaxjd._numerics.linalg import hermitian_part
+from jaxjd.bayes._chains import Keys, Schedule, fold_in, read_earlier, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
 from jaxjd.bayes._empirical import Problem
 from jaxjd.bayes._posterior import Posterior, average, best_draw, mean_of_draws
@@ -67,18 +62,14 @@ def _moved(draws: Position, problem: Problem) -> Position:
         return draws | {
             "mixing": draws["mixing"] + mixing,
             "offset": draws["offset"] + offset,
-            "noise_covariance": _symmetric(factors @ draws["noise_covariance"] @ factors.mT),
+            "noise_covariance": hermitian_part(factors @ draws["noise_covariance"] @ factors.mT),
         }
     if (transforms := problem.prior.source_transforms) is None:
         return draws
     both = transforms, backend_of(transforms).xp.linalg.inv(transforms)
     chosen, inverses = _one_for_each_draw(both, draws)
-    covariances = _symmetric(inverses @ draws["source_covariance"] @ inverses.mT)
+    covariances = hermitian_part(inverses @ draws["source_covariance"] @ inverses.mT)
     return draws | {"mixing": draws["mixing"] @ chosen, "source_covariance": covariances}
-
-
-def _symmetric(matrices: AnyArray) -> AnyArray:
-    return 0.5 * (matrices + matrices.mT)
 
 
 def _source_moments(target: SeparationTarget, draws: Position) -> tuple[AnyArray, AnyArray]:
@@ -139,7 +130,7 @@ def _run(settings: _Settings, keys: Array, problem: Problem, shared: None, earli
     return draws, stored, logdensity, num_capped, last, problem, full
 
 
-def _summarize(_: _Settings, record: Any) -> SeparationPosterior:
+def _summarize(record: Any) -> SeparationPosterior:
     chains, stored, logdensity, num_capped, last, problem, target = record
     draws, best = _moved(chains, problem), best_draw(chains, logdensity)
     source_mean, source_variance = _source_moments(target, draws)

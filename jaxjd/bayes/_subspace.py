@@ -71,7 +71,7 @@ def _run(
     return *run_chains(keys, target, earlier or start, Scheme(), schedule, record)[:2], model
 
 
-def _summarize(_: Any, record: Any) -> SubspacePosterior:
+def _summarize(record: Any) -> SubspacePosterior:
     (draws, logdensity), num_capped, model = record
     bases, (size, rank) = draws["basis"], model.prior_basis.shape
     backend = backend_of(bases)

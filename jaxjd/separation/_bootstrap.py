@@ -118,7 +118,7 @@ class _Plan:
         count, length = len(sources), self.block_length
         if length is None:
             length = _resampling.block_length(sources, self.strata).clip(min(least, count // 8))
-        return Design(count, count, self.strata, length)
+        return Design(count, self.strata, length)
 
 
 #: Makes the unmixings and the mixings of some number of draws.

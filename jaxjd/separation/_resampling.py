@@ -50,10 +50,9 @@ def block_length(sources: AnyArray, strata: int) -> AnyArray:
 
 
 class Design(NamedTuple):
-    """How to draw `drawn` of `n_samples` in blocks, each from the stratum that it goes into."""
+    """How to draw `n_samples` in blocks, each from the stratum that it goes into."""
 
     n_samples: int
-    drawn: int
     strata: int
     block_length: AnyArray
 
@@ -63,10 +62,7 @@ class Design(NamedTuple):
         A block that passes the end of its stratum goes on at the start.
         """
         stretch = self.n_samples // self.strata
-        stratum, place = np.divmod(
-            np.arange(self.drawn // self.strata * self.strata, dtype=np.int32),
-            self.drawn // self.strata,
-        )
+        stratum, place = np.divmod(np.arange(stretch * self.strata, dtype=np.int32), stretch)
         starts: AnyArray
         if isinstance(randomness, np.random.Generator):
             starts = randomness.integers(

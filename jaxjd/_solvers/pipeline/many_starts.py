@@ -6,22 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
-from jaxjd._numerics.linalg import epsilon
+from jaxjd._numerics.linalg import epsilon, fixed_rotations
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import batch_shape
 from jaxjd._solution import Solution
 from jaxjd._solvers.contracts import Inputs, Method
-
-
-def _turns(count: int, size: int, dtype: np.dtype) -> NDArray:
-    """Return the identity, and then the first of one fixed sequence of uniform rotations."""
-    # NumPy promises that only this generator gives the same numbers in every version.
-    draws = np.random.RandomState(0).standard_normal((count - 1, size, size, 2))
-    bases, triangles = np.linalg.qr(draws @ [1, 1j] if dtype.kind == "c" else draws[..., 0])
-    signs = np.sign(np.diagonal(triangles, 0, 1, 2).real)
-    return np.concatenate([np.eye(size)[None], bases * signs[:, None]]).astype(dtype)
 
 
 @own_settings
@@ -29,7 +19,7 @@ def best_of_starts(
     solve: Callable[[Inputs], tuple[Solution, Array]], method: Method, inputs: Inputs
 ) -> Solution:
     """Return the solution of least loss. `solve` also returns that loss without its unit."""
-    turns = _turns(method.n_starts, method.n_components, inputs.matrices.dtype)
+    turns = fixed_rotations(method.n_starts, method.n_components, inputs.matrices.dtype)
     depth = len(batch_shape(inputs, inputs.own_axes()))
     turn = np.expand_dims(turns, tuple(range(1, 1 + depth)))
     solutions, losses = solve(inputs._replace(turn=turn))  # type: ignore[arg-type]

@@ -1,8 +1,8 @@
 """A whole solve in JAX: status, scale, rank, the search, and the order of the rows.
 
-A solve has two halves. `_search` finds the solution and is never differentiated.
-`_finish` builds the result around that solution from the input, and `rebuild` differentiates
-that half for the problems that `tangents` does not cover.
+`_search` finds the filters and is never differentiated, and `_finish` builds the result around
+them. For the problems that `tangents` does not cover, `rebuild` first makes the filters a
+differentiable function of the input, and then finishes again.
 """
 
 import functools

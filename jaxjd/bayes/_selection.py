@@ -1,0 +1,206 @@
+"""The choice of the number of common eigenvectors."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxjd._arguments import arrays
+from jaxjd._numerics.linalg import fixed_rotations
+from jaxjd._solvers import api as solvers
+from jaxjd.bayes._chains import Keys, Schedule, fold_in
+from jaxjd.bayes._matrix_chains import Settings, sample_chains
+from jaxjd.bayes._partial_fit import best_axes, least_residual
+from jaxjd.bayes._sampler import Sampler
+from jaxjd.mcmc._algorithm import Scheme
+from jaxjd.mcmc._joint_diagonalization import (
+    DiagonalizationPrior,
+    DiagonalizationTarget,
+    read_model,
+)
+
+#: Below this many entries in a matrix, `log n` is less than what an idle eigenvalue gains.
+_FEWEST_ENTRIES = 20
+#: Starts that do not depend on the key, so that the key rarely changes the best optimum.
+_FIXED_STARTS = 16
+#: A difference of BIC below this is no evidence.
+_TIE = 2
+
+
+class Selection(NamedTuple):
+    """The choice of a number of components.
+
+    Attributes
+    ----------
+    n_components : (...)
+        The candidate of least BIC. At the default candidates it is 0 if noise alone has a lower
+        BIC than all of them. It is also 0 for bad input under `jit`, where `bic` is NaN.
+    bic : (..., n_candidates)
+        Lower is better. `−bic / 2` approximates the log marginal likelihood.
+    candidates : (n_candidates,)
+        The numbers of components that were tried.
+    loglikelihood : (..., n_candidates)
+        That of the best fit that was found.
+    """
+
+    n_components: Array
+    bic: Array
+    candidates: Array
+    loglikelihood: Array
+
+    @property
+    def runner_up(self) -> Array:
+        """(...) The candidate of the second least BIC, or the only one."""
+        return jnp.asarray(self.candidates)[jnp.argsort(self.bic, -1)[..., :2][..., -1]]
+
+    @property
+    def margin(self) -> Array:
+        """(...) How far the BIC of the runner-up is above the least. Below 2 that is a tie."""
+        ordered = jnp.sort(self.bic, -1)
+        return (
+            ordered[..., 1] - ordered[..., 0]
+            if ordered.shape[-1] > 1
+            else ordered[..., 0] + jnp.inf
+        )
+
+
+def _noise_weights(target: DiagonalizationTarget) -> tuple[Array, Array]:
+    """Return one over the noise of each matrix, and all N axes with the strongest first.
+
+    The noise is what a fit by all N axes leaves. Fitting it anew with the axes would run into the
+    point where one symmetric matrix is diagonal, and the likelihood is infinite.
+    """
+    floor = 2 * target.prior.noise_scale
+    weights = 1 / (jnp.sum(target.matrices**2, (1, 2)) + target.skew + floor)
+    axes = solvers.diagonalize(
+        target.matrices, criterion="least_squares", orthogonal=True, weights=weights
+    ).diagonalizer
+    values, residual = target.fit(axes)
+    weights = 1 / (jnp.maximum(residual, least_residual(target.matrices)) + floor)
+    return weights, axes[jnp.argsort(-weights @ values**2)]
+
+
+def _select(settings: Settings, keys: Array, matrices: Array, shared: Any, _: None) -> Selection:
+    prior, candidates, or_none = shared
+    (count, size), dtype = matrices.shape[:2], matrices.dtype
+    target = DiagonalizationTarget.of(matrices, prior, settings.symmetric)
+    entries = target.num_entries
+
+    scaled = target._replace(unit=jnp.ones_like(target.unit))
+    weights, axes = _noise_weights(scaled)
+    starts = jnp.concatenate([axes[None], fixed_rotations(_FIXED_STARTS, size, dtype)])
+
+    def loglikelihood_of(residual: Array) -> Array:
+        residual = jnp.maximum(residual, least_residual(scaled.matrices))
+        noise = (residual + 2 * scaled.prior.noise_scale) / entries
+        total = -0.5 * jnp.sum(1 + jnp.log(2 * np.pi * noise)) - count * jnp.log(target.unit)
+        return entries * total
+
+    def bic_of(rank: Array, loglikelihood: Array) -> Array:
+        shared = (size * rank - rank * (rank + 1) / 2) * jnp.log(count * entries)
+        own = count * (rank + 1) * jnp.log(jnp.maximum(entries, _FEWEST_ENTRIES))
+        return shared + own - 2 * loglikelihood
+
+    def best_fit(candidate: Array) -> Array:
+        model = scaled._replace(
+            active=(jnp.arange(settings.n_components) < candidate).astype(dtype)
+        )
+
+        def record(position: dict[str, Array]) -> tuple[Array, Array]:
+            return position["diagonalizer"], weights @ model.fit(position["diagonalizer"])[1]
+
+        rows, losses = sample_chains(settings, fold_in(keys, candidate), model, record)[0]
+        visited = rows[jnp.arange(len(rows)), jnp.argmin(losses, 1)]
+        completed = jnp.linalg.qr(visited.mT, "complete")[0].mT
+        best = best_axes(model.matrices, weights, jnp.concatenate([starts, completed]), candidate)
+        return loglikelihood_of(model.fit(best[: settings.n_components])[1])
+
+    loglikelihood = lax.map(best_fit, candidates)
+    bic = bic_of(candidates.astype(dtype), loglikelihood)
+    energies = scaled.skew + jnp.sum(scaled.matrices**2, (1, 2))
+    only_noise = or_none & (bic_of(jnp.zeros((), dtype), loglikelihood_of(energies)) < jnp.min(bic))
+    best = jnp.where(only_noise | jnp.any(jnp.isnan(bic)), 0, candidates[jnp.argmin(bic)])
+    return Selection(best, bic, candidates, loglikelihood)
+
+
+def select_n_components(
+    key: Array,
+    matrices: ArrayLike,
+    *,
+    candidates: Sequence[int] | None = None,
+    prior: DiagonalizationPrior | None = None,
+    symmetric: bool = False,
+    num_chains: int | None = None,
+    num_warmup: int = 100,
+    num_draws: int = 100,
+    thin: int = 1,
+    progress: bool = False,
+) -> Selection:
+    """Choose the number of common eigenvectors by the Bayesian information criterion.
+
+    Each parameter is charged the log of the number of entries that inform it:
+
+        BIC = −2 log L + (N M − M (M + 1) / 2) log(K N²) + K (M + 1) log max(N², 20).
+
+    `L` is the likelihood at the best least-squares `B` that several starts lead to, with each
+    matrix weighted by its noise. The best draw of each chain is one of those starts.
+
+    Parameters
+    ----------
+    key : PRNG key
+        One key, or one for each chain.
+    matrices : (..., K, N, N)
+        Real matrices.
+    candidates : sequence of int, optional
+        The numbers of components to try. By default they are 1 to N, and 0 is chosen if noise
+        alone explains the set better than any of them.
+    prior, symmetric : optional
+        The model, as in `diagonalize`.
+    num_chains, num_warmup, num_draws, thin, progress : optional
+        How the chains run for each candidate, as in `diagonalize`.
+
+    Returns
+    -------
+    Selection
+        The choice, and how close the runner-up is.
+
+    Warns
+    -----
+    UserWarning
+        If the BIC of the runner-up is within 2 of the best.
+
+    Examples
+    --------
+    >>> import jax, jaxjd
+    >>> matrices, _ = jaxjd.simulate.common_eigenvectors(jax.random.key(0), 30, 5, 2)
+    >>> int(select_n_components(jax.random.key(1), matrices).n_components)
+    2
+    """
+    stack, checked = read_model(matrices, prior)
+    size = stack.shape[-1]
+    given = range(1, size + 1) if candidates is None else np.atleast_1d(candidates)
+    ranks = [arrays.as_count("each of the candidates", rank, 0, size) for rank in given]
+    if not ranks:
+        raise ValueError("candidates is empty; pass at least one number of components")
+    schedule = Schedule.read(num_warmup, num_draws, thin, progress)
+    settings = Settings(max(*ranks, 1), bool(symmetric), Scheme(), schedule)
+    shared = checked, np.array(ranks, np.int32), np.array(candidates is None)
+    selection = Sampler(_select, None, settings)(Keys.read(key, num_chains), stack, 3, shared, None)
+    selection = selection._replace(candidates=jax.device_put(shared[1]))
+    if arrays.is_traced(selection.bic):
+        return selection  # type: ignore[no-any-return]
+    listed = np.isin(selection.n_components, ranks)
+    if np.any(close := listed & (np.asarray(selection.margin) < _TIE)):
+        index = arrays.first_index(close)
+        warnings.warn(
+            f"the data do not decide between {selection.n_components[index]} and "
+            f"{selection.runner_up[index]} components: their BIC differ by "
+            f"{selection.margin[index]:.2g}",
+            stacklevel=2,
+        )
+    return selection  # type: ignore[no-any-return]
