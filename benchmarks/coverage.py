@@ -143,7 +143,11 @@ def rowe_trial(noise: str, earlier: bool, seed: int, **schedule: int) -> Shares:
         "noise_covariance": np.diag(deviations**2),
         "source_covariance": np.eye(2),
     }
-    return of_posterior(posterior, truth)
+    # The zeros off the diagonal would hide a variance that is missed.
+    variances = np.diagonal(posterior.draws["noise_covariance"], 0, -2, -1)
+    return of_posterior(posterior, truth) | {
+        "diag(noise_covariance)": within(variances, deviations**2)
+    }
 
 
 def _with_axes(posterior: bayes.Posterior, values: np.ndarray, **more: np.ndarray) -> Shares:

@@ -30,6 +30,9 @@ _UNSEEN_NOISE = 0.01
 #: The spread of the log noise within the span. With spare channels it is within a factor of 7 of
 #: theirs nine times in ten. Without, that range reaches from next to none to most of the variance.
 _SEEN_SPREAD, _UNSEEN_SPREAD = 1.2, 2.5
+#: What a channel shows outside the span is only part of its noise, and so can understate how
+#: unequal the channels are.
+_MOST_INEQUALITY = 1.5
 #: Unequal noise tilts a principal component by about this share of its noise-to-signal ratio.
 _TILT = 0.5
 #: A source keeps some of its variance, so that the matrices can be whitened by it.
@@ -90,12 +93,14 @@ class _Choices(NamedTuple):
     """The `shares` of the halves, and guesses of the noise.
 
     Those are one over the noise of each channel, and a factor (M, more) of the noise within the
-    span, both relative to their typical level.
+    span, both relative to their typical level. As `inequality` goes from 0 to 1, that level goes
+    from the same for all channels to what each one shows outside the span.
     """
 
     shares: Any
     precisions: Any
     noise_factor: Any
+    inequality: Any
 
     @classmethod
     def central(cls, halves: Halves, rank: int) -> "_Choices":
@@ -103,6 +108,7 @@ class _Choices(NamedTuple):
             np.full((1, len(halves.means) // 2, 2), 0.5),
             np.ones((1, halves.means.shape[1])),
             np.eye(rank)[None],
+            np.zeros(1),
         )
 
     @classmethod
@@ -114,9 +120,9 @@ class _Choices(NamedTuple):
         logs = rng.normal(0, _SEEN_SPREAD if seen else _UNSEEN_SPREAD, (_NUM_VARIANTS, 1, 1))
         factors = rng.normal(size=(_NUM_VARIANTS, rank, rank + 2)) / (rank + 2) ** 0.5
         precisions = rng.lognormal(0, _SEEN_SPREAD, (_NUM_VARIANTS, halves.means.shape[1]))
-        return cls(
-            shares, precisions / precisions.mean(1, keepdims=True), np.exp(logs / 2) * factors
-        )
+        precisions /= precisions.mean(1, keepdims=True)
+        inequality = seen * rng.uniform(0, _MOST_INEQUALITY, _NUM_VARIANTS)
+        return cls(shares, precisions, np.exp(logs / 2) * factors, inequality)
 
 
 def _before_rotation(halves: Halves, choices: _Choices) -> tuple[AnyArray, ...]:
@@ -140,8 +146,9 @@ def _before_rotation(halves: Halves, choices: _Choices) -> tuple[AnyArray, ...]:
     basis = xp.linalg.qr(whitener @ span)[0]
 
     # In these white coordinates, `noise_shares` are those of the variance along their axes.
-    guess = xp.linalg.qr(whitener.T @ basis, "r").T * xp.maximum(level, halves.floor) ** 0.5
-    guess = guess @ choices.noise_factor
+    own = xp.maximum(((root - root @ basis @ basis.T) ** 2).sum(1), halves.floor)
+    levels = own**choices.inequality * xp.maximum(level, halves.floor) ** (1 - choices.inequality)
+    guess = xp.linalg.qr(levels[:, None] ** 0.5 * whitener.T @ basis, "r").T @ choices.noise_factor
     noise_shares, turn = xp.linalg.eigh(guess @ guess.T)
     noise_shares, basis = xp.clip(noise_shares, 0, _MOST_NOISE), basis @ turn
     noise = root - (root @ basis * (1 - noise_shares**0.5)) @ basis.T

@@ -144,5 +144,9 @@ def common_components(
     posterior = Sampler(_run, _summarize, schedule)(
         Keys.read(key, num_chains), model, OWN_AXES, None, earlier
     )
-    warn_if_chains_disagree(posterior.rhat, "or expect two components with nearly equal variances")
+    warn_if_chains_disagree(
+        posterior.rhat,
+        "or expect two components with nearly equal variances; for singular covariances raise "
+        "prior_scale",
+    )
     return posterior  # type: ignore[no-any-return]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import digamma
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
@@ -85,6 +86,16 @@ def _noise_weights(target: DiagonalizationTarget) -> tuple[Array, Array]:
     return weights, axes[jnp.argsort(-weights @ values**2)]
 
 
+def _excess_gain(entries: Array, parameters: Array) -> Array:
+    """Return how much more than `p` so many idle parameters add to `2 log L` of `n` entries.
+
+    On average they add `n (ψ(n / 2) − ψ((n − p) / 2))`, since the noise is fitted too. A fit that
+    leaves less than one entry is charged as if it left one.
+    """
+    left = jnp.maximum(entries - parameters, 1)
+    return entries * (digamma(entries / 2) - digamma(left / 2)) - (entries - left)
+
+
 def _select(settings: Settings, keys: Array, matrices: Array, shared: Any, _: None) -> Selection:
     prior, candidates, or_none = shared
     (count, size), dtype = matrices.shape[:2], matrices.dtype
@@ -102,9 +113,10 @@ def _select(settings: Settings, keys: Array, matrices: Array, shared: Any, _: No
         return entries * total
 
     def bic_of(rank: Array, loglikelihood: Array) -> Array:
-        shared = (size * rank - rank * (rank + 1) / 2) * jnp.log(count * entries)
-        own = count * (rank + 1) * jnp.log(jnp.maximum(entries, _FEWEST_ENTRIES))
-        return shared + own - 2 * loglikelihood
+        angles = size * rank - rank * (rank + 1) / 2
+        own = rank + 1 + _excess_gain(entries, rank + angles / count)
+        own *= count * jnp.log(jnp.maximum(entries, _FEWEST_ENTRIES))
+        return angles * jnp.log(count * entries) + own - 2 * loglikelihood
 
     def best_fit(candidate: Array) -> Array:
         model = scaled._replace(
@@ -145,8 +157,9 @@ def select_n_components(
 
     Each parameter is charged the log of the number of entries that inform it:
 
-        BIC = −2 log L + (N M − M (M + 1) / 2) log(K N²) + K (M + 1) log max(N², 20).
+        BIC = −2 log L + (N M − M (M + 1) / 2) log(K N²) + K (M + 1 + e) log max(N², 20).
 
+    `e` counts what a fit gains by taking up much of a matrix's noise, and is about `M² / 2 N²`.
     `L` is the likelihood at the best least-squares `B` that several starts lead to, with each
     matrix weighted by its noise. The best draw of each chain is one of those starts.
 

@@ -184,7 +184,7 @@ def _on_host(
     segments = [
         one - centre for one, centre in zip(recording.segments, recording.centres, strict=True)
     ]
-    if plan.block_length is None and _segments.differ_in_power(segments, unmixing):
+    if plan.block_length is None and _segments.go_whole(segments, unmixing):
         draw, length = (
             _of_segments(plan, rng, recording, segments),
             np.int32(count // len(segments)),

@@ -1,5 +1,6 @@
 """Resampling whole epochs or runs, where they differ more than blocks within them do."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,14 +8,16 @@ from numpy.typing import NDArray
 
 #: With fewer segments, too few different recordings can be made of them.
 _FEWEST_SEGMENTS = 5
+#: With fewer, their spread is so uncertain that 90% intervals cover less than 80%.
+_ENOUGH_SEGMENTS = 8
 #: The spread within a segment is measured between this many parts of it.
 _PARTS = 4
 #: The chance that segments which are alike are taken to differ.
 _FALSE_ALARMS = 0.05
 
 
-def differ_in_power(segments: Sequence[NDArray], unmixing: NDArray) -> bool:
-    """Return whether there are enough centred segments, and some source differs between them.
+def _differ_in_power(segments: Sequence[NDArray], unmixing: NDArray) -> bool:
+    """Return whether some source differs between the centred segments.
 
     This is an analysis of variance of the log powers. Segments count by their lengths.
     """
@@ -22,9 +25,7 @@ def differ_in_power(segments: Sequence[NDArray], unmixing: NDArray) -> bool:
 
     segments = [segment for segment in segments if len(segment) >= _PARTS]
     lengths = np.array([len(segment) for segment in segments], float)
-    if len(lengths) < _FEWEST_SEGMENTS:
-        return False
-    if lengths.sum() ** 2 < (_FEWEST_SEGMENTS - 0.5) * (lengths**2).sum():
+    if len(lengths) < 2:
         return False
     powers = [
         [np.mean(abs(part @ unmixing.T) ** 2, 0) for part in np.array_split(segment, _PARTS)]
@@ -37,6 +38,21 @@ def differ_in_power(segments: Sequence[NDArray], unmixing: NDArray) -> bool:
     within = lengths @ levels.var(1, ddof=1) / (count * _PARTS)
     ratio = np.max(between / np.maximum(within, np.finfo(float).eps))
     return bool(fdtrc(count - 1, count * (_PARTS - 1), ratio) < _FALSE_ALARMS / len(unmixing))
+
+
+def go_whole(segments: Sequence[NDArray], unmixing: NDArray) -> bool:
+    """Return whether to resample the centred segments whole, and warn if they are too few."""
+    if not _differ_in_power(segments, unmixing):
+        return False
+    lengths = np.array([len(segment) for segment in segments], float)
+    worth = round(lengths.sum() ** 2 / (lengths**2).sum())
+    if 1 < worth < _ENOUGH_SEGMENTS:
+        warnings.warn(
+            f"the runs differ in power, and with only about {worth} of them the intervals are too "
+            "narrow for new runs; pass a block_length to get intervals for these runs alone",
+            stacklevel=2,
+        )
+    return worth >= _FEWEST_SEGMENTS
 
 
 def segment_counts(rng: np.random.Generator, count: int, number: int) -> NDArray:

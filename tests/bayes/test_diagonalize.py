@@ -48,10 +48,10 @@ def test_bic_finds_the_rank_with_one_compile():
         selection = bayes.select_n_components(KEY, paper_set(5, variance).matrices)
         assert selection.n_components == 5
         assert selection.bic.shape == (10,)
-    sizes = jaxjd.bayes._diagonalize._select._cache_size()
+    sizes = jaxjd.bayes._sampler._compiled_quickly._cache_size()
     other = bayes.select_n_components(KEY, paper_set(3, 0.1).matrices, candidates=range(10, 0, -1))
     assert other.n_components == 3
-    assert jaxjd.bayes._diagonalize._select._cache_size() == sizes
+    assert jaxjd.bayes._sampler._compiled_quickly._cache_size() == sizes
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
@@ -195,3 +195,12 @@ def test_noise_alone_is_a_candidate_with_a_closed_form():
     expected = -18 * np.sum(1 + np.log(2 * np.pi * np.mean(noise**2, (1, 2))))
     assert selection.n_components == 0 and selection.runner_up == 1
     assert_allclose(selection.loglikelihood[1], expected)
+
+
+@pytest.mark.filterwarnings("ignore:the data do not decide")
+@pytest.mark.parametrize(("count", "size"), [(10, 2), (3, 4)])
+def test_the_noise_of_small_symmetric_sets_is_no_component(count, size, x64_off):
+    noise = np.random.default_rng(0).normal(size=(30, count, size, size))
+    short = {"num_chains": 1, "num_warmup": 10, "num_draws": 10}
+    found = bayes.select_n_components(KEY, noise + noise.mT, symmetric=True, **short).n_components
+    assert np.mean(found > 0) <= 0.2

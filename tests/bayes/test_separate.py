@@ -179,7 +179,7 @@ def test_the_blind_priors_cover_the_truth(noise, x64_off):
     default = coverage.by_quantity(
         [coverage.rowe_trial(noise, False, seed, **cheap) for seed in range(60)]
     )
-    assert len(default) == 4 and all(mean >= 0.8 for mean, _ in default.values()), default
+    assert len(default) == 5 and all(mean >= 0.8 for mean, _ in default.values()), default
     assert default["offset"][0] < 0.98
     earlier = coverage.by_quantity(
         [coverage.rowe_trial(noise, True, seed, **cheap) for seed in range(20)]

@@ -68,6 +68,14 @@ def test_only_runs_that_differ_are_resampled_whole(method):
     assert np.mean(sizes.std(0) / sizes.mean(0)) == pytest.approx(expected, rel=0.35)
 
 
+@pytest.mark.parametrize(("count", "whole"), [(3, False), (6, True)])
+def test_a_few_runs_of_different_power_give_a_warning(count, whole):
+    runs = [2.0**gain * recording(gain)[: 400 + gain] for gain in range(count)]
+    with pytest.warns(UserWarning, match=f"only about {count} of them"):
+        result = separation.bootstrap(KEY, runs, num_draws=10)
+    assert (result.block_length >= 400) == whole
+
+
 @pytest.mark.parametrize("traced", [False, True])
 def test_the_spread_is_that_of_independent_recordings(traced):
     data, run = recording(0), functools.partial(separation.bootstrap, lags=3)
