@@ -18,6 +18,7 @@ THOROUGH = [
     r"test_acdc_reaches_the_least_squares_fit",
     r"test_bic_finds_the_rank",
     r"test_closed_forms_at_every_concentration",
+    r"test_ctrl_c_ends_the_solve_and_the_next_call_works\[jax",
     r"test_default_single_precision_gradients_are_good_in_any_unit\[(?!logdet)",
     r"test_derivatives_match_central_differences",
     r"test_derivatives_with_n_components\[(?!logdet)",

@@ -9,10 +9,18 @@ from jax.extend.core import take_current_trace
 from jaxjd._arguments.arrays import AnyArray
 
 
+def _type_of_trace() -> type:
+    with take_current_trace() as trace:
+        return type(trace)
+
+
+with jax.core.eval_context():
+    _PLAIN_TRACE = _type_of_trace()
+
+
 def is_plain_call() -> bool:
     """Return whether no transformation of JAX, such as `jit` or `grad`, is under way."""
-    with take_current_trace() as trace:
-        return type(trace).__name__ == "EvalTrace"
+    return _type_of_trace() is _PLAIN_TRACE
 
 
 def would_be_rounded(array: AnyArray) -> bool:

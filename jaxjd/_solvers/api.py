@@ -15,7 +15,7 @@ from jaxjd._solvers.contracts import Iteration, Method
 from jaxjd._solvers.iterations import acdc_paper, jadoc_paper, lbfgs, wedge
 from jaxjd._solvers.iterations import jacobi as jacobi_sweeps
 from jaxjd._solvers.iterations import pham as pham_sweeps
-from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
+from jaxjd._solvers.problems.criteria import LeastSquares, LogDet, LogDetOfOne
 from jaxjd._solvers.problems.definite import Definite
 from jaxjd._solvers.problems.fitted import Fitted
 from jaxjd._solvers.problems.pattern_fit import PatternFit
@@ -45,7 +45,8 @@ def _method(kind: Definite | Square, iterate: Iteration, stack: AnyArray, size: 
     """
     hermitian = kind.hermitian or stack.dtype.kind != "c"
     if stack.shape[-3] == 1 and not kind.criterion.orthogonal and hermitian:
-        kind = dataclasses.replace(kind, criterion=LeastSquares(orthogonal=True))
+        criterion = LogDetOfOne if isinstance(kind, Definite) else LeastSquares
+        kind = dataclasses.replace(kind, criterion=criterion(orthogonal=True))
         iterate = jacobi_sweeps.iterate
     return Method(kind, iterate, size)
 
@@ -62,6 +63,7 @@ def diagonalize(
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Find one `B` that makes every `D_k = B C_k B*` nearly diagonal.
 
@@ -95,6 +97,9 @@ def diagonalize(
         about this RMS. The default is 1e-7 in double and 1e-5 in single precision.
     max_steps : int, optional
         The default is 10,000.
+    progress : bool
+        Whether a plain call shows a bar on standard error. Under `jit`, `vmap` or `grad`, and for
+        sharded arrays, there is none.
 
     Returns
     -------
@@ -131,7 +136,15 @@ def diagonalize(
     if tiny and orthogonal and criterion == "least_squares":
         iterate = jacobi_sweeps.iterate
     return run(
-        _method(kind, iterate, stack, size), stack, order, n_starts, weights, init, tol, max_steps
+        _method(kind, iterate, stack, size),
+        stack,
+        order,
+        n_starts,
+        progress,
+        weights,
+        init,
+        tol,
+        max_steps,
     )
 
 
@@ -145,6 +158,7 @@ def pham(
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimize the log-det criterion of positive definite matrices by Pham's pair transforms.
 
@@ -165,6 +179,8 @@ def pham(
         Work in the leading M-dimensional subspace of the set.
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error.
 
     Returns
     -------
@@ -184,7 +200,7 @@ def pham(
     """
     stack, size = read_matrices(matrices, n_components)
     method = _method(Definite(LogDet(orthogonal=False)), pham_sweeps.iterate, stack, size)
-    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
 def jacobi(
@@ -197,6 +213,7 @@ def jacobi(
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimize `Σ w_k ‖off B C_k B*‖²` over orthogonal `B` by Jacobi rotations.
 
@@ -218,6 +235,8 @@ def jacobi(
         Work in the leading M-dimensional subspace of the set.
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error.
 
     Returns
     -------
@@ -237,7 +256,7 @@ def jacobi(
     """
     stack, size = read_matrices(matrices, n_components)
     method = Method(Square(LeastSquares(orthogonal=True)), jacobi_sweeps.iterate, size)
-    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
 def ffdiag(
@@ -250,6 +269,7 @@ def ffdiag(
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Diagonalize symmetric matrices of any sign by FFDIAG's updates `B ← (I + E) B`.
 
@@ -270,6 +290,8 @@ def ffdiag(
         Work in the leading M-dimensional subspace of the set.
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error.
 
     Returns
     -------
@@ -290,7 +312,7 @@ def ffdiag(
     """
     stack, size = read_matrices(matrices, n_components)
     method = _method(_SYMMETRIC, wedge.ffdiag, stack, size)
-    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
 def uwedge(
@@ -303,6 +325,7 @@ def uwedge(
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Diagonalize symmetric matrices of any sign by U-WEDGE's updates `B ← (I − E)⁻¹ B`.
 
@@ -323,6 +346,8 @@ def uwedge(
         Work in the leading M-dimensional subspace of the set.
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error.
 
     Returns
     -------
@@ -343,7 +368,7 @@ def uwedge(
     """
     stack, size = read_matrices(matrices, n_components)
     method = _method(_SYMMETRIC, wedge.uwedge, stack, size)
-    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
 def acdc(
@@ -357,6 +382,7 @@ def acdc(
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Fit symmetric matrices by `A Λ_k A*` with diagonal `Λ_k`, in the least-squares sense.
 
@@ -381,6 +407,8 @@ def acdc(
         The number M of columns of `A`. The leading subspace of the set only provides the start.
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error.
 
     Returns
     -------
@@ -403,7 +431,7 @@ def acdc(
     method = Method(Fitted(PatternFit()), lbfgs.iterate if accelerate else acdc_paper.iterate, size)
     if stack.shape[-3] == 1 and size == stack.shape[-1]:
         method = Method(Symmetric(LeastSquares(orthogonal=True)), jacobi_sweeps.iterate, size)
-    return run(method, stack, order, n_starts, weights, init, tol, max_steps)
+    return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
 def jadoc(
@@ -419,6 +447,7 @@ def jadoc(
     n_components: int | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Find an orthogonal diagonalizer of large positive semidefinite matrices.
 
@@ -454,6 +483,8 @@ def jadoc(
         that is being differentiated takes none of these shortcuts.
     max_steps : int, optional
         With `accelerate` the default is 10,000.
+    progress : bool
+        Whether a plain call shows a bar on standard error.
 
     Returns
     -------
@@ -485,7 +516,9 @@ def jadoc(
         method = Method(kind(logdet, rank, _JADOC_SLACK), lbfgs.iterate, size)
     else:
         method = Method(Semidefinite(logdet, rank), lbfgs.iterate, size)
-    return run(method, stack, order, n_starts, weights, init, tol, max_steps, regularization)
+    return run(
+        method, stack, order, n_starts, progress, weights, init, tol, max_steps, regularization
+    )
 
 
 def _may_be_rough(size: int, rank: int, regularization: ArrayLike) -> bool:

@@ -21,6 +21,7 @@ from jaxjd._solvers.contracts import Inputs, Method
 from jaxjd._solvers.cpu import lowering
 from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.pipeline import messages
+from jaxjd._solvers.watching import call_watched
 
 Matrices = ArrayLike | Sequence[ArrayLike]
 Weights = ArrayLike | Sequence[float]
@@ -156,7 +157,9 @@ def _with_starts(
     return method._replace(follows_init=order == "init", n_starts=count)
 
 
-def run(method: Method, matrices: AnyArray, order: Order, n_starts: int, *options: Any) -> Solution:
+def run(
+    method: Method, matrices: AnyArray, order: Order, n_starts: int, progress: bool, *options: Any
+) -> Solution:
     """Solve, and in a plain call turn a failing status into a message.
 
     The `options` are the user's `weights`, `init`, `tol`, `max_steps` and any `regularization`.
@@ -168,13 +171,14 @@ def run(method: Method, matrices: AnyArray, order: Order, n_starts: int, *option
     if would_be_rounded(matrices):
         with jax.enable_x64(True):
             inputs = _read_inputs(method, matrices, *options)
-            solution = _compiled(method, None, True)(inputs)
+            solution = call_watched(_compiled(method, None, True), method, inputs, progress)
         messages.report(method, inputs, solution)
         messages.warn_if_out_of_range(solution, matrices)
         return solution
     inputs = _read_inputs(method, matrices, *options)
     sharding = None if isinstance(matrices, np.ndarray) else sharding_of(matrices)
-    solution = _compiled(method, sharding, False)(inputs)
+    solve = _compiled(method, sharding, False)
+    solution = solve(inputs) if sharding else call_watched(solve, method, inputs, progress)
     if not isinstance(solution.status, jax.core.Tracer):
         messages.report(method, inputs, solution)
     return solution

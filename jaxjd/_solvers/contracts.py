@@ -15,9 +15,10 @@ from jaxjd._numerics.compensated import careful_congruence
 from jaxjd._numerics.eigenspace import Spectrum
 from jaxjd._numerics.linalg import adjoint
 
-#: A pytree of weighted matrices, in a form on which a criterion and its kind of input agree. It
-#: has `weights`, `origin()` for the point that stands for no change, and `for_loop()` for itself
-#: in the layout that is fastest to evaluate roughly.
+#: A pytree of weighted matrices, in a form on which a criterion and its kind of input agree. An
+#: iteration needs `origin()` of it, the point that stands for no change. For a rough criterion it
+#: also needs `for_loop()`, the set in the layout that is fastest to evaluate. The kinds that take a
+#: `CongruenceCriterion` give it sets with `weights` (K,) and `stack()`, the Hermitian matrices.
 MatrixSet = Any
 
 
@@ -33,12 +34,15 @@ class Limits(NamedTuple):
     slack
         If given, a costly problem also stops once the decrease that the curvature still
         predicts is below this share of the loss.
+    ticket
+        If given, the steps are noted on the host under this number, and the host may end them.
     """
 
     tol: Array
     max_steps: Array
     steps_taken: Array | None = None
     slack: Array | None = None
+    ticket: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -69,7 +73,7 @@ class Curvature(Protocol):
 
 
 class Evaluation(NamedTuple):
-    """A criterion at one point. The gradient has the shape of a step."""
+    """A criterion at one point, with a `Curvature`. The gradient has the shape of a step."""
 
     value: Array
     gradient: Array
@@ -103,8 +107,28 @@ class Criterion(Protocol):
         """
 
 
+class CongruenceCriterion(Criterion, Protocol):
+    """A loss of the matrices `B C_k B*`, as the kinds `Definite`, `Square` and `Symmetric` take it.
+
+    Its objective must not depend on the scales of the rows. It is handed the matrices in the
+    coordinates of a start, so `rows` are near the identity.
+    """
+
+    #: The power of the unit of the input that the loss carries.
+    loss_degree: int
+
+    def roughly(self) -> "CongruenceCriterion":
+        """Return the criterion for the first stage, in single precision. It may be this one."""
+
+    def loss(self, stack: Array, weights: Array) -> Array:
+        """Return the loss that the user sees, of the (K, M, M) matrices that unit rows give."""
+
+
 class Iteration(Protocol):
-    """An algorithm. It must be hashable, bounded by the limits, and safe under `vmap`."""
+    """An algorithm. It must be hashable, bounded by the limits, and safe under `vmap`.
+
+    It counts its steps on from any `limits.steps_taken`.
+    """
 
     def __call__(self, criterion: Any, matrices: MatrixSet, limits: Limits, /) -> Outcome:
         """Move from `matrices.origin()` to where the `Criterion` is stationary."""
@@ -183,10 +207,12 @@ class InputKind(Protocol):
     def criterion(self) -> Criterion:
         """What a solution is."""
 
+    @property
+    def loss_degree(self) -> int:
+        """The power of the unit of the input that the loss carries."""
+
     #: Whether the input must be Hermitian.
     hermitian: bool
-    #: The power of the unit of the input that the loss carries.
-    loss_degree: int
     #: Whether with `n_components` the solution stays in the leading subspace, or only starts there.
     confined: bool
 
@@ -244,8 +270,10 @@ class Inputs(NamedTuple):
     max_steps: Array
     regularization: Array
     turn: Array | None = None
+    ticket: Array | None = None
 
     def own_axes(self) -> Any:
         """Return the number of trailing axes of each array that are no batch axes."""
         init, turn = (None if rows is None else 2 for rows in (self.init, self.turn))
-        return Inputs(3, 1, init, 0, 0, 0, turn)  # type: ignore[arg-type]
+        ticket = None if self.ticket is None else 0
+        return Inputs(3, 1, init, 0, 0, 0, turn, ticket)  # type: ignore[arg-type]

@@ -21,6 +21,7 @@ def joint_eig(
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Find common eigenvectors: one `B` that makes every `B C_k B⁻¹` nearly diagonal.
 
@@ -48,6 +49,8 @@ def joint_eig(
         relative to the size of the set. The default is 1e-7, or 1e-5 in single precision.
     max_steps : int, optional
         The default is 10,000.
+    progress : bool
+        Whether a plain call shows a bar on standard error.
 
     Returns
     -------
@@ -76,4 +79,6 @@ def joint_eig(
     wide = exact and isinstance(stack, np.ndarray)
     dtype = np.promote_types(float if wide else arrays.working_dtype(stack), np.complex64)
     method = Method(Similar(OffDiagonalSimilarity()), lbfgs.iterate, size)
-    return run(method, arrays.cast(stack, dtype), order, n_starts, weights, init, tol, max_steps)
+    return run(
+        method, arrays.cast(stack, dtype), order, n_starts, progress, weights, init, tol, max_steps
+    )

@@ -134,6 +134,7 @@ def sobi(
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Separation:
     """Separate sources that differ in their spectra, by second-order blind identification.
 
@@ -154,6 +155,8 @@ def sobi(
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error while it diagonalizes.
 
     Returns
     -------
@@ -176,7 +179,15 @@ def sobi(
     signals = read_signals(data)
     reduction = Reduction.read(n_components, standardize, signals)
     contrast = Lags(read_lags(lags, signals.array.shape[-2]))
-    return _separate(contrast, signals, reduction, n_starts=n_starts, tol=tol, max_steps=max_steps)
+    return _separate(
+        contrast,
+        signals,
+        reduction,
+        n_starts=n_starts,
+        tol=tol,
+        max_steps=max_steps,
+        progress=progress,
+    )
 
 
 def jade(
@@ -188,6 +199,7 @@ def jade(
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Separation:
     """Separate independent sources, of which at most one is Gaussian, by their cumulants.
 
@@ -208,6 +220,8 @@ def jade(
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error while it diagonalizes.
 
     Returns
     -------
@@ -235,7 +249,15 @@ def jade(
     require_room_for_cumulants(
         int(reduction.n_components), contrast.band, signals.array.dtype, members
     )
-    return _separate(contrast, signals, reduction, n_starts=n_starts, tol=tol, max_steps=max_steps)
+    return _separate(
+        contrast,
+        signals,
+        reduction,
+        n_starts=n_starts,
+        tol=tol,
+        max_steps=max_steps,
+        progress=progress,
+    )
 
 
 def nonstationary(
@@ -247,6 +269,7 @@ def nonstationary(
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Separation:
     """Separate sources whose power changes over time, by the log-det loss of block covariances.
 
@@ -264,6 +287,8 @@ def nonstationary(
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error while it diagonalizes.
 
     Returns
     -------
@@ -286,7 +311,15 @@ def nonstationary(
     """
     signals, contrast = read_signals(data), Blocks(arrays.as_count("n_blocks", n_blocks, 2))
     reduction = Reduction.read(n_components, standardize, signals)
-    return _separate(contrast, signals, reduction, n_starts=n_starts, tol=tol, max_steps=max_steps)
+    return _separate(
+        contrast,
+        signals,
+        reduction,
+        n_starts=n_starts,
+        tol=tol,
+        max_steps=max_steps,
+        progress=progress,
+    )
 
 
 def spectral(
@@ -301,6 +334,7 @@ def spectral(
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> Separation:
     """Separate sources that differ in their spectra, by the log-det loss of cospectra (AJDC).
 
@@ -325,6 +359,8 @@ def spectral(
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error while it diagonalizes.
 
     Returns
     -------
@@ -351,4 +387,12 @@ def spectral(
         raise ValueError("data must be real; for complex signals use sobi")
     reduction = Reduction.read(n_components, standardize, signals)
     contrast = Cospectra.read(sfreq, fmin, fmax, window)
-    return _separate(contrast, signals, reduction, n_starts=n_starts, tol=tol, max_steps=max_steps)
+    return _separate(
+        contrast,
+        signals,
+        reduction,
+        n_starts=n_starts,
+        tol=tol,
+        max_steps=max_steps,
+        progress=progress,
+    )

@@ -103,6 +103,7 @@ def cpc(
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> CommonComponents:
     """Find principal axes that all groups share, by maximum likelihood.
 
@@ -123,6 +124,8 @@ def cpc(
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error while it diagonalizes.
 
     Returns
     -------
@@ -149,6 +152,7 @@ def cpc(
     options = {
         "n_components": n_components,
         "n_starts": n_starts,
+        "progress": progress,
         "tol": tol,
         "max_steps": max_steps,
     }

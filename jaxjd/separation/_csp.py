@@ -271,6 +271,7 @@ def csp(
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
+    progress: bool = False,
 ) -> SpatialPatterns:
     """Find the filters whose output power differs most between classes of epochs.
 
@@ -305,6 +306,8 @@ def csp(
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
         When the solver stops, as in `jaxjd.diagonalize`.
+    progress : bool
+        Whether a plain call shows a bar on standard error while it diagonalizes.
 
     Returns
     -------
@@ -346,7 +349,7 @@ def csp(
     classes = backend.each(_white_classes, choices, (stack, members, share), axes)
     require_rank("epochs", classes.maps.rank, rank, (count * length, size), "rank")
     solution, whitener = solve_classes(
-        backend, classes, n_starts=n_starts, tol=tol, max_steps=max_steps
+        backend, classes, n_starts=n_starts, tol=tol, max_steps=max_steps, progress=progress
     )
     arguments = stack, classes, solution.diagonalizer, whitener
     found = backend.each(

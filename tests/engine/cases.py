@@ -80,7 +80,7 @@ def run_many():
         for leaf in jax.tree.leaves(solution):
             digest.update(np.nan_to_num(np.asarray(leaf)).tobytes())
 
-    # No size but one is a multiple of a vector's width. The last two reach the team and LAPACK.
+    # No size but one is a multiple of a vector's width. The last two reach the team and its blocks.
     shapes = [(1, 1), (2, 2), (1, 3), (9, 5), (3, 8), (11, 13), (19, 35), (3, 67)]
     dtypes = itertools.cycle(["f8", "c8", "f4", "c16", "f8"])
     for name, (count, size) in itertools.product(NAMES, shapes):

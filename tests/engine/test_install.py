@@ -1,42 +1,53 @@
 """A wheel and a git URL install and run outside the checkout, with and without a compiler.
 
-These download packages and take minutes, so they run only with `pytest -m install`. They use the
-last commit, and each of Python 3.11 and 3.13 that is on the path or that pyenv has.
+These download packages and take minutes, so they run only with `pytest -m install`. The URL is that
+of the last commit. They use each of Python 3.11 and 3.13 that is on the path or that pyenv has.
 """
 
 import functools
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+
+from jaxjd._solvers.cpu import build
 
 pytestmark = pytest.mark.install
 ROOT = Path(__file__).parents[2]
 #: Without a commit in the URL pip never caches the wheel, which depends on the compiler too.
 URL = f"git+{ROOT.as_uri()}"
 VERSIONS = "3.11", "3.13"
-OWN_VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"
 SETTINGS = {"compiler": {}, "none": {"CXX": "no-such-compiler"}}
 VERDICTS = {"compiler": "loaded (", "none": "not loaded (it was not built;"}
-#: This Python compiles the wheel from the URL, and need not compile it again to install the URL.
+#: The remedy for a failed build is what installs from the URL with a compiler.
 CASES = [
-    (version, source, compiler)
+    (version, *case)
     for version in VERSIONS
-    for source in ("git", "wheel")
-    for compiler in SETTINGS
-    if (version, source, compiler) != (OWN_VERSION, "git", "compiler")
+    for case in [("git", "none"), ("wheel", "none"), ("wheel", "compiler")]
 ]
+#: Where JAX has wheels, as pip's platforms and as the markers' `sys_platform`.
+SYSTEMS = {
+    "manylinux_2_27_x86_64": "linux",
+    "manylinux_2_27_aarch64": "linux",
+    "macosx_14_0_arm64": "darwin",
+    "win_amd64": "win32",
+}
 
 
 def run(*command, folder=None, **settings):
     """Return what a command prints for a user, who has none of the tests' settings."""
     ours = "JAXJD_ENGINE", "PYTHONPATH", "XLA_FLAGS"
     inherited = {name: value for name, value in os.environ.items() if name not in ours}
-    return subprocess.check_output(command, cwd=folder, env=inherited | settings, text=True)
+    return subprocess.check_output(
+        command, cwd=folder, env=inherited | settings, text=True, stderr=subprocess.STDOUT
+    )
 
 
 def pip(python, *arguments, **settings):
@@ -73,10 +84,10 @@ def python_of(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def wheels(tmp_path_factory):
-    """One wheel serves every Python."""
+    """One wheel serves every Python. That with an engine is the portable one, with its checks."""
     folders = {compiler: tmp_path_factory.mktemp("wheel") for compiler in SETTINGS}
-    for compiler, folder in folders.items():
-        pip(sys.executable, "wheel", "--no-deps", "-w", folder, URL, **SETTINGS[compiler])
+    pip(sys.executable, "wheel", "--no-deps", "-w", folders["none"], URL, **SETTINGS["none"])
+    run(sys.executable, ROOT / "wheels" / "make.py", "--into", folders["compiler"], "linux-x86_64")
     return {compiler: next(folder.glob("*.whl")) for compiler, folder in folders.items()}
 
 
@@ -91,3 +102,33 @@ def test_the_readmes_example_runs(version, source, compiler, python_of, request,
     program = f"{example}\nimport jaxjd\njaxjd.show_config()"
     printed = run(python, "-I", "-c", program, folder=tmp_path)
     assert f"CPU engine: {VERDICTS[compiler]}" in printed
+    assert printed.count("cannot use its CPU engine") == (compiler == "none")
+    if source == "git":
+        remedy = shlex.split(re.search(r"python -m pip (.*)", printed)[1])
+        pip(python, *remedy)
+        assert VERDICTS["compiler"] in run(python, "-I", "-c", program, folder=tmp_path)
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("version", ["3.11", "3.12", "3.13", "3.14", "3.15"])
+def test_the_build_requirements_have_wheels(version, system, tmp_path):
+    """pip would judge the markers by this machine, whatever platform it is asked for."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    there = {"python_version": version, "sys_platform": SYSTEMS[system]}
+    wanted = [
+        f"{one.name}{one.specifier}"
+        for one in map(Requirement, project["build-system"]["requires"])
+        if one.marker is None or one.marker.evaluate(there)
+    ]
+    assert sum(one.startswith("jaxlib") for one in wanted) == 1
+    assert any(one.startswith("ziglang") for one in wanted) == (system == "win_amd64")
+    options = ["--python-version", version, "--platform", system, "--only-binary=:all:"]
+    pip(sys.executable, "install", "--dry-run", "--no-deps", "-t", tmp_path, *options, *wanted)
+
+
+@pytest.mark.parametrize("name", ["windows-x86_64", "macos-aarch64"])
+def test_the_sources_compile_for_other_systems(name, tmp_path):
+    """Linking would first compile the C++ runtime for minutes. `wheels/make.py` does that."""
+    compiler = build.Target(*name.split("-"), portable=True).compiler()
+    for source in build.SOURCES.glob("*.cc"):
+        run(*compiler, *build.compile_flags(), "-O0", "-c", source, "-o", tmp_path / "object.o")

@@ -26,14 +26,17 @@ def run(*arguments, **settings):
 def test_the_sanitizers_find_nothing(tmp_path):
     instruction_set = loader.load().detail
     flags = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    build.build(tmp_path, [instruction_set], [*flags, "-D_GLIBCXX_ASSERTIONS"])
+    target = build.Target.here()
+    build.build(
+        tmp_path, target, [instruction_set], [*flags, "-D_GLIBCXX_ASSERTIONS", "-DJAXJD_CHECKED"]
+    )
     runtimes = [
         subprocess.check_output(
             [os.environ.get("CXX", "c++"), f"-print-file-name={name}"], text=True
         ).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
-    library = str(tmp_path / build.library_name(instruction_set))
+    library = str(tmp_path / target.library_name(instruction_set))
     printed = run(
         "-m",
         "tests.engine.cases",
@@ -82,6 +85,30 @@ def test_a_failed_allocation_is_a_python_error():
     assert "jaxjd ran out of memory" in run("-c", OUT_OF_MEMORY)
 
 
+LARGE_AND_SHORT_OF_MEMORY = """
+import resource
+import jax, numpy as np, jaxjd
+signals = np.random.default_rng(0).normal(size=(2, 400, 500))
+matrices = signals @ signals.mT
+small = jaxjd.diagonalize(matrices[:, :3, :3])
+given = jax.device_put(matrices.astype("f4"))
+solve = jax.jit(lambda given: jaxjd.diagonalize(given, max_steps=1)).lower(given).compile()
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+for spare in range(5, 100, 10):
+    resource.setrlimit(resource.RLIMIT_AS, (used + spare * 10**6, resource.RLIM_INFINITY))
+    try:
+        print("solved", jax.block_until_ready(solve(given)).num_steps)
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        print(error)
+"""
+
+
+@linux_only
+def test_memory_may_run_out_anywhere_in_a_large_solve():
+    printed = run("-c", LARGE_AND_SHORT_OF_MEMORY, MALLOC_ARENA_MAX="1")
+    assert "jaxjd ran out of memory" in printed and "solved 1" in printed
+
+
 def test_input_that_cannot_fit_is_refused_before_it_is_read():
     huge = np.broadcast_to(np.eye(1000), (10**7, 1000, 1000))
     with pytest.raises(ValueError, match=r"would need about \d+ GB"):
@@ -95,10 +122,13 @@ def test_a_malformed_call_is_an_error():
         jax.block_until_ready(
             jax.ffi.ffi_call(loader.TARGET, results)(
                 *operands,
-                codes=np.array([0, 0, 0, 0, 3, 3, 0]),
-                slack=np.float64(0),
+                kind="definite",
+                criterion="logdet",
+                iteration="lbfgs",
+                **dict.fromkeys(["orthogonal", "follows_init", "backward"], False),
+                **dict.fromkeys(["n_components", "rank"], np.int64(3)),
                 present=np.int64(0),
-                backward=False,
+                slack=np.float64(0),
             )
         )
 
@@ -115,16 +145,3 @@ assert jaxjd.jacobi([[[2.0, 1.0], [1.0, 2.0]]]).diagonals.round().tolist() == [[
 
 def test_jax_does_the_work_if_xla_rejects_the_library():
     assert "not loaded (INVALID_ARGUMENT: the FFI version" in run("-c", REJECTED)
-
-
-LATER_SCIPY = """
-import sys, jaxjd
-jaxjd.show_config()
-import scipy.linalg.cython_lapack, scipy.linalg.cython_blas
-assert scipy.linalg.cython_lapack.__pyx_capi__ and scipy.linalg.cython_blas.__pyx_capi__
-assert scipy.linalg.det([[2.0]]) == 2
-"""
-
-
-def test_scipy_imports_as_usual_after_the_engine_has_borrowed_its_lapack():
-    assert "CPU engine: loaded" in run("-c", LATER_SCIPY)

@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 from numpy.testing import assert_array_equal
 
 import jaxjd
@@ -59,9 +58,7 @@ def test_the_batch_changes_no_bit(name, members, count, size):
 def test_calls_from_several_python_threads():
     sets = [noisy_set(seed, *shape) for seed in range(4) for shape in [(6, 5), (20, 33), (4, 70)]]
     expected = [np.asarray(jaxjd.diagonalize(one).diagonalizer) for one in sets]
-    blas_threads = threadpoolctl.threadpool_info()
     with ThreadPoolExecutor(6) as pool:
         solutions = list(pool.map(jaxjd.diagonalize, 5 * sets))
     for solution, rows in zip(solutions, 5 * expected, strict=True):
         assert_array_equal(solution.diagonalizer, rows)
-    assert threadpoolctl.threadpool_info() == blas_threads

@@ -41,6 +41,15 @@ def test_the_size_of_the_entries_changes_no_filter(name, dtype):
         assert degrees_off(solution.diagonalizer, expected.diagonalizer) < 0.05, exponent
 
 
+@both_precisions
+def test_asymmetry_is_refused_at_any_size(dtype):
+    matrices = MATRICES.astype(dtype)
+    matrices[1, 0, 1] += 50
+    for exponent in exponents(dtype, matrices):
+        with pytest.raises(ValueError, match=r"matrices\[1\] is not symmetric"):
+            jaxjd.pham(np.ldexp(matrices, exponent))
+
+
 @pytest.mark.parametrize("unit", [1e-300, 1e-45, 1e39, 1e300])
 def test_weights_in_double_precision_need_not_fit_in_single(unit):
     matrices = MATRICES.astype("f4")

@@ -9,17 +9,20 @@ import importlib.util
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 SOURCES = Path(__file__).parent / "src"
 #: Where the libraries lie, below the folder that holds the package.
 LIBRARIES = Path("jaxjd", "_solvers", "cpu", "lib")
-#: A build that failed leaves its reason in this file, for `show_config`.
+#: A build that failed leaves its reason in this file, for the loader.
 FAILURE = "failure.txt"
 
 #: Each instruction set is a library of its own, so the linker cannot mix up their inline functions.
@@ -27,15 +30,65 @@ INSTRUCTION_SETS = {"baseline": [], "avx2": ["-mavx2", "-mfma"]}
 _FLAGS = ["-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-pthread"]
 _NUMERICS = ["-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 #: These hold no vector code, and are compiled once for all instruction sets.
-_SHARED = {"handler.cc", "team.cc"}
+_SHARED = {"handler.cc", "processor.cc", "team.cc", "watch.cc"}
+#: The oldest systems that wheels serve. JAX's own wheels need about the same.
+_GLIBC, _MACOS = "2.28", "11.0"
 
 
-def library_name(instruction_set: str) -> str:
-    """Return a file name that changes with the sources, so that a stale library is never loaded."""
-    digest = hashlib.sha256()
-    for path in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cc")]):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"engine-{digest.hexdigest()[:12]}-{instruction_set}.so"
+class Target(NamedTuple):
+    """The `system` and the `machine` to build for, by Zig's names.
+
+    A `portable` build is made by Zig, whose libraries hold their own C++ runtime.
+    """
+
+    system: str
+    machine: str
+    portable: bool
+
+    @classmethod
+    def here(cls) -> "Target":
+        system = {"win32": "windows", "darwin": "macos"}.get(sys.platform, sys.platform)
+        # On Windows for ARM, an x86-64 Python is emulated, and `platform` tells of the processor.
+        machine = sysconfig.get_platform()[4:] if system == "windows" else platform.machine()
+        machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(machine.lower(), machine)
+        return cls(system, machine, system == "windows")
+
+    def compiler(self) -> list[str]:
+        """Return the command. Unless the build is portable, `CXX` may name another."""
+        if self.portable:
+            # Zig keeps the runtime that it has compiled only while it stays in one place itself.
+            python = os.environ.get("JAXJD_PYTHON_WITH_ZIG", sys.executable)
+            variant = {"linux": f"-gnu.{_GLIBC}", "macos": f".{_MACOS}", "windows": "-gnu"}
+            name = f"{self.machine}-{self.system}{variant[self.system]}"
+            return [python, "-m", "ziglang", "c++", "-target", name, "-g0", "-w"]
+        command = shlex.split(os.environ.get("CXX", "c++"))
+        if self.system == "macos":
+            command += ["-arch", self._apple_machine(), f"-mmacosx-version-min={_MACOS}"]
+        return command
+
+    def wheel_tag(self) -> str:
+        """Return the platform of a wheel. That of a Mac's Python may be one that no tool takes."""
+        if self.system == "macos":
+            tag = f"macosx_{_MACOS}_{self._apple_machine()}"
+        elif self.system == "windows":
+            tag = "win_amd64" if self.machine == "x86_64" else "win_arm64"
+        else:
+            tag = (
+                f"manylinux_{_GLIBC}_{self.machine}" if self.portable else sysconfig.get_platform()
+            )
+        return tag.replace("-", "_").replace(".", "_")
+
+    def library_name(self, instruction_set: str) -> str:
+        """Return a file name that changes with the sources, so a stale library is never loaded."""
+        digest = hashlib.sha256()
+        # Windows would sort paths without regard to case, and git may give it other line ends.
+        for path in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cc")], key=str):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+        suffix = {"windows": "dll", "macos": "dylib"}.get(self.system, "so")
+        return f"engine-{digest.hexdigest()[:12]}-{instruction_set}.{suffix}"
+
+    def _apple_machine(self) -> str:
+        return "arm64" if self.machine == "aarch64" else self.machine
 
 
 def compile_flags() -> list[str]:
@@ -53,40 +106,40 @@ def _run(command: list[str]) -> None:
     sys.stderr.write(finished.stderr)
 
 
-def build(folder: Path, names: Sequence[str] = (), extra_flags: Sequence[str] = ()) -> None:
+def build(
+    folder: Path, target: Target, names: Sequence[str] = (), extra_flags: Sequence[str] = ()
+) -> None:
     """Build the libraries of these instruction sets, by default all. Raise `OSError` on failure.
 
-    The environment variables `CXX` and `CXXFLAGS` choose the compiler and add to its flags.
+    The environment variable `CXXFLAGS` adds to the flags.
     """
-    x86 = platform.machine().lower() in ("x86_64", "amd64")
-    names = names or (list(INSTRUCTION_SETS) if x86 else ["baseline"])
-    compiler = shlex.split(os.environ.get("CXX", "c++"))
-    compiler += [*compile_flags(), *shlex.split(os.environ.get("CXXFLAGS", "")), *extra_flags]
+    names = names or (list(INSTRUCTION_SETS) if target.machine == "x86_64" else ["baseline"])
+    compiler = [*target.compiler(), *compile_flags()]
+    compiler += [*shlex.split(os.environ.get("CXXFLAGS", "")), *extra_flags]
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         commands: dict[str, list[str]] = {}
         objects: dict[str, list[str]] = {name: [] for name in names}
         for source in sorted(SOURCES.glob("*.cc")):
             for name in names:
-                target = "baseline" if source.name in _SHARED else name
-                output = str(Path(scratch, f"{source.stem}-{target}.o"))
-                commands[output] = [
-                    *compiler,
-                    *INSTRUCTION_SETS[target],
-                    "-c",
-                    str(source),
-                    "-o",
-                    output,
-                ]
+                own = "baseline" if source.name in _SHARED else name
+                output = str(Path(scratch, f"{source.stem}-{own}.o"))
+                flags = INSTRUCTION_SETS[own]
+                commands[output] = [*compiler, *flags, "-c", str(source), "-o", output]
                 objects[name].append(output)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(_run, commands.values()))
-        for name in names:
-            _run([*compiler, "-shared", *objects[name], "-o", str(folder / library_name(name))])
+        # A linker may leave more files beside a library. Only a whole set of libraries is kept.
+        libraries = {name: Path(scratch, target.library_name(name)) for name in names}
+        for name, library in libraries.items():
+            strip = ["-s"] if target.portable else []
+            _run([*compiler, *strip, "-shared", *objects[name], "-o", str(library)])
+        for library in libraries.values():
+            shutil.move(library, folder / library.name)
 
 
 if __name__ == "__main__":
     in_place = SOURCES.with_name("lib")
     for stale in in_place.glob("*"):
         stale.unlink()
-    build(in_place)
+    build(in_place, Target.here())

@@ -19,22 +19,44 @@ from jax.interpreters import mlir
 from jaxjd._solvers.contracts import Method
 from jaxjd._solvers.cpu import loader
 from jaxjd._solvers.iterations import jacobi, lbfgs, pham, wedge
-from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
+from jaxjd._solvers.problems.criteria import LeastSquares, LogDet, LogDetOfOne
 from jaxjd._solvers.problems.definite import Definite
 from jaxjd._solvers.problems.semidefinite import RoughSemidefinite, Semidefinite
 from jaxjd._solvers.problems.square import Square, Symmetric
 
-#: What the engine has, in the order of the enums in `src/contracts.h`.
-_KINDS = Definite, Square, Symmetric, Semidefinite, RoughSemidefinite
-_CRITERIA = LogDet, LeastSquares
-_ITERATIONS = lbfgs.iterate, wedge.iterate, wedge.ffdiag, wedge.uwedge, pham.iterate, jacobi.iterate
+#: What the engine has, by the names that `src/handler.cc` knows.
+_KINDS: dict[Any, str] = {
+    Definite: "definite",
+    Square: "square",
+    Symmetric: "symmetric",
+    Semidefinite: "semidefinite",
+    RoughSemidefinite: "rough_semidefinite",
+}
+_CRITERIA: dict[Any, str] = {
+    LogDet: "logdet",
+    LeastSquares: "least_squares",
+    LogDetOfOne: "least_squares",
+}
+_ITERATIONS: dict[Any, str] = {
+    lbfgs.iterate: "lbfgs",
+    wedge.iterate: "wedge",
+    wedge.ffdiag: "ffdiag",
+    wedge.uwedge: "uwedge",
+    pham.iterate: "pham",
+    jacobi.iterate: "jacobi",
+}
 
 
 def serves(method: Method) -> bool:
     """Return whether the engine has this method, and is there."""
     kind = method.kind
-    known = type(kind) in _KINDS and type(kind.criterion) in _CRITERIA
-    return known and method.iterate in _ITERATIONS and loader.load().loaded
+    if not (
+        type(kind) in _KINDS and type(kind.criterion) in _CRITERIA and method.iterate in _ITERATIONS
+    ):
+        return False
+    if not (engine := loader.load()).loaded:
+        loader.warn_of_fallback(engine.detail)
+    return engine.loaded
 
 
 def call_engine(
@@ -42,30 +64,35 @@ def call_engine(
 ) -> Any:
     """Lower to the engine. `present` says which of its optional arrays the call has."""
     kind = method.kind
-    codes = [
-        _KINDS.index(type(kind)),  # type: ignore[arg-type]
-        _CRITERIA.index(type(kind.criterion)),  # type: ignore[arg-type]
-        kind.criterion.orthogonal,
-        _ITERATIONS.index(method.iterate),
-        method.n_components,
-        getattr(kind, "rank", method.n_components),
-        method.follows_init,
-    ]
     return jax.ffi.ffi_lowering(loader.TARGET)(
         context,
         *operands,
-        codes=np.array(codes, np.int64),
-        slack=np.float64(getattr(kind, "slack", 0)),
-        present=np.int64(sum(there << place for place, there in enumerate(present))),
+        kind=_KINDS[type(kind)],
+        criterion=_CRITERIA[type(kind.criterion)],
+        iteration=_ITERATIONS[method.iterate],
+        orthogonal=kind.criterion.orthogonal,
+        follows_init=method.follows_init,
         backward=backward,
+        n_components=np.int64(method.n_components),
+        rank=np.int64(getattr(kind, "rank", method.n_components)),
+        present=np.int64(sum(there << place for place, there in enumerate(present))),
+        slack=np.float64(getattr(kind, "slack", 0)),
     )
 
 
-def may_use_engine(context: Any) -> bool:
-    """Return whether a program that is lowered for a CPU will run here, on one device."""
-    module = context.module_context
-    alone = getattr(module.axis_context, "num_devices", 1) == 1
-    return alone and not module.lowering_parameters.for_export
+def runs_here_alone(context: Any) -> bool:
+    """Return whether a program that is lowered for a CPU will run here, on one device.
+
+    JAX has no public way to tell an export. Should this one go, JAX's code serves every program.
+    """
+    try:
+        module = context.module_context
+        alone = getattr(module.axis_context, "num_devices", 1) == 1
+        return alone and not module.lowering_parameters.for_export
+    except AttributeError:
+        reason = f"this release of jaxjd does not know how JAX {jax.__version__} marks an export"
+        loader.warn_of_fallback(reason, "python -m pip install --upgrade jaxjd")
+        return False
 
 
 def new_primitive(
@@ -81,7 +108,7 @@ def new_primitive(
             return jax.jit(functools.partial(primitive.bind, **choices))(*operands)  # type: ignore[no-any-return]
 
     def lower_on_cpu(context: Any, *operands: Any, **choices: Any) -> Any:
-        lowered = on_engine(context, *operands, **choices) if may_use_engine(context) else None
+        lowered = on_engine(context, *operands, **choices)
         return lower_to_jax(context, *operands, **choices) if lowered is None else lowered
 
     mlir.register_lowering(primitive, lower_to_jax)

@@ -51,9 +51,11 @@ def _in_jax(*operands: Array, tree: Any, method: Method, narrow: bool, **_: bool
 def _on_engine(
     context: Any, *operands: Any, tree: Any, method: Method, on_engine: bool, **_: bool
 ) -> Any:
+    if not (on_engine and lowering.runs_here_alone(context)):
+        return None
     inputs = tree.unflatten(operands)
-    present = [inputs.init is not None, inputs.turn is not None]
-    return lowering.call_engine(context, operands, method, present, False) if on_engine else None
+    present = [one is not None for one in (inputs.init, inputs.turn, inputs.ticket)]
+    return lowering.call_engine(context, operands, method, present, False)
 
 
 _solve_p = lowering.new_primitive("jaxjd_solve", _in_jax, _on_engine)

@@ -77,7 +77,7 @@ def _in_jax(*operands: Array, choice: _Map) -> list[Array]:
 
 
 def _on_engine(context: Any, *operands: Any, choice: _Map) -> Any:
-    if not (choice.on_engine and choice.transposed):
+    if not (choice.on_engine and choice.transposed and lowering.runs_here_alone(context)):
         return None
     present = [choice.split(operands)[0].init is not None]
     present += [

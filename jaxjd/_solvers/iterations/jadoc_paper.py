@@ -16,6 +16,7 @@ from jaxjd._numerics.linalg import adjoint, squared
 from jaxjd._solution import Status
 from jaxjd._solvers.contracts import Criterion, Limits, Outcome
 from jaxjd._solvers.iterations.loop import Loop
+from jaxjd._solvers.iterations.stopping import may_go_on
 from jaxjd._solvers.problems.criteria import LogDet
 from jaxjd._solvers.problems.sets import FactoredSet
 
@@ -99,8 +100,9 @@ def _gradient_rms(state: _State) -> Array:
 
 
 def _running(limits: Limits, state: _State) -> Array:
-    stop = (_gradient_rms(state) <= limits.tol) & (state.num_steps >= _MIN_STEPS)
-    return ~stop & (state.num_steps < limits.max_steps)
+    error = _gradient_rms(state)
+    stop = (error <= limits.tol) & (state.num_steps >= _MIN_STEPS)
+    return ~stop & may_go_on(limits, state.num_steps, error)
 
 
 def _advance(_: None, limits: Limits, state: _State) -> _State:

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxjd._numerics.linalg import epsilon, is_single
+from jaxjd._progress import note_steps
 from jaxjd._solution import Status
 from jaxjd._solvers.contracts import Limits, Outcome
 
@@ -124,4 +126,15 @@ def stalled_if(unresolved: Array, outcome: Outcome) -> Outcome:
 def has_work_left(limits: Limits, state: Any) -> Array:
     """Return whether a state that has a `progress` should take another step."""
     progress: Progress = state.progress
-    return ~progress.done & (progress.num_steps < limits.max_steps)
+    return ~progress.done & may_go_on(limits, progress.num_steps, progress.error)
+
+
+def may_go_on(limits: Limits, num_steps: Array, error: Array) -> Array:
+    """Return whether the limits allow another step. A call that is watched asks the host too."""
+    allowed = num_steps < limits.max_steps
+    if limits.ticket is None:
+        return allowed
+    answer, notes = jax.ShapeDtypeStruct((), bool), lax.stop_gradient((num_steps, error))
+    return allowed & jax.pure_callback(  # type: ignore[no-any-return]
+        note_steps, answer, limits.ticket, *notes, vmap_method="broadcast_all"
+    )

@@ -97,7 +97,7 @@ def _search(method: Method, inputs: Inputs, setting: _Setting) -> Outcome:
     if inputs.init is not None:
         init, passed[Status.BAD_INIT] = _start_from(inputs.init, setting.basis, orthogonal)
     valid = jnp.all(jnp.stack(list(passed.values())))
-    limits = Limits(inputs.tol, jnp.where(valid, inputs.max_steps, 0))
+    limits = Limits(inputs.tol, jnp.where(valid, inputs.max_steps, 0), ticket=inputs.ticket)
     search = Search(setting.problem, setting.basis, setting.findings, init, limits, inputs.turn)
     rows, num_steps, status = method.kind.search(method.iterate, search)
     rows = cholesky_orthonormalize(rows) if orthogonal else rows

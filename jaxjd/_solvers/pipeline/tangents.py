@@ -19,6 +19,7 @@ from jaxjd._solution import Solution, has_result
 from jaxjd._solvers.contracts import Inputs, Method
 from jaxjd._solvers.pipeline.order import references_of
 from jaxjd._solvers.pipeline.units import shares_of, units_of
+from jaxjd._solvers.problems.criteria import DiagonalCriterion
 from jaxjd._solvers.problems.derivative import newton_step
 from jaxjd._solvers.problems.kind import DenseKind
 
@@ -64,7 +65,8 @@ class Tangents(NamedTuple):
 def is_direct(method: Method, inputs: Inputs) -> bool:
     """Return whether `direct_tangents` applies."""
     whole = isinstance(method.kind, DenseKind) and method.kind.confined
-    return whole and method.n_components == inputs.matrices.shape[-1]
+    by_diagonals = isinstance(method.kind.criterion, DiagonalCriterion)
+    return whole and by_diagonals and method.n_components == inputs.matrices.shape[-1]
 
 
 def _keeping_the_form(step: Array, rows: Array, references: Array) -> Array:

@@ -25,6 +25,7 @@ from jaxjd._numerics.linalg import (
     logdet,
     magnitude,
     off_diagonal,
+    squared,
 )
 from jaxjd._solvers.contracts import Evaluation, MatrixSet
 from jaxjd._solvers.problems.curvature import PairCurvature, allowed_part
@@ -39,7 +40,7 @@ def _shear(step: Array, rows: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class DiagonalCriterion(abc.ABC):
-    """A `Criterion` that depends on the diagonals alone."""
+    """A `CongruenceCriterion` whose objective depends on the diagonals alone."""
 
     orthogonal: bool
     rough: bool = False
@@ -141,6 +142,11 @@ def _curvature(
 class LogDet(DiagonalCriterion):
     """`φ = ½ Σ_k w_k log d_ik`: Pham's criterion, and Flury's under orthogonality."""
 
+    loss_degree = 0
+
+    def loss(self, stack: Array, weights: Array) -> Array:
+        return jnp.sum(weights * nondiagonality(stack))
+
     def terms(self, diagonals: Array, weights: Array) -> tuple[Array, Array]:
         return 0.5 * jnp.sum(weights * jnp.log(diagonals)), weights / diagonals
 
@@ -162,6 +168,11 @@ class LeastSquares(DiagonalCriterion):
     FFDIAG and U-WEDGE stop where `Σ_k w_k d_ik (B C_k B*)_ij = 0` for all `i ≠ j`. That
     is a saddle point of the objective with `φ = ¼ log Σ_k w_k d_ik²`.
     """
+
+    loss_degree = 2
+
+    def loss(self, stack: Array, weights: Array) -> Array:
+        return jnp.sum(weights * jnp.sum(squared(off_diagonal(stack)), (1, 2)))
 
     def terms(self, diagonals: Array, weights: Array) -> tuple[Array, Array]:
         power = jnp.sum(weights * diagonals**2, 1, keepdims=True)
@@ -198,3 +209,10 @@ class LeastSquares(DiagonalCriterion):
     def _unit(power: Array) -> Array:
         # The floor keeps components that are mere rounding noise from counting.
         return 0.5 * (power[:, None] + power) + epsilon(power.dtype) * magnitude(power)
+
+
+class LogDetOfOne(LeastSquares):
+    """The log-det loss of one matrix alone, whose eigenvectors least squares finds."""
+
+    loss_degree = LogDet.loss_degree
+    loss = LogDet.loss  # type: ignore[assignment]

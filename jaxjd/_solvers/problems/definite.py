@@ -1,4 +1,4 @@
-"""Positive definite matrices, with the log-det loss."""
+"""Positive definite matrices, as the log-det loss needs them."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ def _usable(matrices: Array, problem: Problem, findings: Findings) -> Array:
 
 
 class Definite(DenseKind):
-    """Positive definite matrices, with the log-det loss."""
+    """Positive definite matrices."""
 
     def examine(self, problem: Problem, basis: Array | None) -> Findings:
         return Findings(rank.definite_members(problem, basis))
@@ -45,7 +45,7 @@ class Definite(DenseKind):
         stack = hermitian_part(stack)
         usable = (weights > 0) | jnp.isfinite(nondiagonality(lax.stop_gradient(stack)))
         stack = jnp.where(usable[:, None, None], stack, identity_like(stack))
-        return jnp.sum(weights * nondiagonality(stack))
+        return self.criterion.loss(stack, weights)  # type: ignore[no-any-return]
 
     def explain_unusable(self, refused: RefusedProblem) -> str:
         orthogonal = self.criterion.orthogonal

@@ -59,6 +59,7 @@ class Fitted(Symmetric):
     """Hermitian matrices, with the loss `Σ w_k ‖C_k − A Λ_k A*‖²` for an N×M matrix `A`."""
 
     confined = False
+    loss_degree = 2
 
     def _on_axes(self, mixing: Array, problem: Problem) -> tuple[PatternSet, Array]:
         """Return the set and the patterns along the principal axes of the set, and those axes.

@@ -35,8 +35,11 @@ class BaseKind:
     criterion: Any
 
     hermitian = True
-    loss_degree = 0
     confined = True
+
+    @property
+    def loss_degree(self) -> int:
+        return 0
 
     def in_full(self) -> Self:
         return self
@@ -56,7 +59,7 @@ class BaseKind:
 
 
 class CongruenceKind(BaseKind, abc.ABC):
-    """A kind that is solved by a `DiagonalCriterion` on the matrices `B C_k B*`."""
+    """A kind that is solved by a `CongruenceCriterion` on the matrices `B C_k B*`."""
 
     @abc.abstractmethod
     def matrix_set(self, problem: Problem, findings: Findings) -> MatrixSet:
@@ -111,9 +114,13 @@ class CongruenceKind(BaseKind, abc.ABC):
 class DenseKind(CongruenceKind):
     """A kind whose solution and loss depend on the matrices `D_k = B C_k B*` alone."""
 
-    @abc.abstractmethod
+    @property
+    def loss_degree(self) -> int:
+        return self.criterion.loss_degree  # type: ignore[no-any-return]
+
     def loss(self, stack: Array, weights: Array) -> Array:
-        """Return the loss that the user sees, for the matrices `D_k`."""
+        """Return the criterion's loss of the matrices `D_k`."""
+        return self.criterion.loss(hermitian_part(stack) if self.hermitian else stack, weights)  # type: ignore[no-any-return]
 
     def without_levels(self, matrices: Array) -> tuple[Array, Array]:
         """Return the matrices less multiples (K,) of the identity that have no say in `B`."""
@@ -132,7 +139,7 @@ class DenseKind(CongruenceKind):
         stacks: tuple[Array, Array],
         weights: tuple[Array, Array | None],
     ) -> tuple[PairHessian, Array]:
-        """Return the Hessian at the solution `rows`, and the change of the gradient there.
+        """Return the Hessian of a `DiagonalCriterion` at `rows`, and the change of its gradient.
 
         `stacks` holds `D_k` and `B dC_k B*`, and `weights` holds the weights and their change.
         """

@@ -50,6 +50,10 @@ class SideBySide(NamedTuple):
 
         return diagonals, contract
 
+    def stack(self) -> Array:
+        """Return the matrices as (K, N, N)."""
+        return jnp.swapaxes(self.matrices, 0, 1)
+
 
 class DenseSet(NamedTuple):
     """Hermitian matrices (K, N, N), and weights that sum to 1."""

@@ -1,4 +1,4 @@
-"""Square matrices of any sign, with the least-squares loss."""
+"""Square matrices of any sign, as the least-squares loss takes them."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,12 @@ from jaxjd._numerics.linalg import (
     hermitian_part,
     inverse_cholesky,
     magnitude,
-    off_diagonal,
-    squared,
     weighted_sum,
 )
 from jaxjd._solution import Status
 from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, RefusedProblem, Search
 from jaxjd._solvers.problems import rank, starts
+from jaxjd._solvers.problems.criteria import LeastSquares
 from jaxjd._solvers.problems.kind import DenseKind
 from jaxjd._solvers.problems.pencil import is_unsolvable_pair
 from jaxjd._solvers.problems.sets import AnchoredSet, DenseSet, LevelFreeSet, without_common_level
@@ -32,7 +31,11 @@ class Square(DenseKind):
     """Any square matrices. Without orthogonality, the notes are the matrix to whiten by."""
 
     hermitian = False
-    loss_degree = 2
+
+    @property
+    def _ignores_levels(self) -> bool:
+        """Whether multiples of the identity have no say in the criterion."""
+        return isinstance(self.criterion, LeastSquares) and self.criterion.orthogonal
 
     def sides(self, matrices: Array, weights: Array) -> tuple[Array, Array]:
         """Split a complex `C` into `H + iS` with Hermitian `H` and `S`.
@@ -80,14 +83,14 @@ class Square(DenseKind):
 
     def matrix_set(self, problem: Problem, findings: Findings) -> DenseSet:
         parts = self.hermitian_parts(problem)
-        if self.criterion.orthogonal:
+        if self._ignores_levels:
             return LevelFreeSet(without_common_level(parts.matrices)[0], parts.weights)
         return parts
 
     def precise_set(self, rows: Array, problem: Problem, findings: Findings) -> AnchoredSet:
         orthogonal = self.criterion.orthogonal
         matrices = AnchoredSet.of(rows, *self.sides(problem.given, problem.weights), orthogonal)
-        return matrices.level_free() if orthogonal else matrices
+        return matrices.level_free() if self._ignores_levels else matrices
 
     def default_start(self, matrices: DenseSet, findings: Findings) -> Array:
         if self.criterion.orthogonal:
@@ -109,16 +112,12 @@ class Square(DenseKind):
         )
 
     def without_levels(self, matrices: Array) -> tuple[Array, Array]:
-        if not self.criterion.orthogonal:
+        if not self._ignores_levels:
             return super().without_levels(matrices)
         # Only a level that outweighs the rest is subtracted exactly, and hides no weak component.
         rest, levels = without_common_level(matrices)
         common = 2 * jnp.max(jnp.abs(rest), (1, 2)) < jnp.abs(levels)
         return jnp.where(common[:, None, None], rest, matrices), jnp.where(common, levels, 0)
-
-    def loss(self, stack: Array, weights: Array) -> Array:
-        stack = hermitian_part(stack) if self.hermitian else stack
-        return jnp.sum(weights * jnp.sum(squared(off_diagonal(stack)), (1, 2)))
 
     def explain_unusable(self, refused: RefusedProblem) -> str:
         _, matrices = rank.members_in_use(refused)
@@ -139,7 +138,7 @@ class Square(DenseKind):
 
 
 class Symmetric(Square):
-    """Hermitian matrices of any sign, with the least-squares loss."""
+    """Hermitian matrices of any sign."""
 
     hermitian = True
 

@@ -1,4 +1,4 @@
-// What the handler gives to a solve, and what it gets back. `lowering.py` has the same codes.
+// What the handler gives to a solve, and what it gets back.
 #pragma once
 
 #include <cstdint>
@@ -7,18 +7,19 @@
 
 namespace jaxjd {
 
+// A test holds these numbers to those of `jaxjd.Status`.
 enum class Status : std::uint8_t {
-  kConverged,
-  kMaxSteps,
-  kStalled,
-  kNotFinite,
-  kBadWeights,
-  kNotSymmetric,
-  kNotDefinite,
-  kBadInit,
-  kBadOption,
-  kBreakdown,
-  kNoSolution,
+  kConverged = 0,
+  kMaxSteps = 1,
+  kStalled = 2,
+  kNotFinite = 3,
+  kBadWeights = 4,
+  kNotSymmetric = 5,
+  kNotDefinite = 6,
+  kBadInit = 7,
+  kBadOption = 8,
+  kBreakdown = 9,
+  kNoSolution = 10,
 };
 
 inline bool has_result(Status status) {

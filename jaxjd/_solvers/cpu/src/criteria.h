@@ -14,7 +14,7 @@ namespace jaxjd {
 // diagonal entry by the squares above it, which keeps the digits of a loss near zero.
 template <class T>
 double nondiagonality(View<T> matrix) {
-  if (!cholesky(matrix)) return kNaN;
+  if (!cholesky<T>(matrix)) return kNaN;
   double total = 0, excess = 0;
   for (Index j = 0; j < matrix.cols; j += kLanes<T>) {
     DoubleVector above{};
@@ -68,7 +68,7 @@ class Criterion {
         mirrored_(size, size),
         spare_(size, size) {}
 
-  void evaluate(View<T> columns, Evaluation<T>& point, bool at_origin = false) {
+  void evaluate(Input<T> columns, Evaluation<T>& point, bool at_origin = false) {
     constexpr double kClosestByMatmuls = 1e-8;
     const View<T> gradient = point.gradient;
     set.project(team, loss, columns, at_origin, diagonals, gradient);
@@ -127,7 +127,7 @@ class Criterion {
   }
 
  private:
-  void store(const View<R>& field, Index i, Index j, Vector values) const {
+  void store(Matrix<R>& field, Index i, Index j, Vector values) const {
     field.store(i, j, first_lanes(size - j, values, 1));
   }
 
@@ -162,7 +162,7 @@ class Criterion {
   }
 
   // Subtracts the profiles of each pair before it sums over k.
-  void sum_by_pairs(View<T> columns, Evaluation<T>& point) const {
+  void sum_by_pairs(Input<T> columns, Evaluation<T>& point) const {
     const Matrix<T> stack = set.stack_at(team, columns);
     Curvature<T>& curvature = point.curvature;
     point.gradient.assign([&](Index i, Index j) {

@@ -30,7 +30,7 @@ class Curvature {
         mirror_(orthogonal ? 0 : size, size) {}
 
   // Returns the error at this gradient, and sets the floor for the steps from there.
-  double assess(View<T> gradient) {
+  double assess(Input<T> gradient) {
     constexpr R kAnglePerTol = 10;
     constexpr double kMaxFloor = 0.01;
     if (!orthogonal_) adjoint<T>(gradient, mirror_);
@@ -72,7 +72,7 @@ class Curvature {
   }
 
   // The largest norm of a column of the balanced step.
-  double length(View<T> step) const {
+  double length(Input<T> step) const {
     Vector longest{};
     for (Index j = 0; j < step.cols; j += kLanes<T>) {
       Vector total{};
@@ -88,7 +88,7 @@ class Curvature {
   // The least eigenvalue of any pair of different components.
   double least_eigenvalue() const {
     double least = kInfinity;
-    for (Index i = 0; i < skew.rows; ++i) {
+    for (Index i = 0; i < skew.rows(); ++i) {
       for (Index j = 0; j < i; ++j) {
         least = std::min<double>({least, skew.at(i, j), orthogonal_ ? least : hermitian.at(i, j)});
       }
@@ -108,7 +108,7 @@ class Curvature {
 
   // Calls `visit(part, eigenvalues, balance)` for the skew part and any Hermitian one.
   template <class Visit>
-  void each_part(const View<T>& gradient, Index i, Index j, Visit visit) const {
+  void each_part(const ConstView<T>& gradient, Index i, Index j, Visit visit) const {
     const Pack<T> own = gradient.load(i, j);
     if (orthogonal_) return visit(own * weight.load(i, j), skew.load(i, j), splat<Vector>(1));
     const Vector balance = weight.load(i, j);
@@ -119,7 +119,7 @@ class Curvature {
 
   bool orthogonal_;
   double floor_ = 0;
-  Matrix<T> mirror_;
+  mutable Matrix<T> mirror_;
 };
 
 }  // namespace jaxjd

@@ -11,21 +11,21 @@ class Definite final : public DenseKind<T> {
  public:
   using DenseKind<T>::DenseKind;
 
-  bool examine(View<T> basis) override {
+  bool examine(Input<T> basis) override {
     if (!this->are_definite(problem_.used(), basis)) return false;
     this->restrict_to(basis);
     this->weights_ = problem_.weights;
     this->stack_ = problem_.used();
     if (this->is_level_free()) {
-      level_free_ = copy_of(problem_.used());
-      for (Index k = 0; k < problem_.count(); ++k) remove_common_level(level_free_.member(k));
+      level_free_ = copy_of<T>(problem_.used());
+      for (Index k = 0; k < problem_.count(); ++k) remove_common_level<T>(level_free_.member(k));
       this->stack_ = level_free_;
     }
-    this->reference_ = weighted_sum(problem_.weights, problem_.used());
+    this->reference_ = weighted_sum<T>(problem_.weights, problem_.used());
     return true;
   }
 
-  double measure(View<T> columns, View<T> diagonals) override {
+  double measure(Input<T> columns, View<T> diagonals) override {
     std::vector<double> losses(problem_.count());
     each_congruence<T>(this->team_, problem_.stack, columns, Symmetry::kHermitian,
                        [&](Index k, View<T> member) {

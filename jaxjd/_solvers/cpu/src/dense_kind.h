@@ -14,14 +14,14 @@ class DenseKind : public Kind<T> {
   using Kind<T>::Kind;
 
   Matrix<T> default_start() const override {
-    if (method_.orthogonal) return starts::orthogonal_start(team_, stack_, weights_);
+    if (method_.orthogonal) return starts::orthogonal_start<T>(team_, stack_, weights_);
     return starts::whitened_start<T>(team_, stack_, weights_, reference_, problem_.eps);
   }
 
   void adopt(View<T> start) const override {
     if (method_.orthogonal) return;
-    const Matrix<double> powers(1, start.cols);
-    const Matrix<T> image(start.rows, start.cols);
+    Matrix<double> powers(1, start.cols);
+    Matrix<T> image(start.rows, start.cols);
     for (Index k = 0; k < stack_.members(); ++k) {
       multiply<T>(team_, stack_.member(k), Left::kPlain, start, image);
       powers.assign([&](Index, Index j) {
@@ -37,10 +37,10 @@ class DenseKind : public Kind<T> {
  protected:
   using Kind<T>::team_, Kind<T>::method_, Kind<T>::problem_;
 
-  std::unique_ptr<Set<Single<T>>> rough_set(View<T> columns) const override {
+  std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const override {
     return transformed<Single<T>>(columns);
   }
-  std::unique_ptr<Set<T>> precise_set(View<T> columns) const override {
+  std::unique_ptr<Set<T>> precise_set(Input<T> columns) const override {
     return transformed<T>(columns);
   }
 
@@ -49,12 +49,12 @@ class DenseKind : public Kind<T> {
   bool is_level_free() const { return method_.orthogonal && method_.loss == Loss::kLeastSquares; }
 
   // Whether all matrices are positive definite within `basis`, as in problems/rank.py.
-  bool are_definite(View<T> stack, View<T> basis) const {
+  bool are_definite(Input<T> stack, Input<T> basis) const {
     const Index size = stack.cols;
     std::atomic<bool> definite{true};
     in_parts(
         team_, stack.members(), work_of<T>(stack.rows, size, size), [&](Index first, Index last) {
-          const Matrix<T> shifted(size, size);
+          Matrix<T> shifted(size, size);
           Team alone;
           for (Index k = first; k < last; ++k) {
             copy<T, T>(stack.member(k), shifted);
@@ -68,26 +68,25 @@ class DenseKind : public Kind<T> {
                   i, i,
                   number<T>(variance - problem_.singular_level() * (std::abs(variance) + blur)));
             }
-            if (!(basis.rows > 0 ? cholesky<T>(congruence<T>(alone, shifted, basis))
-                                 : cholesky<T>(shifted)))
-              definite = false;
+            Matrix<T> within = basis.rows > 0 ? congruence<T>(alone, shifted, basis) : Matrix<T>();
+            if (!cholesky<T>(basis.rows > 0 ? within : shifted)) definite = false;
           }
         });
     return definite;
   }
 
   // `examine` sets these: the Hermitian matrices to search on, and what to whiten them by.
-  View<T> stack_;
+  ConstView<T> stack_;
   std::vector<double> weights_;
   Matrix<T> reference_;
 
  private:
   template <class To>
-  std::unique_ptr<Set<To>> transformed(View<T> columns) const {
+  std::unique_ptr<Set<To>> transformed(Input<T> columns) const {
     Matrix<To> result(stack_.rows, stack_.cols);
-    each_congruence(team_, stack_, columns, Symmetry::kHermitian, [&](Index k, View<T> member) {
-      if (is_level_free()) remove_common_level(member);
-      copy(member, result.member(k));
+    each_congruence<T>(team_, stack_, columns, Symmetry::kHermitian, [&](Index k, View<T> member) {
+      if (is_level_free()) remove_common_level<T>(member);
+      copy<To, T>(member, result.member(k));
     });
     return std::make_unique<DenseSet<To>>(std::move(result), weights_);
   }

@@ -1,13 +1,13 @@
-// Eigenvectors of a Hermitian matrix: by reflections and implicit QL steps, or by LAPACK.
+// Eigenvectors of a Hermitian matrix, and singular vectors. What fails to converge is NaN, which
+// ends the solve as a breakdown.
 #pragma once
 
 #include <numeric>
 
-#include "linalg.h"
+#include "tridiagonal.h"
 
 namespace jaxjd {
 
-constexpr Index kLargestOwnEigenproblem = 64;
 // An eigendecomposition takes as long as this many products of its size.
 constexpr double kEigenWork = 20;
 
@@ -21,120 +21,112 @@ inline std::vector<Index> falling_order(const std::vector<double>& keys) {
   return order;
 }
 
-// Returns the unitary `Z` that makes `Z A Z*` real and tridiagonal, with these two diagonals.
+// Returns the `count` leading eigenvectors as columns, and all eigenvalues in falling order.
 template <class T>
-Matrix<T> tridiagonalize(View<T> matrix, std::vector<double>& main, std::vector<double>& side) {
-  const Index size = matrix.rows;
-  Matrix<T> rows = identity<T>(size);
-  const Matrix<T> normal(1, size), image(1, size);
-  for (Index j = 0; j + 2 < size; ++j) {
-    // The reflection is `I - u* u`, for the row `u = normal`.
-    copy(matrix.band(j, 1), normal);
-    for (Index i = 0; i <= j; ++i) normal.set(0, i, T{});
-    const double length = std::sqrt(inner<T>(normal, normal));
-    if (length < 1e-150) continue;
-    const T first = normal.at(0, j + 1), reach = phase(first) * length;
-    normal.set(0, j + 1, first + reach);
-    scale<T>(normal, 1 / std::sqrt(length * (length + modulus(first))));
-    matrix.set(j, j + 1, -reach);
-
-    const Index rest = size - j - 1;
-    const View<T> tail{normal.re + j + 1, kIsComplex<T> ? normal.im + j + 1 : nullptr, 1, rest,
-                       normal.stride};
-    multiply<T>(tail, Left::kPlain, matrix.band(j + 1, rest), image);
-    add<T>(normal, -0.5 * inner<T>(normal, image), image);
-    for (Index i = j + 1; i < size; ++i) {
-      add_row<T>(image, 0, -conj(normal.at(0, i)), matrix, i, j);
-      add_row<T>(normal, 0, -conj(image.at(0, i)), matrix, i, j);
-    }
-    multiply<T>(tail, Left::kPlain, rows.band(j + 1, rest), image);
-    for (Index i = j + 1; i < size; ++i) add_row<T>(image, 0, -conj(normal.at(0, i)), rows, i);
-  }
-  T turn = number<T>(1);
-  for (Index i = 0; i < size; ++i) {
-    scale_row<T>(rows, i, turn);
-    const T next = i + 1 < size ? matrix.at(i, i + 1) : T{};
-    main[i] = real(matrix.at(i, i));
-    side[i] = modulus(next);
-    turn = turn * phase(next);
-  }
-  return rows;
-}
-
-// One QL step with Wilkinson's shift, on the unreduced block from `low` to `high`.
-template <class T>
-void chase_bulge(std::vector<double>& main, std::vector<double>& side, Index low, Index high,
-                 View<T> rows) {
-  const double half_gap = (main[low + 1] - main[low]) / 2, coupling = squared(side[low]);
-  const double spread = std::copysign(std::sqrt(squared(half_gap) + coupling), half_gap);
-  double pivot = main[high] - main[low] + coupling / (half_gap + spread);
-  double sine = 1, cosine = 1, moved = 0;
-  for (Index i = high - 1; i >= low; --i) {
-    const double bulge = sine * side[i], kept = cosine * side[i];
-    const double length = std::sqrt(squared(bulge) + squared(pivot));
-    side[i + 1] = length;
-    if (length == 0) {
-      main[i + 1] -= moved;
-      side[high] = 0;
-      return;
-    }
-    sine = bulge / length;
-    cosine = pivot / length;
-    const double lower = main[i + 1] - moved, mixed = (main[i] - lower) * sine + 2 * cosine * kept;
-    moved = sine * mixed;
-    main[i + 1] = lower + moved;
-    pivot = cosine * mixed - kept;
-    for (Index j = 0; j < rows.cols; j += kLanes<T>) {
-      const Pack<T> upper_row = rows.load(i, j), lower_row = rows.load(i + 1, j);
-      rows.store(i, j, upper_row * cosine - lower_row * sine);
-      rows.store(i + 1, j, upper_row * sine + lower_row * cosine);
-    }
-  }
-  main[low] -= moved;
-  side[low] = pivot;
-  side[high] = 0;
-}
-
-// Returns the adjoints of the `count` leading eigenvectors as rows, and their eigenvalues.
-template <class T>
-Matrix<T> eigenvectors(View<T> given, Index count, std::vector<double>& values) {
-  constexpr int kMostSteps = 60;
+Matrix<T> eigenvectors(Input<T> given, Index count, std::vector<double>& values) {
+  // This many columns at a time stay in the cache while all transforms pass over them.
+  constexpr Index kStrip = 12 * kLanes<T>;
   const Index size = given.rows;
-  if (size > kLargestOwnEigenproblem) return lapack::eigenvectors(given, count, values);
-  const double unit = magnitude(given);
-  const Matrix<T> matrix = copy_of(given);
+  const double unit = magnitude<T>(given);
+  Matrix<T> matrix = copy_of<T>(given), columns(size, count);
   scale<T>(matrix, 1 / unit);
-  std::vector<double> main(size), side(size);
-  const Matrix<T> rows = tridiagonalize<T>(matrix, main, side);
-  const auto coupled = [&](Index i) {
-    return std::abs(side[i]) >
-           0.5 * kEpsilon<T> * (std::abs(main[i]) + std::abs(main[i + 1])) + 1e-100;
+  Tridiagonal<T> reflections(std::move(matrix));
+  Rotations<Real<T>> rotations;
+  const bool found = rotations.diagonalize(reflections.main, reflections.side) && unit < kInfinity;
+  const std::vector<Index> order = falling_order(reflections.main);
+  values.resize(size);
+  for (Index j = 0; j < size; ++j) {
+    values[j] = found ? reflections.main[order[j]] * unit : kNaN;
+    if (j < count) columns.set(order[j], j, number<T>(found ? 1 : kNaN));
+  }
+  const auto carry_back = [&](View<T> strip) {
+    stop_if_asked();
+    rotations.carry_back(strip.real_part());
+    reflections.carry_back(strip);
   };
-  for (Index low = 0; low + 1 < size; ++low) {
-    for (int step = 0; step < kMostSteps && coupled(low); ++step) {
-      Index high = low + 1;
-      while (high + 1 < size && coupled(high)) ++high;
-      chase_bulge<T>(main, side, low, high, rows);
-    }
+  if (count <= kStrip) carry_back(columns);
+  for (Index left = 0; count > kStrip && left < count; left += kStrip) {
+    const View<T> place = columns.view().block(0, size, left, std::min(kStrip, count - left));
+    Matrix<T> strip = copy_of<T>(place);
+    carry_back(strip);
+    copy<T, T>(strip, place);
   }
-  const std::vector<Index> order = falling_order(main);
-  Matrix<T> result(count, size);
-  values.resize(count);
-  for (Index i = 0; i < count; ++i) {
-    copy(rows.band(order[i], 1), result.band(i, 1));
-    values[i] = main[order[i]] * unit;
-  }
-  return result;
+  return columns;
 }
 
-// Returns the `count` leading eigenvectors as columns. If `roughly`, a large problem is solved in
-// single precision.
+// Returns the `count` leading eigenvectors as columns, found in single precision if `roughly`.
 template <class T>
-Matrix<T> leading_basis(View<T> matrix, Index count, bool roughly = false) {
+Matrix<T> leading_basis(Input<T> matrix, Index count, bool roughly = false) {
+  using S = Single<T>;
   std::vector<double> values;
-  if (!roughly) return adjoint_of<T>(eigenvectors(matrix, count, values));
-  const auto rows = lapack::eigenvectors<Single<T>>(copy_as<Single<T>>(matrix), count, values);
-  return adjoint_of<T>(copy_as<T, Single<T>>(rows));
+  if (!roughly) return eigenvectors<T>(matrix, count, values);
+  return copy_as<T, S>(eigenvectors<S>(copy_as<S, T>(matrix), count, values));
+}
+
+// Makes entry (p, q) of a Hermitian matrix zero, by a rotation that `rows` get too.
+template <class T>
+void rotate_away(View<T> matrix, Index p, Index q, View<T> rows) {
+  const double first = real(matrix.at(p, p)), second = real(matrix.at(q, q));
+  const double coupling = modulus(matrix.at(p, q)), slope = (second - first) / (2 * coupling);
+  const double tangent = std::copysign(1 / (std::abs(slope) + std::hypot(1.0, slope)), slope);
+  const double cosine = 1 / std::hypot(1.0, tangent);
+  const T sine = phase(matrix.at(p, q)) * (tangent * cosine);
+  for (const View<T>& part : {matrix, rows}) {
+    for (Index j = 0; j < part.cols; j += kLanes<T>) {
+      const Pack<T> upper = part.load(p, j), lower = part.load(q, j);
+      part.store(p, j, upper * cosine - lower * sine);
+      part.store(q, j, lower * cosine + upper * conj(sine));
+    }
+  }
+  matrix.set(p, p, number<T>(first - tangent * coupling));
+  matrix.set(q, q, number<T>(second + tangent * coupling));
+  matrix.set(p, q, T{});
+  matrix.set(q, p, T{});
+  for (Index i = 0; i < matrix.rows; ++i) {
+    for (const Index j : {p, q}) matrix.set(i, j, conj(matrix.at(j, i)));
+  }
+}
+
+// Returns the `count` leading right singular vectors of `F`, as columns. The eigenvectors of `F* F`
+// lose the small ones. But they grade the columns of `F`, and Jacobi's rotations then resolve each
+// pair of those on its own scale.
+template <class T>
+Matrix<T> singular_vectors(Team& team, Input<T> factor, Index count) {
+  // The rotations converge quadratically, within about ten sweeps even from nowhere.
+  constexpr int kMostSweeps = 60;
+  constexpr double kOrthogonal = 64 * kEpsilon<T>;
+  const Index size = factor.cols;
+  const Matrix<T> rough = leading_basis<T>(product<T>(team, factor, factor, Left::kAdjoint), size);
+  const Matrix<T> graded = product<T>(team, factor, rough);
+  Matrix<T> gram = product<T>(team, graded, graded, Left::kAdjoint), rows = adjoint_of<T>(rough);
+  const double noise = squared(kEpsilon<T>) * real(gram.at(0, 0));
+  bool turned = true;
+  for (int sweep = 0; sweep < kMostSweeps && turned; ++sweep) {
+    turned = false;
+    for (Index p = 0; p < size; ++p) {
+      stop_if_asked();
+      for (Index q = p + 1; q < size; ++q) {
+        const double both = std::sqrt(std::abs(real(gram.at(p, p)) * real(gram.at(q, q))));
+        if (!(modulus(gram.at(p, q)) > kOrthogonal * both + noise)) continue;
+        rotate_away<T>(gram, p, q, rows);
+        turned = true;
+      }
+    }
+  }
+  std::vector<double> powers(size);
+  for (Index i = 0; i < size; ++i) powers[i] = real(gram.at(i, i));
+  const std::vector<Index> order = falling_order(powers);
+  Matrix<T> leading(count, size);
+  leading.assign([&](Index i, Index j) { return rows.load(order[i], j) * (turned ? kNaN : 1); });
+  return adjoint_of<T>(leading);
+}
+
+// Returns the unitary matrix that is nearest to a regular one.
+template <class T>
+Matrix<T> polar_factor(Team& team, Input<T> matrix) {
+  const Matrix<T> right = singular_vectors<T>(team, matrix, matrix.cols);
+  const Matrix<T> left = orthonormalized<T>(team, product<T>(team, matrix, right));
+  return product<T>(team, left, adjoint_of<T>(right));
 }
 
 }  // namespace jaxjd

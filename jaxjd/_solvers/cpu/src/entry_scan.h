@@ -11,13 +11,15 @@ namespace jaxjd {
 
 // Whether a matrix, whose largest entry is given, differs from its adjoint only by rounding.
 template <class T>
-bool is_hermitian(View<T> matrix, View<T> mirrored, double largest, double eps) {
+bool is_hermitian(Input<T> matrix, Input<T> mirrored, double largest, double eps) {
   constexpr double kRoundingEpsilons = 64;
   const double level = std::max(std::sqrt(eps), 1e-5), rounding = kRoundingEpsilons * eps;
-  const double unit = largest > 0 ? 0.5 / largest : 0;
+  // At either end of the range, one over the largest entry would be out of it.
+  const double factor = largest > 0 ? std::sqrt(0.5) / std::sqrt(largest) : 0;
   DoubleVector worst{};
   matrix.each([&](Index i, Index j) {
-    worst = larger(worst, squared(matrix.load(i, j) * unit - mirrored.load(i, j) * unit));
+    const Pack<T> difference = matrix.load(i, j) * factor - mirrored.load(i, j) * factor;
+    worst = larger(worst, squared(difference * factor));
   });
   if (largest_lane(worst) <= rounding * rounding) return true;
   for (Index i = 0; i < matrix.rows; ++i) {
@@ -65,7 +67,7 @@ struct Scan {
 
   bool read_weights(Numbers numbers) {
     const auto count = static_cast<Index>(places.size());
-    const Matrix<double> given(1, count);
+    Matrix<double> given(1, count);
     read<double>(numbers, 0, given);
     note_size(numbers, largest_entry<double>(given));
     const double largest = magnitude<double>(given);
@@ -91,11 +93,11 @@ struct Scan {
     std::vector<double> largest(method.count);
     std::atomic<bool> symmetric{true};
     in_parts(team, method.count, work, [&](Index first, Index last) {
-      const Matrix<T> mirrored(size, size);
+      Matrix<T> mirrored(size, size);
       for (Index k = first; k < last; ++k) {
         const View<T> member = problem.stack.member(places[k]);
-        read(numbers, k * size * size, member);
-        largest[places[k]] = largest_entry(member);
+        read<T>(numbers, k * size * size, member);
+        largest[places[k]] = largest_entry<T>(member);
         if (method.kind == KindCode::kSquare) continue;
         adjoint<T>(member, mirrored);
         if (places[k] < problem.count() &&
@@ -116,7 +118,7 @@ struct Scan {
                            : 0;
     unit = top > 0 ? std::ldexp(1.0, std::clamp(std::ilogb(top), -1020, 1020)) : 1;
     in_parts(team, method.count, work, [&](Index first, Index last) {
-      scale(problem.stack.band(first * size, (last - first) * size), 1 / unit);
+      scale<T>(problem.stack.band(first * size, (last - first) * size), 1 / unit);
     });
     return symmetric ? Status::kConverged : Status::kNotSymmetric;
   }

@@ -3,10 +3,11 @@
 #include <exception>
 #include <new>
 #include <stdexcept>
+#include <string_view>
 #include <utility>
 
 #include "contracts.h"
-#include "lapack.h"
+#include "processor.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxjd {
@@ -94,8 +95,8 @@ class Reader {
     return {buffer_at(buffers_, index_++), member, batch_, integer};
   }
 
-  Batched optional(std::initializer_list<Index> member) {
-    return std::exchange(present_, present_ / 2) % 2 != 0 ? next(member) : Batched();
+  Batched optional(std::initializer_list<Index> member, bool integer = false) {
+    return std::exchange(present_, present_ / 2) % 2 != 0 ? next(member, integer) : Batched();
   }
 
  private:
@@ -105,22 +106,45 @@ class Reader {
   std::size_t index_ = 0;
 };
 
-Method read_method(Axes codes, double slack, Axes stack) {
-  require(codes.size() == 7 && stack.size() >= 3, "the call is malformed");
-  const auto code = [&](std::size_t index, auto last) {
-    require(codes[index] >= 0 && codes[index] <= static_cast<Index>(last), "a code is unknown");
-    return static_cast<decltype(last)>(codes[index]);
-  };
-  const Method method{code(0, KindCode::kRoughSemidefinite),
-                      code(1, Loss::kLeastSquares),
-                      code(2, true),
-                      code(3, Iteration::kJacobi),
-                      stack[stack.size() - 3],
-                      stack.back(),
-                      codes[4],
-                      codes[5],
-                      code(6, true),
-                      slack};
+// The choices of a call, which `lowering.py` passes by name.
+struct Choices {
+  std::string_view kind, criterion, iteration;
+  bool orthogonal, follows_init, backward;
+  std::int64_t n_components, rank, present;
+  double slack;
+};
+
+template <class Code>
+Code named(std::string_view name, std::initializer_list<std::pair<std::string_view, Code>> codes) {
+  for (const auto& [known, code] : codes) {
+    if (known == name) return code;
+  }
+  throw std::invalid_argument("nothing is named " + std::string(name));
+}
+
+Method read_method(const Choices& choices, Axes stack) {
+  require(stack.size() >= 3, "the call is malformed");
+  const Method method{
+      named<KindCode>(choices.kind, {{"definite", KindCode::kDefinite},
+                                     {"square", KindCode::kSquare},
+                                     {"symmetric", KindCode::kSymmetric},
+                                     {"semidefinite", KindCode::kSemidefinite},
+                                     {"rough_semidefinite", KindCode::kRoughSemidefinite}}),
+      named<Loss>(choices.criterion,
+                  {{"logdet", Loss::kLogDet}, {"least_squares", Loss::kLeastSquares}}),
+      choices.orthogonal,
+      named<Iteration>(choices.iteration, {{"lbfgs", Iteration::kLbfgs},
+                                           {"wedge", Iteration::kWedge},
+                                           {"ffdiag", Iteration::kFfdiag},
+                                           {"uwedge", Iteration::kUwedge},
+                                           {"pham", Iteration::kPham},
+                                           {"jacobi", Iteration::kJacobi}}),
+      stack[stack.size() - 3],
+      stack.back(),
+      choices.n_components,
+      choices.rank,
+      choices.follows_init,
+      choices.slack};
   require(method.count > 0 && method.rank > 0 && method.rank <= method.n_components &&
               method.n_components <= method.size,
           "a size is out of range");
@@ -140,14 +164,19 @@ void over_batch(Team& team, const Method& method, Index members, SolveMember sol
   const double work = static_cast<double>(members) * (kProducts * step + kFixedWork);
   const Index threads = team.size_for(work);
   if (work < kLeastSharedBatch || (members < threads && step >= Team::kLeastWork) || members == 1) {
-    for (Index member = 0; member < members; ++member) solve_member(team, member);
+    for (Index member = 0; member < members; ++member) {
+      solve_member(team, member);
+      note_members_done(1);
+    }
     return;
   }
   const Index tasks = std::min(members, kTasksPerThread * threads);
   team.run(tasks, work, [&](Index task) {
     Team alone;
-    for (Index member = members * task / tasks; member < members * (task + 1) / tasks; ++member)
+    for (Index member = members * task / tasks; member < members * (task + 1) / tasks; ++member) {
       solve_member(alone, member);
+      note_members_done(1);
+    }
   });
 }
 
@@ -159,13 +188,15 @@ void solve_all(Team& team, const Method& method, std::int64_t present, ffi::Rema
   const Batched matrices = in.next({count, size, size}), weights = in.next({count}),
                 init = in.optional({components, size}), tol = in.next({}),
                 max_steps = in.next({}, true), regularization = in.next({}),
-                turn = in.optional({components, components});
+                turn = in.optional({components, components}), ticket = in.optional({}, true);
   require(!method.follows_init || present % 2 != 0, "there is no init to follow");
   Reader out(results, last.dimensions(), 0);
   const Batched diagonalizer = out.next({components, size}),
                 diagonals = out.next({count, components}), mixing = out.next({size, components}),
                 loss = out.next({}), num_steps = out.next({}, true), status = out.next({}, true),
                 relative_loss = out.next({});
+  const bool unwatched = last.element_count() == 0 || ticket[0].data == nullptr;
+  const Watched watched(unwatched ? 0 : *ticket.integer(0));
   over_batch(
       team, method, static_cast<Index>(last.element_count()), [&](Team& helpers, Index member) {
         solve(helpers, method,
@@ -211,12 +242,12 @@ void pull_back_all(Team& team, const Method& method, std::int64_t present,
   });
 }
 
-ffi::Error handle(ffi::ThreadPool pool, Axes codes, double slack, std::int64_t present,
-                  bool backward, ffi::RemainingArgs arguments, ffi::RemainingRets results) try {
-  const Method method = read_method(codes, slack, buffer_at(arguments, 0).dimensions());
+ffi::Error handle(ffi::ThreadPool pool, Choices choices, ffi::RemainingArgs arguments,
+                  ffi::RemainingRets results) try {
+  const Method method = read_method(choices, buffer_at(arguments, 0).dimensions());
   Team team(std::max<Index>(pool.num_threads(), 1),
             [&](std::function<void()> task) { pool.Schedule(std::move(task)); });
-  (backward ? pull_back_all : solve_all)(team, method, present, arguments, results);
+  (choices.backward ? pull_back_all : solve_all)(team, method, choices.present, arguments, results);
   return ffi::Error::Success();
 } catch (const std::bad_alloc&) {
   return {ffi::ErrorCode::kResourceExhausted,
@@ -228,29 +259,36 @@ ffi::Error handle(ffi::ThreadPool pool, Axes codes, double slack, std::int64_t p
 }  // namespace
 }  // namespace jaxjd
 
-#pragma GCC visibility push(default)
+XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
+    jaxjd::Choices, StructMember<std::string_view>("kind"),
+    StructMember<std::string_view>("criterion"), StructMember<std::string_view>("iteration"),
+    StructMember<bool>("orthogonal"), StructMember<bool>("follows_init"),
+    StructMember<bool>("backward"), StructMember<std::int64_t>("n_components"),
+    StructMember<std::int64_t>("rank"), StructMember<std::int64_t>("present"),
+    StructMember<double>("slack"));
 
+// Windows exports only what is marked, and knows nothing of visibility.
+#if defined(_WIN32)
+#define JAXJD_EXPORT extern "C" __declspec(dllexport)
+#else
+#define JAXJD_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+JAXJD_EXPORT XLA_FFI_Error* jaxjd_solve(XLA_FFI_CallFrame* frame);
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxjd_solve, jaxjd::handle,
                               xla::ffi::Ffi::Bind()
                                   .Ctx<xla::ffi::ThreadPool>()
-                                  .Attr<jaxjd::Axes>("codes")
-                                  .Attr<double>("slack")
-                                  .Attr<std::int64_t>("present")
-                                  .Attr<bool>("backward")
+                                  .Attrs<jaxjd::Choices>()
                                   .RemainingArgs()
                                   .RemainingRets());
 
-extern "C" void jaxjd_register_routine(const char* name, void* routine) {
-  jaxjd::lapack::register_routine(name, routine);
-}
-
 // The loader asks the baseline library which of the others this processor can run.
-extern "C" bool jaxjd_supports_avx2() {
-#if defined(__x86_64__)
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-#else
-  return false;
-#endif
+JAXJD_EXPORT bool jaxjd_supports_avx2() { return jaxjd::has_avx2(); }
+
+JAXJD_EXPORT void jaxjd_open_notes(jaxjd::Ticket ticket) { jaxjd::open_notes(ticket); }
+
+JAXJD_EXPORT void jaxjd_read_notes(jaxjd::Ticket ticket, double* notes) {
+  jaxjd::read_notes(ticket, notes);
 }
 
-#pragma GCC visibility pop
+JAXJD_EXPORT void jaxjd_ask_to_stop(jaxjd::Ticket ticket) { jaxjd::ask_to_stop(ticket); }

@@ -17,9 +17,10 @@ struct Problem {
   double eps = 0;
   Index channels = 0;
 
-  Index size() const { return stack.cols; }
+  Index size() const { return stack.cols(); }
   Index count() const { return static_cast<Index>(weights.size()); }
-  View<T> used() const { return stack.band(0, count() * size()); }
+  View<T> used() { return stack.band(0, count() * size()); }
+  ConstView<T> used() const { return stack.band(0, count() * size()); }
 
   // The eigenvalue below which a matrix with unit diagonal counts as singular.
   double singular_level() const { return std::max(static_cast<double>(channels + 4) * eps, 1e-12); }
@@ -43,11 +44,12 @@ class Kind {
 
   // Returns the orthonormal (N, M) basis of the leading subspace of the set.
   virtual Matrix<T> subspace() const {
-    return leading_basis<T>(weighted_sum(problem_.weights, problem_.used()), method_.n_components);
+    return leading_basis<T>(weighted_sum<T>(problem_.weights, problem_.used()),
+                            method_.n_components);
   }
 
   // Restricts the problem to `basis`, and returns whether the criterion is defined on it.
-  virtual bool examine(View<T> basis) = 0;
+  virtual bool examine(Input<T> basis) = 0;
 
   virtual Matrix<T> default_start() const = 0;
 
@@ -59,20 +61,20 @@ class Kind {
   }
 
   // Writes the (K, M) diagonals and returns the loss, for filters of unit norm.
-  virtual double measure(View<T> columns, View<T> diagonals) = 0;
+  virtual double measure(Input<T> columns, View<T> diagonals) = 0;
 
   // The power of the unit of the input that the loss carries.
   virtual int loss_degree() const { return 0; }
 
  protected:
   // The set of `X* C_k X`, in single and in double precision.
-  virtual std::unique_ptr<Set<Single<T>>> rough_set(View<T> columns) const = 0;
-  virtual std::unique_ptr<Set<T>> precise_set(View<T> columns) const = 0;
+  virtual std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const = 0;
+  virtual std::unique_ptr<Set<T>> precise_set(Input<T> columns) const = 0;
 
   // The number of entries of that set.
   virtual Index entries() const = 0;
 
-  void restrict_to(View<T> basis) {
+  void restrict_to(Input<T> basis) {
     if (basis.rows > 0)
       problem_.stack = congruence<T>(team_, problem_.stack, basis, symmetry_of(method_));
   }
@@ -89,7 +91,7 @@ class Kind {
     constexpr double kRoughTol = 2e-7, kLeastRoughWork = 2e3;
     Limits loose = limits;
     loose.tol = std::max(limits.tol, kRoughTol);
-    const bool small = static_cast<double>(entries() * start.cols) < kLeastRoughWork;
+    const bool small = static_cast<double>(entries() * start.cols()) < kLeastRoughWork;
     const Outcome<T> early =
         small ? Outcome<T>{std::move(start), 0, {}} : rough_stage(std::move(start), loose);
     limits.steps_taken = early.num_steps;

@@ -16,10 +16,10 @@ constexpr double kCheapWork = 1e7;
 template <class T>
 class History {
  public:
-  void record(View<T> step, View<T> old_gradient, View<T> new_gradient) {
+  void record(Input<T> step, Input<T> old_gradient, Input<T> new_gradient) {
     newest_ = (newest_ + 1) % kMemory;
     Pair& pair = pairs_[newest_];
-    if (pair.step.rows == 0)
+    if (pair.step.rows() == 0)
       pair = {Matrix<T>(step.rows, step.cols), Matrix<T>(step.rows, step.cols)};
     copy<T, T>(step, pair.step);
     pair.change.assign(
@@ -61,7 +61,7 @@ class History {
 
 // Armijo's test, or the trapezoid rule on the slopes where rounding hides the decrease.
 template <class T>
-bool is_better(const Evaluation<T>& old, const Evaluation<T>& trial, View<T> step) {
+bool is_better(const Evaluation<T>& old, const Evaluation<T>& trial, Input<T> step) {
   const double rise = trial.value - old.value, slope = inner<T>(old.gradient, step);
   const double noise = std::sqrt(double{kEpsilon<T>}) * (1 + std::abs(old.value));
   const bool trusted = std::abs(slope) <= noise && rise <= noise;
@@ -81,7 +81,7 @@ template <class T>
 Outcome<T> iterate(Criterion<T>& criterion, const Limits& limits) {
   const Index size = criterion.size;
   Matrix<T> columns = identity<T>(size), trial_columns(size, size);
-  const Matrix<T> step(size, size);
+  Matrix<T> step(size, size);
   Evaluation<T> point(size, criterion.orthogonal), trial(size, criterion.orthogonal);
   Mover<T> mover(criterion.team, size);
   History<T> history;

@@ -1,4 +1,4 @@
-// Row-major matrices whose rows are padded with zeros to whole packs.
+// Matrices that own their entries, and the operations that go entry by entry.
 #pragma once
 
 #include <algorithm>
@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "numbers.h"
+#include "view.h"
 
 namespace jaxjd {
 
@@ -22,73 +22,10 @@ inline Index checked_product(Index a, Index b) {
 
 inline Index round_up(Index count, Index unit) { return (count + unit - 1) / unit * unit; }
 
-// A window on a matrix, which it does not own. Like a pointer, it writes even when it is const.
+// A matrix of zeros that owns its entries. It can be moved, and is copied only by `copy_of`. A
+// const one cannot be written to, and a temporary one gives no view, which would outlive it.
 template <class T>
-struct View {
-  Real<T>* re = nullptr;
-  Real<T>* im = nullptr;
-  Index rows = 0, cols = 0, stride = 0;
-
-  T at(Index i, Index j) const {
-    if constexpr (kIsComplex<T>) return {re[i * stride + j], im[i * stride + j]};
-    else return re[i * stride + j];
-  }
-
-  void set(Index i, Index j, T value) const {
-    re[i * stride + j] = real(value);
-    if constexpr (kIsComplex<T>) im[i * stride + j] = value.im;
-  }
-
-  // The pack of row i that starts at column j, a multiple of the number of lanes.
-  Pack<T> load(Index i, Index j) const {
-    if constexpr (kIsComplex<T>) return {pack(re, i, j), pack(im, i, j)};
-    else return pack(re, i, j);
-  }
-
-  void store(Index i, Index j, Pack<T> value) const {
-    pack(re, i, j) = real(value);
-    if constexpr (kIsComplex<T>) pack(im, i, j) = value.im;
-  }
-
-  // `left` must be a multiple of the number of lanes, and so must `width` short of the edge.
-  View block(Index top, Index height, Index left, Index width) const {
-    const Index offset = top * stride + left;
-    return {re + offset, kIsComplex<T> ? im + offset : nullptr, height, width, stride};
-  }
-
-  View band(Index top, Index height) const { return block(top, height, 0, cols); }
-
-  View<Real<T>> real_part() const { return {re, nullptr, rows, cols, stride}; }
-  View<Real<T>> imaginary_part() const { return {im, nullptr, rows, cols, stride}; }
-
-  // Square matrices are stacked one below the other.
-  Index members() const { return rows / cols; }
-  View member(Index k) const { return band(k * cols, cols); }
-
-  // Calls `visit(i, j)` for each pack.
-  template <class Visit>
-  void each(Visit visit) const {
-    const Index height = rows, width = cols;
-    for (Index i = 0; i < height; ++i) {
-      for (Index j = 0; j < width; j += kLanes<T>) visit(i, j);
-    }
-  }
-
-  // Sets each pack to `value(i, j)`, which must keep the padding at zero.
-  template <class Value>
-  void assign(Value value) const {
-    each([&](Index i, Index j) { store(i, j, value(i, j)); });
-  }
-
- private:
-  RealPack<T>& pack(Real<T>* plane, Index i, Index j) const {
-    return *reinterpret_cast<RealPack<T>*>(plane + i * stride + j);
-  }
-};
-
-// A matrix of zeros that owns its entries. It can be moved, and is copied only by `copy_of`.
-template <class T>
-class Matrix : public View<T> {
+class Matrix {
  public:
   Matrix() = default;
 
@@ -102,7 +39,7 @@ class Matrix : public View<T> {
     void* start = storage_.data();
     std::size_t room = storage_.size() * sizeof(Real<T>);
     auto* aligned = static_cast<Real<T>*>(std::align(64, 0, start, room));
-    View<T>::operator=({aligned, kIsComplex<T> ? aligned + plane : nullptr, height, width, pitch});
+    view_ = {aligned, kIsComplex<T> ? aligned + plane : nullptr, height, width, pitch};
   }
 
   Matrix(const Matrix&) = delete;
@@ -111,12 +48,60 @@ class Matrix : public View<T> {
   Matrix& operator=(Matrix&&) noexcept = default;
   ~Matrix() = default;
 
+  View<T> view() & { return view_; }
+  ConstView<T> view() const& { return view_; }
+  void view() const&& = delete;
+  operator View<T>() & { return view_; }
+  operator ConstView<T>() const& { return view_; }
+  operator ConstView<T>() const&& = delete;
+
+  // The rest are short for the same members of `view()`.
+  Index rows() const { return view_.rows; }
+  Index cols() const { return view_.cols; }
+  Index members() const { return view_.members(); }
+  T at(Index i, Index j) const { return view_.at(i, j); }
+  Pack<T> load(Index i, Index j) const { return view_.load(i, j); }
+  void set(Index i, Index j, T value) { view_.set(i, j, value); }
+  void store(Index i, Index j, Pack<T> value) { view_.store(i, j, value); }
+
+  template <class Visit>
+  void each(Visit visit) const {
+    view_.each(visit);
+  }
+  template <class Value>
+  void assign(Value value) {
+    view_.assign(value);
+  }
+
+  View<T> band(Index top, Index height) & { return view_.band(top, height); }
+  ConstView<T> band(Index top, Index height) const& { return view_.band(top, height); }
+  void band(Index top, Index height) const&& = delete;
+  View<T> member(Index k) & { return view_.member(k); }
+  ConstView<T> member(Index k) const& { return view_.member(k); }
+  void member(Index k) const&& = delete;
+
  private:
+  View<T> view_;
   std::vector<Real<T>> storage_;
 };
 
+// The type of a parameter that is only read, and of nothing else. It also takes a temporary matrix,
+// which lives until the call has returned.
+template <class T>
+struct Input : ConstView<T> {
+  Input() = default;
+  Input(const ConstView<T>& view) : ConstView<T>(view) {}
+  Input(const View<T>& view) : ConstView<T>{view.re, view.im, view.rows, view.cols, view.stride} {}
+  Input(const Matrix<T>& matrix) : ConstView<T>(matrix.view()) {}
+};
+
+static_assert(!std::is_convertible_v<const Matrix<double>&, View<double>> &&
+              !std::is_convertible_v<Matrix<double>, View<double>> &&
+              !std::is_convertible_v<Matrix<double>, ConstView<double>> &&
+              !std::is_convertible_v<ConstView<double>, View<double>>);
+
 template <class To, class From>
-void copy(View<From> from, View<To> to) {
+void copy(Input<From> from, View<To> to) {
   if constexpr (std::is_same_v<To, From>) {
     to.assign([&](Index i, Index j) { return from.load(i, j); });
   } else {
@@ -129,15 +114,15 @@ void copy(View<From> from, View<To> to) {
 }
 
 template <class To, class From>
-Matrix<To> copy_as(View<From> from) {
+Matrix<To> copy_as(Input<From> from) {
   Matrix<To> result(from.rows, from.cols);
-  copy(from, result);
+  copy<To, From>(from, result);
   return result;
 }
 
 template <class T>
-Matrix<T> copy_of(View<T> from) {
-  return copy_as<T>(from);
+Matrix<T> copy_of(Input<T> from) {
+  return copy_as<T, T>(from);
 }
 
 template <class T>
@@ -148,13 +133,13 @@ void add_to_diagonal(View<T> matrix, T value) {
 template <class T>
 Matrix<T> identity(Index size) {
   Matrix<T> result(size, size);
-  add_to_diagonal(result, number<T>(1));
+  add_to_diagonal<T>(result, number<T>(1));
   return result;
 }
 
 // Writes `sign` times the transpose of a real matrix.
 template <class R>
-void transpose(View<R> from, View<R> to, R sign) {
+void transpose(Input<R> from, View<R> to, R sign) {
   for (Index i = 0; i < from.rows; i += kLanes<R>) {
     for (Index j = 0; j < from.cols; j += kLanes<R>) {
       Pack<R> tile[kLanes<R>];
@@ -173,21 +158,21 @@ void transpose(View<R> from, View<R> to, R sign) {
 
 // Writes the conjugate transpose.
 template <class T>
-void adjoint(View<T> from, View<T> to) {
+void adjoint(Input<T> from, View<T> to) {
   transpose<Real<T>>(from.real_part(), to.real_part(), 1);
   if constexpr (kIsComplex<T>) transpose<Real<T>>(from.imaginary_part(), to.imaginary_part(), -1);
 }
 
 template <class T>
-Matrix<T> adjoint_of(View<T> from) {
+Matrix<T> adjoint_of(Input<T> from) {
   Matrix<T> result(from.cols, from.rows);
-  adjoint(from, result);
+  adjoint<T>(from, result);
   return result;
 }
 
 // Makes one long row of each of two matrices, if neither has gaps. That saves a loop.
-template <class T>
-inline void flatten(View<T>& one, View<T>& other) {
+template <class T, class Other>
+inline void flatten(ConstView<T>& one, Other& other) {
   if (one.stride != other.stride || one.stride - one.cols >= kLanes<T>) return;
   one.cols = other.cols = one.rows * one.stride;
   one.rows = other.rows = 1;
@@ -201,25 +186,26 @@ inline void scale(View<T> matrix, double factor) {
 
 // Adds `factor` times `term` to `total`.
 template <class T>
-inline void add(View<T> term, double factor, View<T> total) {
+inline void add(Input<T> term, double factor, View<T> total) {
   const auto rounded = static_cast<Real<T>>(factor);
-  flatten(term, total);
+  flatten<T>(term, total);
   total.assign([&](Index i, Index j) { return total.load(i, j) + term.load(i, j) * rounded; });
 }
 
 // Replaces a matrix by its Hermitian part. `spare` has its shape.
 template <class T>
 void make_hermitian(View<T> matrix, View<T> spare) {
-  adjoint(matrix, spare);
+  adjoint<T>(matrix, spare);
   matrix.assign(
       [&](Index i, Index j) { return (matrix.load(i, j) + spare.load(i, j)) * Real<T>(0.5); });
 }
 
 // The real inner product of two matrices.
 template <class T>
-inline double inner(View<T> left, View<T> right) {
+inline double inner(Input<T> left, Input<T> right) {
   constexpr Index kChains = 4;
-  flatten(left, right);
+  left.check_padding();
+  flatten<T>(left, right);
   RealPack<T> sums[kChains] = {};
   for (Index i = 0; i < left.rows; ++i) {
     Index j = 0;
@@ -238,7 +224,8 @@ inline double inner(View<T> left, View<T> right) {
 
 // The largest real or imaginary part, or infinity if any entry is not finite.
 template <class T>
-double largest_entry(View<T> matrix) {
+double largest_entry(Input<T> matrix) {
+  matrix.check_padding();
   RealPack<T> largest{}, poison{};
   for (Index i = 0; i < matrix.rows; ++i) {
     RealPack<T> row{}, row_poison{};
@@ -254,14 +241,14 @@ double largest_entry(View<T> matrix) {
 }
 
 template <class T>
-bool is_finite(View<T> matrix) {
-  return largest_entry(matrix) < kInfinity;
+bool is_finite(Input<T> matrix) {
+  return largest_entry<T>(matrix) < kInfinity;
 }
 
 // The largest entry, or 1 if all are zero.
 template <class T>
-double magnitude(View<T> matrix) {
-  const double largest = largest_entry(matrix);
+double magnitude(Input<T> matrix) {
+  const double largest = largest_entry<T>(matrix);
   return largest > 0 ? largest : 1;
 }
 
@@ -270,16 +257,16 @@ template <class T>
 void normalize_rows(View<T> matrix) {
   for (Index i = 0; i < matrix.rows; ++i) {
     const View<T> row = matrix.band(i, 1);
-    scale(row, 1 / magnitude(row));
-    scale(row, 1 / std::sqrt(inner(row, row)));
+    scale<T>(row, 1 / magnitude<T>(row));
+    scale<T>(row, 1 / std::sqrt(inner<T>(row, row)));
   }
 }
 
 // Returns `sum_k weights[k] C_k` of a stack.
 template <class T>
-Matrix<T> weighted_sum(const std::vector<double>& weights, View<T> stack) {
+Matrix<T> weighted_sum(const std::vector<double>& weights, Input<T> stack) {
   Matrix<T> total(stack.cols, stack.cols);
-  for (Index k = 0; k < stack.members(); ++k) add(stack.member(k), weights[k], total);
+  for (Index k = 0; k < stack.members(); ++k) add<T>(stack.member(k), weights[k], total);
   return total;
 }
 

@@ -9,14 +9,14 @@ namespace jaxjd {
 // A `System` has `apply(from, to)` and `precondition(from, to)`.
 template <class T, class System>
 Matrix<T> minres(System& system, Matrix<T> vector, double tol, Index max_steps) {
-  const auto blank = [rows = vector.rows, cols = vector.cols] { return Matrix<T>(rows, cols); };
+  const auto blank = [rows = vector.rows(), cols = vector.cols()] { return Matrix<T>(rows, cols); };
   Matrix<T> solution = blank(), older = blank(), image = blank(), preconditioned = blank();
   Matrix<T> direction = blank(), older_direction = blank(), following = blank();
   const auto normalize = [&](View<T> lanczos, View<T> result) {
     system.precondition(lanczos, result);
-    const double square = inner(lanczos, result), norm = square < 0 ? 0 : std::sqrt(square);
-    scale(lanczos, norm > 0 ? 1 / norm : 0);
-    scale(result, norm > 0 ? 1 / norm : 0);
+    const double square = inner<T>(lanczos, result), norm = square < 0 ? 0 : std::sqrt(square);
+    scale<T>(lanczos, norm > 0 ? 1 / norm : 0);
+    scale<T>(result, norm > 0 ? 1 / norm : 0);
     return norm;
   };
 

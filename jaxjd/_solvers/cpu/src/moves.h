@@ -19,7 +19,7 @@ class Mover {
         fourth_(size, size) {}
 
   // The move of the criterion: a rotation, or else a transform of determinant 1.
-  void move(bool orthogonal, View<T> columns, View<T> step, View<T> result) {
+  void move(bool orthogonal, Input<T> columns, Input<T> step, View<T> result) {
     if constexpr (kIsRough<T>) {
       if (orthogonal) rotate(columns, step, result);
       else shear(columns, step, result);
@@ -32,13 +32,13 @@ class Mover {
   }
 
   // FFDIAG's `X (I + S)`.
-  void add_step(View<T> columns, View<T> step, View<T> result) const {
-    copy(columns, result);
-    multiply(team_, columns, Left::kPlain, step, result, Into::kAdd);
+  void add_step(Input<T> columns, Input<T> step, View<T> result) {
+    copy<T, T>(columns, result);
+    multiply<T>(team_, columns, Left::kPlain, step, result, Into::kAdd);
   }
 
   // U-WEDGE's `X (I - S)^-1`.
-  void divide(View<T> columns, View<T> step, View<T> result) const {
+  void divide(Input<T> columns, Input<T> step, View<T> result) {
     first_.assign([&](Index i, Index j) { return -step.load(i, j); });
     add_to_diagonal<T>(first_, number<T>(1));
     multiply<T>(team_, columns, Left::kPlain, inverse<T>(first_), result);
@@ -47,17 +47,17 @@ class Mover {
  private:
   // The Taylor polynomial of `exp(S) - I` by Horner's rule in `S^3`, up to degree 12 or to where
   // the terms vanish.
-  View<T> expm1(View<T> step) const {
-    const double norm_squared = inner(step, step);
+  ConstView<T> expm1(Input<T> step) {
+    const double norm_squared = inner<T>(step, step);
     if (norm_squared < 1e-18) return step;
     const int groups = norm_squared < 1e-8   ? 0
                        : norm_squared < 1e-4 ? 1
                        : norm_squared < 1e-2 ? 2
                                              : 3;
     const View<T> square = first_, cube = second_, terms = third_, excess = fourth_;
-    multiply(team_, step, Left::kPlain, step, square);
-    multiply(team_, square, Left::kPlain, step, cube);
-    copy(cube, excess);
+    multiply<T>(team_, step, Left::kPlain, step, square);
+    multiply<T>(team_, square, Left::kPlain, step, cube);
+    copy<T, T>(cube, excess);
     for (int degree = 3 * groups; degree >= 0; degree -= 3) {
       const R first = R(1) / R(degree + 1), second = first / R(degree + 2),
               third = second / R(degree + 3);
@@ -65,14 +65,14 @@ class Mover {
         return step.load(i, j) * first + square.load(i, j) * second + excess.load(i, j) * third;
       });
       if (degree == 0) break;
-      add_to_diagonal(terms, number<T>(1));
-      multiply(team_, cube, Left::kPlain, terms, excess);
+      add_to_diagonal<T>(terms, number<T>(1));
+      multiply<T>(team_, cube, Left::kPlain, terms, excess);
     }
     return terms;
   }
 
   // `X (I + L)(I + U)`, for the strict triangles of the step.
-  void shear(View<T> columns, View<T> step, View<T> result) const {
+  void shear(Input<T> columns, Input<T> step, View<T> result) {
     step.each([&](Index i, Index j) {
       const Pack<T> entries = step.load(i, j);
       const Pack<T> lower = entries * first_lanes(i - j, splat<RealPack<T>>(1), 0);
@@ -84,9 +84,9 @@ class Mover {
   }
 
   // The Butterworth polynomial of `polynomial_rotation` in _numerics/exponential.py.
-  void rotate(View<T> columns, View<T> step, View<T> result) const {
+  void rotate(Input<T> columns, Input<T> step, View<T> result) {
     const View<T> square = first_, quartic = second_, excess = result;
-    multiply(team_, step, Left::kPlain, step, square);
+    multiply<T>(team_, step, Left::kPlain, step, square);
     third_.assign([&](Index i, Index j) {
       return square.load(i, j) * R(0.0014485813926750628) +
              step.load(i, j) * R(0.01903011687217831);
@@ -99,7 +99,7 @@ class Mover {
       excess.store(i, j, y * R(2.05826008) + z2 * R(0.5) + z);
     });
     multiply<T>(team_, third_, Left::kPlain, fourth_, excess, Into::kAdd);
-    double inflation = inner(excess, excess);
+    double inflation = inner<T>(excess, excess);
     for (Index i = 0; i < step.rows; ++i) inflation += 2 * real(excess.at(i, i));
     copy<T, T>(excess, first_);
     add_step(columns, first_, result);

@@ -256,17 +256,18 @@ template <class Vector>
 inline Vector logarithm(Vector x) {
   using R = Lane<Vector>;
   using Bits = decltype(x < x);
+  constexpr double kRootOfHalf = 0.70710678118654752, kLogOfTwo = 0.69314718055994531;
   constexpr int kFraction = std::numeric_limits<R>::digits - 1;
   constexpr int kTerms = sizeof(R) == 4 ? 5 : 11;
   const auto valid = (x >= std::numeric_limits<R>::min()) & (x <= std::numeric_limits<R>::max());
   const auto bits = reinterpret_cast<Bits>(valid ? x : splat<Vector>(1));
-  const Bits excess = bits - reinterpret_cast<Bits>(splat<Vector>(M_SQRT1_2));
+  const Bits excess = bits - reinterpret_cast<Bits>(splat<Vector>(kRootOfHalf));
   const auto m = reinterpret_cast<Vector>(bits - (excess & -(Lane<Bits>{1} << kFraction)));
   const Vector t = (m - R(1)) / (m + R(1));
   Vector series{};
   for (int term = kTerms - 1; term >= 0; --term) series = series * (t * t) + R(2) / R(2 * term + 1);
   const Vector result =
-      __builtin_convertvector(excess >> kFraction, Vector) * R(M_LN2) + t * series;
+      __builtin_convertvector(excess >> kFraction, Vector) * R(kLogOfTwo) + t * series;
   return valid ? result : splat<Vector>(kNaN);
 }
 

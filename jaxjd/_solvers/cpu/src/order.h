@@ -8,7 +8,7 @@ namespace jaxjd {
 
 // Returns for each row the vector that it must have a real, positive inner product with.
 template <class T>
-Matrix<T> phase_references(const Method& method, const Inputs& inputs, View<T> rows) {
+Matrix<T> phase_references(const Method& method, const Inputs& inputs, Input<T> rows) {
   Matrix<T> references(rows.rows, rows.cols);
   if (method.follows_init) {
     read<T>(inputs.init, 0, references);
@@ -25,20 +25,20 @@ Matrix<T> phase_references(const Method& method, const Inputs& inputs, View<T> r
 }
 
 template <class T>
-void fix_phases(View<T> rows, View<T> references) {
+void fix_phases(View<T> rows, Input<T> references) {
   for (Index i = 0; i < rows.rows; ++i) {
     Pack<T> overlap{};
     for (Index j = 0; j < rows.cols; j += kLanes<T>)
       overlap = overlap + references.load(i, j) * conj(rows.load(i, j));
-    scale_row(rows, i, phase(sum_lanes(overlap)));
+    scale_row<T>(rows, i, phase(sum_lanes(overlap)));
   }
 }
 
 // Returns which of the columns `found` continues each column of `start`, the closest pair first.
 template <class T>
-std::vector<Index> continuing_order(Team& team, View<T> start, View<T> found) {
+std::vector<Index> continuing_order(Team& team, Input<T> start, Input<T> found) {
   const Index size = start.cols;
-  const Matrix<T> forth = product<T>(team, inverse(found), start), back = inverse<T>(forth);
+  const Matrix<T> forth = product<T>(team, inverse<T>(found), start), back = inverse<T>(forth);
   std::vector<std::pair<double, Index>> pairs;
   for (Index pair = 0; pair < size * size; ++pair) {
     const double closeness =

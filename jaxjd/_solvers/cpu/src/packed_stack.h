@@ -27,7 +27,7 @@ class PackedStack {
     work_ = kWorkPerEntry * work_of<T>(entries, packs, kLanes<T>);
     // Each thread keeps its own range of k. The arithmetic does not depend on where they are cut.
     const Index number = std::clamp<Index>(team.size_for(work_), 1, std::max<Index>(packs / 2, 1));
-    const View<T> stack = set.stack();
+    const ConstView<T> stack = set.stack();
     for (Index part = 0; part < number; ++part) {
       const Index first = packs * part / number * kLanes<T>,
                   last = packs * (part + 1) / number * kLanes<T>;
@@ -35,7 +35,7 @@ class PackedStack {
       upcoming_.emplace_back(3 * seats_ / 2, last - first);
       for (Index k = first; k < last; ++k) {
         // Spare lanes repeat a matrix, with no weight.
-        const View<T> member = stack.member(std::min(k, set.count() - 1));
+        const ConstView<T> member = stack.member(std::min(k, set.count() - 1));
         for (Index i = 0; i < size; ++i) {
           for (Index j = 0; j <= i; ++j) view.set(entry(i, j), k - first, member.at(i, j));
         }
@@ -49,7 +49,7 @@ class PackedStack {
   void each_block(Index i, Index j, Visit visit) const {
     const Index first = entry(i, i), second = entry(j, j), cross = entry(i, j);
     Index k = 0;
-    for (const View<T>& part : parts_) {
+    for (const ConstView<T> part : parts_) {
       for (Index lane = 0; lane < part.cols; lane += kLanes<T>, k += kLanes<T>) {
         visit(k, weights_.load(0, k), real(part.load(first, lane)), real(part.load(second, lane)),
               mirror_if(i < j, part.load(cross, lane)));
@@ -61,7 +61,7 @@ class PackedStack {
   template <class Visit>
   void each_upcoming_block(Index place, Visit visit) const {
     Index k = 0;
-    for (const View<T>& blocks : upcoming_) {
+    for (const ConstView<T> blocks : upcoming_) {
       for (Index lane = 0; lane < blocks.cols; lane += kLanes<T>, k += kLanes<T>) {
         visit(weights_.load(0, k), real(blocks.load(3 * place, lane)),
               real(blocks.load(3 * place + 1, lane)), blocks.load(3 * place + 2, lane));

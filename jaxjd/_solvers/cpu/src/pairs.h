@@ -10,9 +10,9 @@ class PairHessian {
  public:
   // `stack` holds the Hermitian `D_k`, and `errors` (K, N) the rounding errors of their diagonals.
   PairHessian(Team& team, const Method& method, Matrix<T> stack, std::vector<double> weights,
-              View<double> errors)
-      : size_(stack.cols),
-        images_(stack.rows, size_),
+              Input<double> errors)
+      : size_(stack.cols()),
+        images_(stack.rows(), size_),
         pulled_(size_, size_),
         part_(size_, size_),
         mirror_(size_, size_),
@@ -23,7 +23,7 @@ class PairHessian {
         point_(size_, method.orthogonal) {
     criterion_.evaluate(identity<T>(size_), point_, true);
     for (Index k = 0; k < set_.count(); ++k) {
-      const View<T> couplings = set_.stack().member(k);
+      const View<T> couplings = set_.entries().member(k);
       for (Index i = 0; i < size_; ++i) {
         const double diagonal = criterion_.diagonals.at(k, i);
         bends_.set(k, i, set_.weights[k] * criterion_.bend_for_unit_weight(diagonal, i));
@@ -37,11 +37,11 @@ class PairHessian {
   const Criterion<T>& criterion() const { return criterion_; }
 
   // Writes the change of the gradient along an allowed step.
-  void apply(View<T> step, View<T> image) {
+  void apply(Input<T> step, View<T> image) {
     multiply<T>(criterion_.team, set_.stack(), Left::kPlain, step, images_);
     multiply<T>(criterion_.team, step, Left::kAdjoint, pulled_, image);
     for (Index k = 0; k < set_.count(); ++k) {
-      const View<T> moved = images_.member(k), couplings = set_.stack().member(k);
+      const ConstView<T> moved = images_.member(k), couplings = set_.stack().member(k);
       for (Index j = 0; j < size_; j += kLanes<T>) {
         DoubleVector changes{};
         for (Index i = j; i < std::min(j + kLanes<T>, size_); ++i)
@@ -60,7 +60,7 @@ class PairHessian {
   }
 
   // Applies the pseudo-inverse of the pairs, which leaves out those that rounding makes flat.
-  void precondition(View<T> gradient, View<T> step) {
+  void precondition(Input<T> gradient, View<T> step) {
     step.assign([](Index, Index) { return Pack<T>{}; });
     add_by_parts(gradient, reciprocals_, step);
   }
@@ -71,10 +71,10 @@ class PairHessian {
   }
 
   // Under orthogonality each pair takes the sum with the smaller slopes, whose terms cancel less.
-  void sum_pulls() const {
-    const Matrix<double> sizes(1, size_);
+  void sum_pulls() {
+    Matrix<double> sizes(1, size_);
     for (Index k = 0; k < set_.count(); ++k) {
-      const View<T> couplings = set_.stack().member(k);
+      const ConstView<T> couplings = set_.stack().member(k);
       const View<double> slopes = criterion_.slopes.band(k, 1);
       pulled_.assign([&](Index i, Index j) {
         return pulled_.load(i, j) + couplings.load(i, j) * slopes.load(0, j);
@@ -90,8 +90,8 @@ class PairHessian {
     }
   }
 
-  void tabulate_pairs(View<double> errors) {
-    const Matrix<double> scaled(errors.rows, size_);
+  void tabulate_pairs(Input<double> errors) {
+    Matrix<double> scaled(errors.rows, size_);
     scaled.assign([&](Index k, Index j) {
       return errors.load(k, j) * root(absolute(bends_.load(k, j)) / 2);
     });
@@ -115,7 +115,7 @@ class PairHessian {
   }
 
   // Writes the part of a gradient that is skew, or for the `sign` 1 Hermitian, once balanced.
-  void split(View<T> gradient, double sign, View<T> part) const {
+  void split(Input<T> gradient, double sign, View<T> part) {
     adjoint<T>(gradient, mirror_);
     part.assign([&](Index i, Index j) {
       return (gradient.load(i, j) + mirror_.load(i, j) * (sign * balance(i, j))) * 0.5;
@@ -123,10 +123,9 @@ class PairHessian {
   }
 
   // Adds each part times its factors to `total`, and clears the diagonal of that.
-  void add_by_parts(View<T> gradient, const std::vector<Matrix<double>>& factors,
-                    View<T> total) const {
+  void add_by_parts(Input<T> gradient, const std::vector<Matrix<double>>& factors, View<T> total) {
     double sign = -1;
-    for (const View<double> factor : factors) {
+    for (const ConstView<double> factor : factors) {
       split(gradient, sign, part_);
       // This takes out the rounding of the other part, which can outweigh a small eigenvalue.
       if (!criterion_.orthogonal) split(part_, sign, part_);

@@ -11,10 +11,10 @@ constexpr int kSquarings = 16;
 // Returns the largest matrix at unit norm, and removes that direction from the stack.
 template <class T>
 Matrix<T> take_largest(View<T> stack) {
-  const auto energy = [&](Index k) { return inner(stack.member(k), stack.member(k)); };
+  const auto energy = [&](Index k) { return inner<T>(stack.member(k), stack.member(k)); };
   Index best = 0;
   for (Index k = 1; k < stack.members(); ++k) best = energy(k) > energy(best) ? k : best;
-  Matrix<T> largest = copy_of(stack.member(best));
+  Matrix<T> largest = copy_of<T>(stack.member(best));
   if (energy(best) > 0) scale<T>(largest, 1 / std::sqrt(energy(best)));
   for (Index k = 0; k < stack.members(); ++k)
     add<T>(largest, -inner<T>(stack.member(k), largest), stack.member(k));
@@ -23,10 +23,10 @@ Matrix<T> take_largest(View<T> stack) {
 
 // Returns orthonormal matrices that span the whitened set, but no more than three.
 template <class T>
-std::vector<Matrix<T>> spanning_matrices(Team& team, View<T> given, View<T> whitener) {
-  const Matrix<T> stack = congruence(team, given, whitener);
+std::vector<Matrix<T>> spanning_matrices(Team& team, Input<T> given, Input<T> whitener) {
+  Matrix<T> stack = congruence<T>(team, given, whitener);
   for (Index k = 0; k < stack.members(); ++k)
-    scale(stack.member(k), 1 / magnitude(stack.member(k)));
+    scale<T>(stack.member(k), 1 / magnitude<T>(stack.member(k)));
   std::vector<Matrix<T>> pair;
   while (pair.size() < 3 && largest_entry<T>(stack) > kOutsideThePair)
     pair.push_back(take_largest<T>(stack));
@@ -34,16 +34,15 @@ std::vector<Matrix<T>> spanning_matrices(Team& team, View<T> given, View<T> whit
 }
 
 template <class T>
-bool is_unsolvable_pair(Team& team, View<T> stack, View<T> whitener) {
+bool is_unsolvable_pair(Team& team, Input<T> stack, Input<T> whitener) {
   using Z = Complex<double>;
   // The first three matrices usually show that the set is no pair.
   if (stack.members() > 3 &&
-      spanning_matrices(team, stack.band(0, 3 * stack.cols), whitener).size() > 2)
+      spanning_matrices<T>(team, stack.band(0, 3 * stack.cols), whitener).size() > 2)
     return false;
-  const std::vector<Matrix<T>> pair = spanning_matrices(team, stack, whitener);
+  const std::vector<Matrix<T>> pair = spanning_matrices<T>(team, stack, whitener);
   if (pair.size() != 2) return false;
-  const Matrix<Z> first = copy_as<Z, T>(pair[0]), plus = copy_as<Z, T>(pair[1]),
-                  minus = copy_of<Z>(plus);
+  Matrix<Z> first = copy_as<Z, T>(pair[0]), plus = copy_as<Z, T>(pair[1]), minus = copy_of<Z>(plus);
   first.assign([&](Index i, Index j) { return first.load(i, j) * Z{0, 1}; });
   add<Z>(first, 1, plus);
   add<Z>(first, -1, minus);

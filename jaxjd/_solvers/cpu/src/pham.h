@@ -16,7 +16,7 @@ class Rule {
  public:
   explicit Rule(Index size) : sums_(2, size), crossed_(2, size), entries_(4, size) {}
 
-  void operator()(const PackedStack<T>& stack, PairTransform<T>* pairs, Index count) const {
+  void operator()(const PackedStack<T>& stack, PairTransform<T>* pairs, Index count) {
     for (Index pair = 0; pair < count; ++pair) sum_ratios(stack, pair);
     for (Index j = 0; j < count; j += kLanes<T>)
       sums_.store(0, j, root(sums_.load(0, j) / sums_.load(1, j)));
@@ -29,7 +29,7 @@ class Rule {
   }
 
  private:
-  void sum_ratios(const PackedStack<T>& stack, Index pair) const {
+  void sum_ratios(const PackedStack<T>& stack, Index pair) {
     Vector up{}, down{};
     stack.each_upcoming_block(pair, [&](Vector weights, Vector first, Vector second, Pack<T>) {
       up += weights / first * second;
@@ -39,7 +39,7 @@ class Rule {
     sums_.set(1, pair, sum_lanes(down));
   }
 
-  void sum_differences(const PackedStack<T>& stack, Index pair) const {
+  void sum_differences(const PackedStack<T>& stack, Index pair) {
     const R balance = sums_.at(0, pair), reciprocal = 1 / balance;
     Vector excess{};
     Pack<T> difference{}, total{};
@@ -55,7 +55,7 @@ class Rule {
     crossed_.set(1, pair, sum_lanes(total));
   }
 
-  void solve_pack(Index j) const {
+  void solve_pack(Index j) {
     // The machine epsilon to the power 4/3.
     constexpr double kLeastGap = kIsRough<T> ? 5.9e-10 : 1.3e-21;
     const Vector spread = root(sums_.load(0, j)), r = R(1) / spread, excess = sums_.load(1, j);

@@ -1,17 +1,15 @@
 #include "products.h"
 
-#include "lapack.h"
-
 namespace jaxjd {
 namespace {
 
-// Up to this size the right factor stays in the cache as it is, and BLAS only adds its packing.
+// Up to this size the right factor stays in the cache as it is, and lining it up only costs time.
 constexpr Index kLargestUnpacked = 160;
 
 // Computes a tile of C in registers. Each entry is summed in the same order whatever the tile.
 template <Index Rows, Index Packs, class R>
-inline void tile(const R* a, Index row_step, Index depth_step, const View<R>& b, const View<R>& c,
-                 Index top, Index left, Into into) {
+inline void tile(const R* a, Index row_step, Index depth_step, const ConstView<R>& b,
+                 const View<R>& c, Index top, Index left, Into into) {
   Pack<R> sums[Rows][Packs] = {};
   for (Index depth = 0; depth < b.rows; ++depth, a += depth_step) {
 #pragma GCC unroll 8
@@ -25,18 +23,12 @@ inline void tile(const R* a, Index row_step, Index depth_step, const View<R>& b,
 #pragma GCC unroll 8
   for (Index i = 0; i < Rows; ++i) {
 #pragma GCC unroll 4
-    for (Index j = 0; j < Packs; ++j) {
-      const Index column = left + j * kLanes<R>;
-      Pack<R> value = sums[i][j];
-      if (into == Into::kAdd) value = c.load(top + i, column) + value;
-      if (into == Into::kSubtract) value = c.load(top + i, column) - value;
-      c.store(top + i, column, value);
-    }
+    for (Index j = 0; j < Packs; ++j) put(sums[i][j], into, c, top + i, left + j * kLanes<R>);
   }
 }
 
 template <Index Packs, class R>
-void panel(View<R> a, Left left, View<R> b, View<R> c, Index column, Into into) {
+void panel(ConstView<R> a, Left left, ConstView<R> b, View<R> c, Index column, Into into) {
   constexpr Index kRows = Packs == 1 ? 8 : 12 / Packs;
   const Index row_step = left == Left::kPlain ? a.stride : 1;
   const Index depth_step = left == Left::kPlain ? 1 : a.stride;
@@ -58,12 +50,10 @@ void panel(View<R> a, Left left, View<R> b, View<R> c, Index column, Into into) 
 }  // namespace
 
 template <class R>
-void multiply_real(const View<R>& a, Left left, const View<R>& b, const View<R>& c, Into into) {
-  if (b.rows * b.cols > kLargestUnpacked * kLargestUnpacked && c.rows >= 8) {
-    lapack::multiply(a, left == Left::kAdjoint, b, c, R(into == Into::kSubtract ? -1 : 1),
-                     R(into == Into::kReplace ? 0 : 1));
-    return;
-  }
+void multiply_real(const ConstView<R>& a, Left left, const ConstView<R>& b, const View<R>& c,
+                   Into into) {
+  if (b.rows * b.cols > kLargestUnpacked * kLargestUnpacked && c.rows >= 8)
+    return multiply_large(a, left, b, c, into);
   for (Index column = 0; column < c.cols;) {
     const Index packs = (c.cols - column + kLanes<R> - 1) / kLanes<R>;
     const Index taken = packs == 4 ? 2 : std::min<Index>(packs, 3);
@@ -74,8 +64,9 @@ void multiply_real(const View<R>& a, Left left, const View<R>& b, const View<R>&
   }
 }
 
-template void multiply_real(const View<float>&, Left, const View<float>&, const View<float>&, Into);
-template void multiply_real(const View<double>&, Left, const View<double>&, const View<double>&,
-                            Into);
+template void multiply_real(const ConstView<float>&, Left, const ConstView<float>&,
+                            const View<float>&, Into);
+template void multiply_real(const ConstView<double>&, Left, const ConstView<double>&,
+                            const View<double>&, Into);
 
 }  // namespace jaxjd

@@ -9,13 +9,24 @@ namespace jaxjd {
 enum class Into : std::uint8_t { kReplace, kAdd, kSubtract };
 enum class Left : std::uint8_t { kPlain, kAdjoint };
 
-// The real product, by BLAS if it is large and by a tile of registers otherwise.
 template <class R>
-void multiply_real(const View<R>& a, Left left, const View<R>& b, const View<R>& c, Into into);
+inline void put(Pack<R> value, Into into, const View<R>& c, Index i, Index j) {
+  if (into == Into::kAdd) value = c.load(i, j) + value;
+  if (into == Into::kSubtract) value = c.load(i, j) - value;
+  c.store(i, j, value);
+}
+
+template <class R>
+void multiply_large(ConstView<R> a, Left left, ConstView<R> b, View<R> c, Into into);
+
+// The real product, which is `multiply_large` if B is large.
+template <class R>
+void multiply_real(const ConstView<R>& a, Left left, const ConstView<R>& b, const View<R>& c,
+                   Into into);
 
 // Puts `A B`, or `A* B`, into `C`, which must not overlap them.
 template <class T>
-void multiply(const View<T>& a, Left left, const View<T>& b, const View<T>& c,
+void multiply(const Input<T>& a, Left left, const Input<T>& b, const View<T>& c,
               Into into = Into::kReplace) {
   if constexpr (kIsComplex<T>) {
     const bool opposite = (into == Into::kSubtract) != (left == Left::kAdjoint);
@@ -40,23 +51,23 @@ double work_of(Index rows, Index depth, Index cols) {
 
 // The same product, in bands of rows that a team shares.
 template <class T>
-void multiply(Team& team, const View<T>& a, Left left, const View<T>& b, const View<T>& c,
+void multiply(Team& team, const Input<T>& a, Left left, const Input<T>& b, const View<T>& c,
               Into into = Into::kReplace) {
   constexpr Index kLowestBand = 32, kHighestBand = 128;
-  if (c.rows <= kLowestBand) return multiply(a, left, b, c, into);
+  if (c.rows <= kLowestBand) return multiply<T>(a, left, b, c, into);
   const Index count = round_up((c.rows + kHighestBand - 1) / kHighestBand, 2);
   const Index height = round_up((c.rows + count - 1) / count, kLanes<T>);
   team.run((c.rows + height - 1) / height, work_of<T>(c.rows, b.rows, c.cols), [&](Index band) {
     const Index top = band * height, rows = std::min(height, c.rows - top);
-    multiply(left == Left::kPlain ? a.band(top, rows) : a.block(0, a.rows, top, rows), left, b,
-             c.band(top, rows), into);
+    multiply<T>(left == Left::kPlain ? a.band(top, rows) : a.block(0, a.rows, top, rows), left, b,
+                c.band(top, rows), into);
   });
 }
 
 template <class T>
-Matrix<T> product(Team& team, View<T> a, View<T> b, Left left = Left::kPlain) {
+Matrix<T> product(Team& team, Input<T> a, Input<T> b, Left left = Left::kPlain) {
   Matrix<T> result(left == Left::kPlain ? a.rows : a.cols, b.cols);
-  multiply(team, a, left, b, result);
+  multiply<T>(team, a, left, b, result);
   return result;
 }
 
@@ -71,7 +82,7 @@ void in_parts(Team& team, Index count, double work, Visit visit) {
 // Copies the adjoint of the strict upper triangle into the lower one. `spare` has the same shape.
 template <class T>
 void mirror_upper(View<T> matrix, View<T> spare) {
-  adjoint(matrix, spare);
+  adjoint<T>(matrix, spare);
   for (Index i = 0; i < matrix.rows; ++i) {
     const Index edge = i / kLanes<T> * kLanes<T>;
     for (Index j = 0; j < edge; j += kLanes<T>) matrix.store(i, j, spare.load(i, j));
@@ -85,34 +96,34 @@ enum class Symmetry : std::uint8_t { kNone, kHermitian };
 // Calls `visit(k, D_k)` with each `D_k = X* C_k X` of a stack, which it may overwrite. Of Hermitian
 // matrices only one triangle is computed.
 template <class T, class Visit>
-void each_congruence(Team& team, View<T> stack, View<T> columns, Symmetry symmetry, Visit visit) {
+void each_congruence(Team& team, Input<T> stack, Input<T> columns, Symmetry symmetry, Visit visit) {
   const Index size = columns.cols;
   const Index band =
       symmetry == Symmetry::kNone ? size : round_up(std::max<Index>(8, size / 8), kLanes<T>);
   in_parts(team, stack.members(), 2 * work_of<T>(stack.rows, stack.cols, size),
            [&](Index first, Index last) {
-             const Matrix<T> image(stack.cols, size), result(size, size);
+             Matrix<T> image(stack.cols, size), result(size, size);
              for (Index k = first; k < last; ++k) {
-               multiply(stack.member(k), Left::kPlain, columns, image);
+               multiply<T>(stack.member(k), Left::kPlain, columns, image);
                for (Index top = 0; top < size; top += band) {
                  const Index height = std::min(band, size - top);
-                 multiply(columns.block(0, columns.rows, top, height), Left::kAdjoint,
-                          image.block(0, image.rows, top, size - top),
-                          result.block(top, height, top, size - top));
+                 multiply<T>(columns.block(0, columns.rows, top, height), Left::kAdjoint,
+                             image.view().block(0, image.rows(), top, size - top),
+                             result.view().block(top, height, top, size - top));
                }
                if (symmetry == Symmetry::kHermitian) mirror_upper<T>(result, image.band(0, size));
-               visit(k, result);
+               visit(k, result.view());
              }
            });
 }
 
 // Returns the stack of `X* C_k X`.
 template <class T>
-Matrix<T> congruence(Team& team, View<T> stack, View<T> columns,
+Matrix<T> congruence(Team& team, Input<T> stack, Input<T> columns,
                      Symmetry symmetry = Symmetry::kHermitian) {
   Matrix<T> result(checked_product(stack.members(), columns.cols), columns.cols);
-  each_congruence(team, stack, columns, symmetry,
-                  [&](Index k, View<T> member) { copy(member, result.member(k)); });
+  each_congruence<T>(team, stack, columns, symmetry,
+                     [&](Index k, View<T> member) { copy<T, T>(member, result.member(k)); });
   return result;
 }
 

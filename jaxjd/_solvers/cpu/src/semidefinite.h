@@ -13,7 +13,7 @@ class Semidefinite final : public Kind<T> {
  public:
   using Kind<T>::Kind;
 
-  bool examine(View<T> basis) override {
+  bool examine(Input<T> basis) override {
     const Index count = problem_.count(), rank = method_.rank;
     std::vector<double> largest(count), least(count);
     for (Index k = 0; k < count; ++k) {
@@ -51,11 +51,11 @@ class Semidefinite final : public Kind<T> {
     return this->rough_stage(std::move(start), limits);
   }
 
-  double measure(View<T> columns, View<T> diagonals) override {
+  double measure(Input<T> columns, View<T> diagonals) override {
     const Index size = problem_.size(), rank = method_.rank;
-    in_parts(team_, diagonals.rows, work_of<T>(problem_.stack.rows, size, size),
+    in_parts(team_, diagonals.rows, work_of<T>(problem_.stack.rows(), size, size),
              [&](Index first, Index last) {
-               const Matrix<T> image(size, size);
+               Matrix<T> image(size, size);
                for (Index k = first; k < last; ++k) {
                  multiply<T>(problem_.stack.member(k), Left::kPlain, columns, image);
                  for (Index j = 0; j < size; j += kLanes<T>)
@@ -65,10 +65,10 @@ class Semidefinite final : public Kind<T> {
     const Matrix<T> images = product<T>(team_, factors_, columns);
     double value = 0;
     for (Index k = 0; k < problem_.count(); ++k) {
-      const View<T> image = images.band(k * rank, rank);
+      const ConstView<T> image = images.band(k * rank, rank);
       for (Index j = 0; j < size; j += kLanes<T>) {
         const DoubleVector powers =
-            first_lanes(size - j, column_products(image, image, j) + ridge_, 1);
+            first_lanes(size - j, column_products<T>(image, image, j) + ridge_, 1);
         value += problem_.weights[k] * sum_lanes(logarithm(powers));
       }
     }
@@ -76,18 +76,18 @@ class Semidefinite final : public Kind<T> {
   }
 
  protected:
-  std::unique_ptr<Set<Single<T>>> rough_set(View<T> columns) const override {
+  std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const override {
     using S = Single<T>;
-    auto factors = product<S>(team_, copy_as<S, T>(factors_), copy_as<S>(columns));
+    auto factors = product<S>(team_, copy_as<S, T>(factors_), copy_as<S, T>(columns));
     return std::make_unique<FactoredSet<S>>(std::move(factors), ridge_, problem_.weights);
   }
 
-  std::unique_ptr<Set<T>> precise_set(View<T> columns) const override {
+  std::unique_ptr<Set<T>> precise_set(Input<T> columns) const override {
     return std::make_unique<FactoredSet<T>>(product<T>(team_, factors_, columns), ridge_,
                                             problem_.weights);
   }
 
-  Index entries() const override { return factors_.rows * factors_.cols; }
+  Index entries() const override { return factors_.rows() * factors_.cols(); }
 
  private:
   using Kind<T>::team_, Kind<T>::method_, Kind<T>::problem_;
@@ -101,13 +101,13 @@ class Semidefinite final : public Kind<T> {
 
   // Keeps the leading eigenvalues of matrix k, and their eigenvectors scaled by their roots.
   template <class Found>
-  void keep(Index k, View<Found> rows, std::vector<double> values) {
+  void keep(Index k, Input<Found> columns, std::vector<double> values) {
     const View<T> factor = factors_.band(k * method_.rank, method_.rank);
-    copy(rows.band(0, method_.rank), factor);
+    copy<T, Found>(adjoint_of<Found>(columns), factor);
     values.resize(method_.rank);
     for (Index s = 0; s < method_.rank; ++s) {
       values[s] = std::max(values[s], 0.0);
-      scale(factor.band(s, 1), std::sqrt(values[s]));
+      scale<T>(factor.band(s, 1), std::sqrt(values[s]));
     }
     kept_[k] = std::move(values);
   }
@@ -115,8 +115,8 @@ class Semidefinite final : public Kind<T> {
   // Both cuts return whether the matrix is semidefinite. `largest` starts as its largest variance.
   bool cut(Index k, double& largest, double& least) {
     std::vector<double> values;
-    const Matrix<T> rows = eigenvectors(problem_.stack.member(k), problem_.size(), values);
-    keep<T>(k, rows, values);
+    const Matrix<T> columns = eigenvectors<T>(problem_.stack.member(k), method_.rank, values);
+    keep<T>(k, columns, values);
     largest = std::max(largest, values.front());
     least = values.back();
     return least >= -negative_level(problem_.eps) * largest;
@@ -124,10 +124,10 @@ class Semidefinite final : public Kind<T> {
 
   bool cut_roughly(Index k, double largest) {
     using S = Single<T>;
-    const Matrix<S> matrix = copy_as<S>(problem_.stack.member(k));
+    Matrix<S> matrix = copy_as<S, T>(problem_.stack.member(k));
     std::vector<double> values;
-    const Matrix<S> rows = lapack::eigenvectors<S>(matrix, method_.rank, values);
-    keep<S>(k, rows, values);
+    const Matrix<S> columns = eigenvectors<S>(matrix, method_.rank, values);
+    keep<S>(k, columns, values);
     largest = std::max(largest, values.front());
     add_to_diagonal<S>(matrix, number<S>(negative_level(kEpsilon<S>) * largest));
     return largest_entry<S>(matrix) == 0 || cholesky<S>(matrix);

@@ -31,19 +31,19 @@ class Set {
 
   // For `D_k = X* C_k X`, writes the (K, N) diagonals and `sum_k D_k diag(local_slopes_k)`.
   // `at_origin` says that X is the identity.
-  virtual void project(Team& team, Loss loss, View<T> columns, bool at_origin,
+  virtual void project(Team& team, Loss loss, Input<T> columns, bool at_origin,
                        View<Real<T>> diagonals, View<T> contraction) = 0;
 
   // Returns the stack of exactly Hermitian `D_k`.
-  virtual Matrix<T> stack_at(Team& team, View<T> columns) const = 0;
+  virtual Matrix<T> stack_at(Team& team, Input<T> columns) const = 0;
 
   // Returns the matrices as a stack, which only a dense set holds.
-  virtual View<T> stack() const { return {}; }
+  virtual ConstView<T> stack() const { return {}; }
 };
 
 // Returns `sum_n Re(conj(left_n) right_n)` over the rows, for the pack at column j.
 template <class T>
-inline RealPack<T> column_products(const View<T>& left, const View<T>& right, Index j) {
+inline RealPack<T> column_products(const Input<T>& left, const Input<T>& right, Index j) {
   RealPack<T> even{}, odd{};
   Index n = 0;
   for (; n + 1 < left.rows; n += 2) {
@@ -60,14 +60,15 @@ class DenseSet final : public Set<T> {
   DenseSet(Matrix<T> stack, std::vector<double> shares)
       : Set<T>(std::move(shares)), stack_(std::move(stack)) {}
 
-  Index size() const override { return stack_.cols; }
-  View<T> stack() const override { return stack_; }
+  Index size() const override { return stack_.cols(); }
+  ConstView<T> stack() const override { return stack_; }
+  View<T> entries() { return stack_; }
 
   // Each `C_k X` is used up while it is still in the cache, so a step reads the set only once.
-  void project(Team& team, Loss loss, View<T> columns, bool at_origin, View<Real<T>> diagonals,
+  void project(Team& team, Loss loss, Input<T> columns, bool at_origin, View<Real<T>> diagonals,
                View<T> contraction) override {
-    const Index size = stack_.cols, count = this->count();
-    const double work = work_of<T>(stack_.rows, size, size);
+    const Index size = stack_.cols(), count = this->count();
+    const double work = work_of<T>(stack_.rows(), size, size);
     if (parts_.empty()) prepare(work);
     const auto number = static_cast<Index>(parts_.size());
     const Index strips = (size + kWidestStrip - 1) / kWidestStrip;
@@ -78,15 +79,16 @@ class DenseSet final : public Set<T> {
       const auto strip = [&](auto matrix) {
         return matrix.block(0, matrix.rows, left, std::min(width, size - left));
       };
-      sweep_part(loss, at_origin ? strip(stack()) : View<T>{}, count * part / number,
-                 count * (part + 1) / number, strip(columns), strip(View<T>(parts_[part].images)),
-                 strip(diagonals), strip(View<T>(parts_[part].total)));
+      sweep_part(loss, at_origin ? strip(stack()) : ConstView<T>{}, count * part / number,
+                 count * (part + 1) / number, strip(ConstView<T>(columns)),
+                 strip(parts_[part].images.view()), strip(diagonals),
+                 strip(parts_[part].total.view()));
     });
     for (Index part = 1; part < number; ++part) add<T>(parts_[part].total, 1, parts_[0].total);
     multiply<T>(team, columns, Left::kAdjoint, parts_[0].total, contraction);
   }
 
-  Matrix<T> stack_at(Team& team, View<T> columns) const override {
+  Matrix<T> stack_at(Team& team, Input<T> columns) const override {
     return congruence<T>(team, stack_, columns);
   }
 
@@ -101,7 +103,7 @@ class DenseSet final : public Set<T> {
   };
 
   void prepare(double work) {
-    const Index size = stack_.cols;
+    const Index size = stack_.cols();
     Index number = work < Team::kLeastWork ? 1 : 2;
     while (number < kMostParts && 8 * number <= this->count() &&
            work > 2 * kPartWork * static_cast<double>(number))
@@ -114,20 +116,21 @@ class DenseSet final : public Set<T> {
   }
 
   // `known` holds the products of all matrices, if they are known.
-  void sweep_part(Loss loss, View<T> known, Index first, Index last, View<T> columns,
+  void sweep_part(Loss loss, Input<T> known, Index first, Index last, Input<T> columns,
                   View<T> images, View<Real<T>> diagonals, View<T> total) const {
-    const Index size = stack_.cols, group = images.rows / size;
+    const Index size = stack_.cols(), group = images.rows / size;
     total.assign([](Index, Index) { return Pack<T>{}; });
     for (Index start = first; start < last; start += group) {
       const Index taken = std::min(group, last - start);
-      const View<T> products =
-          known.rows > 0 ? known.band(start * size, taken * size) : images.band(0, taken * size);
+      const View<T> fresh = images.band(0, taken * size);
       if (known.rows == 0)
-        multiply(stack_.band(start * size, taken * size), Left::kPlain, columns, products);
+        multiply<T>(stack_.band(start * size, taken * size), Left::kPlain, columns, fresh);
+      const ConstView<T> products = known.rows > 0 ? known.band(start * size, taken * size) : fresh;
       for (Index k = 0; k < taken; k += 2) {
-        const View<T> some = products.band(k * size, size);
-        const View<Real<T>> own = diagonals.band(start + k, 1);
-        if (k + 1 < taken) use_up<2>(loss, &this->weights[start + k], columns, some, own, total);
+        const Index together = std::min<Index>(2, taken - k);
+        const ConstView<T> some = products.band(k * size, together * size);
+        const View<Real<T>> own = diagonals.band(start + k, together);
+        if (together == 2) use_up<2>(loss, &this->weights[start + k], columns, some, own, total);
         else use_up<1>(loss, &this->weights[start + k], columns, some, own, total);
       }
     }
@@ -136,8 +139,8 @@ class DenseSet final : public Set<T> {
   // Turns `Count` consecutive products into their diagonals and their share of the total. Taking
   // two at once saves loads, and inlining would run out of registers.
   template <Index Count>
-  [[gnu::noinline]] static void use_up(Loss loss, const double* weights, View<T> columns,
-                                       View<T> products, View<Real<T>> diagonals, View<T> total) {
+  [[gnu::noinline]] static void use_up(Loss loss, const double* weights, Input<T> columns,
+                                       Input<T> products, View<Real<T>> diagonals, View<T> total) {
     const Index size = columns.rows;
     for (Index j = 0; j < columns.cols; j += kLanes<T>) {
       RealPack<T> even[Count] = {}, odd[Count] = {};
@@ -176,21 +179,21 @@ class FactoredSet final : public Set<T> {
   FactoredSet(Matrix<T> factors, double ridge, std::vector<double> shares)
       : Set<T>(std::move(shares)),
         factors_(std::move(factors)),
-        images_(factors_.rows, factors_.cols),
-        weighted_(factors_.rows, factors_.cols),
+        images_(factors_.rows(), factors_.cols()),
+        weighted_(factors_.rows(), factors_.cols()),
         ridge_(static_cast<Real<T>>(ridge)),
-        rank_(factors_.rows / this->count()) {}
+        rank_(factors_.rows() / this->count()) {}
 
-  Index size() const override { return factors_.cols; }
+  Index size() const override { return factors_.cols(); }
 
-  void project(Team& team, Loss loss, View<T> columns, bool at_origin, View<Real<T>> diagonals,
+  void project(Team& team, Loss loss, Input<T> columns, bool at_origin, View<Real<T>> diagonals,
                View<T> contraction) override {
     if (at_origin) copy<T, T>(factors_, images_);
     else multiply<T>(team, factors_, Left::kPlain, columns, images_);
     diagonals.each([&](Index k, Index j) {
-      const View<T> image = images_.band(k * rank_, rank_);
+      const ConstView<T> image = images_.band(k * rank_, rank_);
       const RealPack<T> powers =
-          first_lanes(size() - j, column_products(image, image, j) + ridge_, 0);
+          first_lanes(size() - j, column_products<T>(image, image, j) + ridge_, 0);
       diagonals.store(k, j, powers);
       const auto slopes = local_slopes(loss, this->weights[k], powers, size() - j);
       for (Index s = 0; s < rank_; ++s)
@@ -199,14 +202,15 @@ class FactoredSet final : public Set<T> {
     multiply<T>(team, images_, Left::kAdjoint, weighted_, contraction);
   }
 
-  Matrix<T> stack_at(Team& team, View<T> columns) const override {
-    const Matrix<T> images = product<T>(team, factors_, columns), spare(size(), size());
-    Matrix<T> result(checked_product(this->count(), size()), size());
+  Matrix<T> stack_at(Team& team, Input<T> columns) const override {
+    const Matrix<T> images = product<T>(team, factors_, columns);
+    Matrix<T> spare(size(), size()), result(checked_product(this->count(), size()), size());
     for (Index k = 0; k < this->count(); ++k) {
-      const View<T> image = images.band(k * rank_, rank_), member = result.member(k);
-      multiply(team, image, Left::kAdjoint, image, member);
+      const ConstView<T> image = images.band(k * rank_, rank_);
+      const View<T> member = result.member(k);
+      multiply<T>(team, image, Left::kAdjoint, image, member);
       make_hermitian<T>(member, spare);
-      add_to_diagonal(member, number<T>(ridge_));
+      add_to_diagonal<T>(member, number<T>(ridge_));
     }
     return result;
   }
@@ -230,7 +234,7 @@ T remove_common_level(View<T> matrix) {
     return *middle;
   };
   const T level = number<T>(median(real<T>), kIsComplex<T> ? median(imag<T>) : 0);
-  add_to_diagonal(matrix, -level);
+  add_to_diagonal<T>(matrix, -level);
   return level;
 }
 

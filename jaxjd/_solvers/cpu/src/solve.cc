@@ -23,12 +23,13 @@ std::unique_ptr<Kind<T>> make_kind(Team& team, const Method& method, Problem<T>&
 
 // Returns the user's start within `basis`, as columns, or an empty matrix if it is not valid.
 template <class T>
-Matrix<T> start_from(Team& team, const Method& method, Numbers numbers, View<T> basis, double eps) {
+Matrix<T> start_from(Team& team, const Method& method, Numbers numbers, Input<T> basis,
+                     double eps) {
   constexpr double kOrthonormalTolerance = 1e-3;
   Matrix<T> rows = read_matrix<T>(numbers, method.n_components, method.size);
   if (!is_finite<T>(rows)) return {};
   if (method.orthogonal) {
-    const Matrix<T> gram = product<T>(team, rows, adjoint_of<T>(rows));
+    Matrix<T> gram = product<T>(team, rows, adjoint_of<T>(rows));
     add_to_diagonal<T>(gram, number<T>(-1));
     if (!(largest_entry<T>(gram) <= kOrthonormalTolerance)) return {};
   }
@@ -36,27 +37,26 @@ Matrix<T> start_from(Team& team, const Method& method, Numbers numbers, View<T> 
   if (basis.rows > 0) rows = product<T>(team, rows, basis);
 
   // Columns may differ in scale as much as the channels do.
-  Matrix<T> columns = adjoint_of<T>(rows), balanced = copy_of<T>(columns), left;
+  Matrix<T> columns = adjoint_of<T>(rows), balanced = copy_of<T>(columns);
   if (basis.rows == 0) {
-    for (Index i = 0; i < balanced.rows; ++i)
-      scale(balanced.band(i, 1), 1 / magnitude(balanced.band(i, 1)));
+    for (Index i = 0; i < balanced.rows(); ++i)
+      scale<T>(balanced.band(i, 1), 1 / magnitude<T>(balanced.band(i, 1)));
     balanced = adjoint_of<T>(balanced);
     normalize_rows<T>(balanced);
   }
-  std::vector<double> singular;
-  lapack::svd<T>(balanced, singular, nullptr);
-  if (!(singular.back() > static_cast<double>(rows.rows) * eps)) return {};
-  if (!method.orthogonal) return columns;
-  const Matrix<T> right = lapack::svd<T>(columns, singular, &left);
-  return product<T>(team, left, right);
+  // The norm of the inverse is one over the least singular value, if that is small.
+  const Matrix<T> undone = inverse<T>(balanced);
+  if (!(std::sqrt(inner<T>(undone, undone)) * static_cast<double>(rows.rows()) * eps < 1))
+    return {};
+  return method.orthogonal ? polar_factor<T>(team, columns) : std::move(columns);
 }
 
 // `init` is the user's start within `basis`, if the rows are to follow it.
 template <class T>
 void finish(Team& team, const Method& method, const Inputs& inputs, const Scan<T>& scan,
-            Kind<T>& kind, View<T> basis, View<T> init, View<T> found, const Outputs& outputs) {
+            Kind<T>& kind, Input<T> basis, Input<T> init, Input<T> found, const Outputs& outputs) {
   const Index components = method.n_components;
-  const Matrix<T> rows = adjoint_of(found), diagonals(method.count, components);
+  Matrix<T> rows = adjoint_of<T>(found), diagonals(method.count, components);
   normalize_rows<T>(rows);
   double loss = kind.measure(adjoint_of<T>(rows), diagonals);
   write(outputs.relative_loss, 1, 1, [&](Index, Index) { return loss; });
@@ -68,10 +68,10 @@ void finish(Team& team, const Method& method, const Inputs& inputs, const Scan<T
       prominence[i] += scan.problem.weights[k] * real(diagonals.at(k, i));
   }
   const std::vector<Index> order =
-      method.follows_init ? continuing_order(team, init, found) : falling_order(prominence);
+      method.follows_init ? continuing_order<T>(team, init, found) : falling_order(prominence);
   Matrix<T> filters(components, components);
   filters.assign([&](Index i, Index j) { return rows.load(order[i], j); });
-  if (basis.rows > 0) filters = product<T>(team, filters, adjoint_of(basis));
+  if (basis.rows > 0) filters = product<T>(team, filters, adjoint_of<T>(basis));
   fix_phases<T>(filters, phase_references<T>(method, inputs, filters));
 
   Matrix<T> mixing;
@@ -99,12 +99,12 @@ Status attempt(Team& team, const Method& method, const Inputs& inputs, const Out
   const bool given = inputs.init.data != nullptr;
   Matrix<T> start = given ? start_from<T>(team, method, inputs.init, basis, scan.problem.eps)
                           : kind->default_start();
-  if (start.rows == 0) return Status::kBadInit;
+  if (start.rows() == 0) return Status::kBadInit;
   const Matrix<T> init = method.follows_init ? copy_of<T>(start) : Matrix<T>();
   if (given) kind->adopt(start);
   if (inputs.turn.data != nullptr)
-    start =
-        product<T>(team, start, adjoint_of<T>(read_matrix<T>(inputs.turn, start.cols, start.cols)));
+    start = product<T>(team, start,
+                       adjoint_of<T>(read_matrix<T>(inputs.turn, start.cols(), start.cols())));
 
   const Outcome<T> outcome = kind->search(std::move(start), {inputs.tol, inputs.max_steps});
   *outputs.num_steps = static_cast<std::int32_t>(outcome.num_steps);

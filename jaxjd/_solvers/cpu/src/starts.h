@@ -15,7 +15,7 @@ Matrix<T> probe(Index size) {
     const auto position = static_cast<double>(index + 1);
     return std::sin(position * std::sqrt(position));
   };
-  const Matrix<T> row(1, size);
+  Matrix<T> row(1, size);
   for (Index j = 0; j < size; ++j)
     row.set(0, j, number<T>(generic(j), kIsComplex<T> ? -generic(size + j) : 0));
   normalize_rows<T>(row);
@@ -24,47 +24,48 @@ Matrix<T> probe(Index size) {
 
 // Returns the inner product of `dual` with each matrix of a stack.
 template <class T>
-std::vector<double> responses_to(View<T> dual, View<T> stack) {
+std::vector<double> responses_to(Input<T> dual, Input<T> stack) {
   std::vector<double> responses(stack.members());
-  for (Index k = 0; k < stack.members(); ++k) responses[k] = inner(stack.member(k), dual);
+  for (Index k = 0; k < stack.members(); ++k) responses[k] = inner<T>(stack.member(k), dual);
   return responses;
 }
 
 template <class T>
-Matrix<T> outer_square(Team& team, View<T> columns) {
-  return product<T>(team, columns, adjoint_of(columns));
+Matrix<T> outer_square(Team& team, Input<T> columns) {
+  return product<T>(team, columns, adjoint_of<T>(columns));
 }
 
 // Returns the eigenvectors from the least eigenvalue up.
 template <class T>
-Matrix<T> rising_eigenvectors(View<T> matrix, bool roughly = false) {
-  scale(matrix, -1);
-  return leading_basis(matrix, matrix.rows, roughly);
+Matrix<T> rising_eigenvectors(Matrix<T> matrix, bool roughly = false) {
+  scale<T>(matrix, -1);
+  return leading_basis<T>(matrix, matrix.rows(), roughly);
 }
 
 template <class T>
-Matrix<T> orthogonal_start(Team& team, View<T> stack, const std::vector<double>& weights) {
+Matrix<T> orthogonal_start(Team& team, Input<T> stack, const std::vector<double>& weights) {
   std::vector<double> shares = responses_to<T>(outer_square<T>(team, probe<T>(stack.cols)), stack);
   for (Index k = 0; k < stack.members(); ++k) shares[k] *= weights[k];
-  const Matrix<T> blend = weighted_sum(weights, stack), arbitrary = weighted_sum(shares, stack);
+  Matrix<T> blend = weighted_sum<T>(weights, stack);
+  const Matrix<T> arbitrary = weighted_sum<T>(shares, stack);
   scale<T>(blend, 1 / magnitude<T>(blend));
   add<T>(arbitrary, kTieBreak / magnitude<T>(arbitrary), blend);
-  return rising_eigenvectors<T>(blend);
+  return rising_eigenvectors<T>(std::move(blend));
 }
 
 // An arbitrary combination of the whitened matrices, with their mean cancelled and a faint ramp.
 template <class T>
-Matrix<T> contrast_of(Team& team, View<T> stack, const std::vector<double>& weights,
-                      View<T> whitener, double eps) {
+Matrix<T> contrast_of(Team& team, Input<T> stack, const std::vector<double>& weights,
+                      Input<T> whitener, double eps) {
   const Index size = stack.cols;
-  const Matrix<T> traceless = outer_square<T>(team, probe<T>(size));
+  Matrix<T> traceless = outer_square<T>(team, probe<T>(size));
   add_to_diagonal<T>(traceless, number<T>(-1 / static_cast<double>(size)));
   std::vector<double> shares =
-      responses_to<T>(congruence<T>(team, traceless, adjoint_of(whitener)), stack);
+      responses_to<T>(congruence<T>(team, traceless, adjoint_of<T>(whitener)), stack);
   double largest = std::sqrt(eps);
   for (const double share : shares) largest = std::max(largest, std::abs(share));
   for (Index k = 0; k < stack.members(); ++k) shares[k] *= weights[k] / largest;
-  Matrix<T> contrast = congruence<T>(team, weighted_sum(shares, stack), whitener);
+  Matrix<T> contrast = congruence<T>(team, weighted_sum<T>(shares, stack), whitener);
   const double rise = std::max(magnitude<T>(contrast), kTieBreak) * std::sqrt(eps) /
                       static_cast<double>(std::max<Index>(size - 1, 1));
   for (Index i = 0; i < size; ++i)
@@ -73,15 +74,15 @@ Matrix<T> contrast_of(Team& team, View<T> stack, const std::vector<double>& weig
 }
 
 template <class T>
-Matrix<T> whitened_start(Team& team, View<T> stack, const std::vector<double>& weights,
-                         View<T> reference, double eps) {
-  const Matrix<T> whitener = whitener_of(reference);
+Matrix<T> whitened_start(Team& team, Input<T> stack, const std::vector<double>& weights,
+                         Input<T> reference, double eps) {
+  const Matrix<T> whitener = whitener_of<T>(reference);
   Matrix<T> contrast;
   if (stack.members() == 2) {
     const Matrix<T> pair = congruence<T>(team, stack, whitener);
     const bool first =
-        weights[0] * magnitude(pair.member(0)) < weights[1] * magnitude(pair.member(1));
-    contrast = copy_of(pair.member(first ? 0 : 1));
+        weights[0] * magnitude<T>(pair.member(0)) < weights[1] * magnitude<T>(pair.member(1));
+    contrast = copy_of<T>(pair.member(first ? 0 : 1));
   } else {
     contrast = contrast_of<T>(team, stack, weights, whitener, eps);
   }
@@ -89,19 +90,19 @@ Matrix<T> whitened_start(Team& team, View<T> stack, const std::vector<double>& w
 }
 
 template <class T>
-Matrix<T> factored_start(Team& team, View<T> factors, const std::vector<double>& weights,
+Matrix<T> factored_start(Team& team, Input<T> factors, const std::vector<double>& weights,
                          bool roughly) {
   const auto count = static_cast<Index>(weights.size()), rank = factors.rows / count;
-  const Matrix<T> images = product<T>(team, factors, probe<T>(factors.cols)),
-                  weighted = copy_of(factors);
+  const Matrix<T> images = product<T>(team, factors, probe<T>(factors.cols));
+  Matrix<T> weighted = copy_of<T>(factors);
   std::vector<double> responses(count);
   double largest = std::numeric_limits<double>::min();
   for (Index k = 0; k < count; ++k) {
-    responses[k] = inner(images.band(k * rank, rank), images.band(k * rank, rank));
+    responses[k] = inner<T>(images.band(k * rank, rank), images.band(k * rank, rank));
     largest = std::max(largest, responses[k]);
   }
   for (Index k = 0; k < count; ++k) {
-    scale(weighted.band(k * rank, rank), weights[k] * (1 + kTieBreak * responses[k] / largest));
+    scale<T>(weighted.band(k * rank, rank), weights[k] * (1 + kTieBreak * responses[k] / largest));
   }
   return rising_eigenvectors<T>(product<T>(team, factors, weighted, Left::kAdjoint), roughly);
 }

@@ -64,7 +64,7 @@ struct Progress {
     error = new_error;
     met = meets || enough;
     done = (meets && !polishing) || enough || idle_steps >= kPatience || std::isnan(error);
-    ++num_steps;
+    note_step(++num_steps, error);
   }
 
   bool has_work_left() const { return !done && num_steps < limits.max_steps; }

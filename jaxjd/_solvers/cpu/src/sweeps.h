@@ -21,7 +21,7 @@ inline void change_seats(std::vector<Index>& seats) {
 }
 
 template <class T>
-void sweep(Iteration rule, const pham::Rule<T>& pham_rule, PackedStack<T>& stack, View<T> rows) {
+void sweep(Iteration rule, pham::Rule<T>& pham_rule, PackedStack<T>& stack, View<T> rows) {
   const Index size = rows.rows, half = size / 2;
   std::vector<Index> seats(size);
   for (Index i = 0; i < size; ++i) seats[i] = i;
@@ -96,9 +96,9 @@ void evaluate(Criterion<T>& criterion, const PackedStack<T>& stack, View<Real<T>
 template <class T>
 Outcome<T> iterate(Criterion<T>& criterion, const Limits& limits, Iteration rule) {
   PackedStack<T> stack(criterion.team, criterion.set);
-  const pham::Rule<T> pham_rule(criterion.size);
-  const Matrix<T> rows = identity<T>(criterion.size);
-  const Matrix<Real<T>> profiles(criterion.size, criterion.set.count());
+  pham::Rule<T> pham_rule(criterion.size);
+  Matrix<T> rows = identity<T>(criterion.size);
+  Matrix<Real<T>> profiles(criterion.size, criterion.set.count());
   Evaluation<T> point(criterion.size, criterion.orthogonal);
   Progress<T> progress{limits};
   for (;;) {

@@ -40,7 +40,7 @@ class PullBack {
     if (method.orthogonal) columns_ = orthonormalized<T>(team, columns_);
     for (Index k = 0; k < method.count && cotangents.diagonals.data != nullptr; ++k) {
       const View<T> row = of_diagonals_.band(scan_.places[k], 1);
-      read(cotangents.diagonals, k * size_, row);
+      read<T>(cotangents.diagonals, k * size_, row);
       row.assign([&](Index, Index j) { return conj(row.load(0, j)) * scan_.unit; });
     }
     if (cotangents.loss.data != nullptr)
@@ -55,22 +55,22 @@ class PullBack {
     each_congruence<T>(team_, stack_, columns_, symmetry_of(method_), [&](Index k, View<T> member) {
       // Only a matrix of no weight can overflow.
       stack_.member(k).assign(
-          [&, finite = k < scan_.problem.count() || is_finite(member)](Index i, Index j) {
+          [&, finite = k < scan_.problem.count() || is_finite<T>(member)](Index i, Index j) {
             return finite ? member.load(i, j) : Pack<T>{};
           });
     });
-    Matrix<T> parts(errors.rows * size_, size_);
+    Matrix<T> parts(errors.rows() * size_, size_);
     std::vector<double> weights;
-    for (Index k = 0; k < errors.rows; ++k) {
-      copy(side_of(k / sides_, k % sides_), parts.member(k));
+    for (Index k = 0; k < errors.rows(); ++k) {
+      copy<T, T>(side_of(k / sides_, k % sides_), parts.member(k));
       weights.push_back(share(k / sides_) / static_cast<double>(sides_));
     }
     PairHessian<T> hessian(team_, method_, std::move(parts), std::move(weights), errors);
     const double tol = std::clamp(inputs_.tol, 8 * scan_.problem.eps, kLoosestTol);
-    const Matrix<T> multipliers = minres(hessian, step_gradient(), tol, kMaxSteps);
+    Matrix<T> multipliers = minres(hessian, step_gradient(), tol, kMaxSteps);
     scale<T>(multipliers, -1);
 
-    const Matrix<T> gradient(size_, size_);
+    Matrix<T> gradient(size_, size_);
     for (Index k = 0; k < method_.count; ++k) {
       of_shares_[k] = loss_gradient(k, gradient);
       for (Index i = 0; i < size_; ++i)
@@ -89,7 +89,7 @@ class PullBack {
   // A complex `D` is `H + iS` with Hermitian `H` and `S`, which are its sides.
   static T factor_of(Index side) { return side == 0 ? number<T>(1) : number<T>(0, 1); }
 
-  View<T> side_of(Index k, Index side) const {
+  View<T> side_of(Index k, Index side) {
     const View<T> whole = stack_.member(k);
     if (method_.kind != KindCode::kSquare) return whole;
     part_.assign([&](Index i, Index j) { return whole.load(i, j) * conj(factor_of(side)); });
@@ -100,9 +100,9 @@ class PullBack {
   // What the rounding of the input does to the diagonals of each side, as in problems/frame.py.
   Matrix<double> input_errors() const {
     constexpr double kLeastRounding = 1e-13;
-    const Matrix<double> variances(sides_ * scan_.problem.count(), size_), shares(size_, size_);
+    Matrix<double> variances(sides_ * scan_.problem.count(), size_), shares(size_, size_);
     const double rounding = std::max(scan_.problem.eps, kLeastRounding);
-    for (Index k = 0; k < variances.rows; ++k) {
+    for (Index k = 0; k < variances.rows(); ++k) {
       for (Index i = 0; i < size_; ++i)
         variances.set(k, i, rounding * modulus(stack_.member(k / sides_).at(i, i)));
     }
@@ -111,7 +111,7 @@ class PullBack {
   }
 
   // Writes the gradient in `D_k` that comes from the loss, and returns that in its weight.
-  double loss_gradient(Index k, View<T> gradient) const {
+  double loss_gradient(Index k, View<T> gradient) {
     const View<T> member = stack_.member(k);
     gradient.assign([](Index, Index) { return Pack<T>{}; });
     if (of_loss_ == 0) return 0;
@@ -123,15 +123,15 @@ class PullBack {
     }
     const double loss = nondiagonality<T>(spare_), factor = 0.5 * of_loss_ * share(k);
     if (std::isnan(loss)) return 0;
-    add<T>(inverse(member), -factor, gradient);
+    add<T>(inverse<T>(member), -factor, gradient);
     for (Index i = 0; i < size_; ++i)
       gradient.set(i, i, gradient.at(i, i) + number<T>(factor / real(member.at(i, i))));
     return of_loss_ * loss;
   }
 
   // Returns the gradient of all fields in the step `S` of `X <- X (I + S)`.
-  Matrix<T> step_gradient() const {
-    const Matrix<T> total(size_, size_), gradient(size_, size_);
+  Matrix<T> step_gradient() {
+    Matrix<T> total(size_, size_), gradient(size_, size_);
     // A loss that is minimized does not change along a step.
     const bool minimized = method_.orthogonal || method_.loss == Loss::kLogDet;
     for (Index k = 0; k < method_.count; ++k) {
@@ -166,14 +166,14 @@ class PullBack {
 
   // The diagonal of `E` keeps each row at unit norm and in phase. Returns the gradient in `B`
   // that takes the place of the gradient in that diagonal.
-  Matrix<T> keeping_the_form(View<T> gradient) const {
+  Matrix<T> keeping_the_form(Input<T> gradient) const {
     Matrix<T> result(size_, size_);
     for (Index i = 0; i < size_; ++i)
       add_row<T>(rows_, i, number<T>(real(gradient.at(i, i))), result, i);
     if constexpr (kIsComplex<T>) {
       const Matrix<T> references = phase_references<T>(method_, inputs_, rows_);
       for (Index i = 0; i < size_; ++i) {
-        const double overlap = inner(references.band(i, 1), rows_.band(i, 1));
+        const double overlap = inner<T>(references.band(i, 1), rows_.band(i, 1));
         if (overlap > 0)
           add_row<T>(references, i, number<T>(0, imag(gradient.at(i, i)) / overlap), result, i);
       }
@@ -182,7 +182,7 @@ class PullBack {
   }
 
   // Adds the gradient of the criterion's drift, along `multipliers`, in one side of `D_k`.
-  void add_drift_gradient(const Criterion<T>& criterion, View<T> multipliers, Index k, Index side,
+  void add_drift_gradient(const Criterion<T>& criterion, Input<T> multipliers, Index k, Index side,
                           View<T> gradient) {
     const View<T> part = side_of(k, side);
     const double fraction = 1 / static_cast<double>(sides_);
@@ -191,7 +191,7 @@ class PullBack {
       if (k >= scan_.problem.count() && !(real(part.at(i, i)) > 0)) return;
     }
     for (Index j = 0; j < size_; j += kLanes<T>) {
-      const DoubleVector pulls = column_products(multipliers, part, j);
+      const DoubleVector pulls = column_products<T>(multipliers, part, j);
       DoubleVector slopes{};
       for (Index i = j; i < std::min(j + kLanes<T>, size_); ++i) {
         const double diagonal = real(part.at(i, i));

@@ -43,6 +43,7 @@ class Team::Board {
       if (range / kFront == range % kFront) return false;
     } while (!open_.compare_exchange_weak(range, from_front ? range + kFront : range - 1));
     try {
+      stop_if_asked();
       (*task_)(static_cast<Index>(from_front ? range / kFront : range % kFront - 1));
     } catch (...) {
       const std::scoped_lock lock(mutex_);
@@ -97,7 +98,10 @@ void Team::share(Index count, const Task& task) {
   if (static_cast<std::uint64_t>(count) >= Board::kFront) throw std::bad_alloc();
   if (!board_) board_ = std::make_shared<Board>();
   for (Index missing = std::min(size_, count) - 1 - board_->helpers; missing > 0; --missing) {
-    schedule_([board = board_] { board->help(); });
+    schedule_([board = board_, ticket = Watched::current()] {
+      const Watched watched(ticket);
+      board->help();
+    });
     ++board_->helpers;
   }
   board_->post(count, task);

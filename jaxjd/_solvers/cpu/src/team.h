@@ -8,7 +8,7 @@
 #include <functional>
 #include <memory>
 
-#include "numbers.h"
+#include "watch.h"
 
 namespace jaxjd {
 
@@ -39,7 +39,10 @@ class Team {
     if (count > 1 && size_for(work) > 1) {
       share(count, std::ref(task));
     } else {
-      for (Index index = 0; index < count; ++index) task(index);
+      for (Index index = 0; index < count; ++index) {
+        if (work >= kLeastWork) stop_if_asked();
+        task(index);
+      }
     }
   }
 

@@ -16,7 +16,7 @@ Outcome<T> iterate(Criterion<T>& criterion, Limits limits, Iteration variant) {
   if (kIsRough<T>) limits.max_steps = std::min(limits.max_steps, kMostRoughSteps);
   Matrix<T> columns = identity<T>(size), best = identity<T>(size), next(size, size),
             earlier(size, size);
-  const Matrix<T> step(size, size), scaled(size, size);
+  Matrix<T> step(size, size), scaled(size, size);
   Evaluation<T> point(size, false);
   Mover<T> mover(criterion.team, size);
   constexpr double kBriskSteps = 3;
