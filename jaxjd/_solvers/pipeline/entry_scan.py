@@ -1,12 +1,12 @@
-"""What one pass over the entries of a stack tells: their size, and whether they are valid."""
+"""What the entries of a stack tell: their size, and whether they are valid."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._numerics.linalg import adjoint, asymmetry_level, diagonal, epsilon, magnitude
-from jaxjd._solvers.pipeline.units import sizes_of
+from jaxjd._numerics.linalg import adjoint, asymmetry_level, diagonal, epsilon
+from jaxjd._solvers.pipeline.units import in_unit, sizes_of, unit_for
 
 #: Asymmetry of this many machine epsilons of the largest entry is always put down to rounding.
 _ROUNDING_EPSILONS = 64
@@ -19,28 +19,39 @@ class EntryScan(NamedTuple):
     hermitian: Array
 
 
-def _asymmetry(matrices: Array) -> Array:
-    """Return how far `|C − C*| / 2` exceeds a share of `sqrt |C_ii C_jj|`."""
+def _largest(*arrays: Array) -> tuple[Array, ...]:
+    """Return the largest entry of each matrix or else zero, for each of some stacks.
+
+    XLA fuses a reduction of two arrays with what computes them, but not a reduction of one.
+    """
+    zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
+    return lax.reduce(arrays, zeros, lambda *pair: tuple(map(lax.max, *pair)), (1, 2))  # type: ignore[no-any-return]
+
+
+def _asymmetry(matrices: Array, largest: Array) -> tuple[Array, Array]:
+    """Return how far `|C − C*| / 2` exceeds a share of `sqrt |C_ii C_jj|`, and how far it may.
+
+    Each matrix is taken in its own unit, so that no difference is subnormal.
+    """
+    matrices = in_unit(matrices, unit_for(largest)[:, None, None])
     deviations = jnp.sqrt(jnp.abs(diagonal(matrices)))
     allowed = asymmetry_level(matrices.dtype) * deviations[..., None] * deviations[..., None, :]
-    return jnp.abs(0.5 * matrices - 0.5 * adjoint(matrices)) - allowed
+    rounding = _ROUNDING_EPSILONS * epsilon(matrices.dtype) * jnp.abs(matrices)
+    return 0.5 * jnp.abs(matrices - adjoint(matrices)) - allowed, rounding
 
 
 def asymmetric_entries(matrices: Array) -> Array:
-    """Mark the entries of finite matrices that are further from Hermitian than rounding."""
-    rounding = _ROUNDING_EPSILONS * epsilon(matrices.dtype) * magnitude(matrices, (-2, -1))
-    return _asymmetry(matrices) > rounding
+    """Mark the entries of a finite stack that are further from Hermitian than rounding."""
+    excess, rounding = _asymmetry(matrices, jnp.max(sizes_of(matrices), (1, 2)))
+    return excess > jnp.max(rounding, (1, 2), keepdims=True)
 
 
 def scan_entries(matrices: Array, check_hermitian: bool) -> EntryScan:
     """Examine a stack (K, N, N). Matrices that are not checked count as Hermitian."""
-    sizes = jnp.where(jnp.isnan(matrices), jnp.inf, sizes_of(matrices))
-    asymmetry = _asymmetry(matrices) if check_hermitian else jnp.zeros_like(sizes)
-
-    def larger(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return lax.max(left[0], right[0]), lax.max(left[1], right[1])
-
-    # XLA fuses a reduction of two arrays with what computes them, but not a reduction of one.
-    zero = jnp.zeros((), sizes.dtype)
-    largest, excess = lax.reduce((sizes, asymmetry), (zero, zero), larger, (1, 2))
-    return EntryScan(largest, excess <= _ROUNDING_EPSILONS * epsilon(sizes.dtype) * largest)
+    sizes = sizes_of(matrices)
+    largest, spoiled = _largest(sizes, jnp.isnan(matrices).astype(sizes.dtype))
+    largest = jnp.where(spoiled > 0, jnp.inf, largest)
+    if not check_hermitian:
+        return EntryScan(largest, jnp.ones(len(matrices), bool))
+    excess, rounding = _largest(*_asymmetry(matrices, largest))
+    return EntryScan(largest, excess <= rounding)
