@@ -3,6 +3,7 @@
 import _thread
 import re
 import threading
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.testing import assert_array_equal
 import jaxjd
 from jaxjd import separation
 from jaxjd._solvers import watching
+from tests.paths import on_path
 from tests.sets import SOLVERS, noisy_set
 
 
@@ -66,6 +68,33 @@ def test_without_a_bar_ctrl_c_ends_it_too(path, monkeypatch):
     assert ended[0].exception() or ended[0].result().status == jaxjd.Status.MAX_STEPS
 
 
+def test_a_call_that_is_interrupted_in_its_compile_never_starts(monkeypatch):
+    matrices, ended, start = unrelated(400, 5, 17), [], watching._start
+
+    def start_and_press(*given):
+        ended.append(start(*given))
+        _thread.interrupt_main()
+        return ended[0]
+
+    monkeypatch.setattr(watching, "_start", start_and_press)
+    with on_path("jax"), pytest.raises(KeyboardInterrupt):
+        jaxjd.jacobi(matrices)
+    assert isinstance(ended[0].exception(), CancelledError)
+
+
+def test_another_thread_solves_by_itself(monkeypatch):
+    """So one that is a daemon does not hold up the exit."""
+    monkeypatch.setattr(watching, "_start", None)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(jaxjd.diagonalize, noisy_set(0, 10, 64)).result().converged
+
+
+def test_a_solve_that_fails_is_not_called_done(capsys):
+    with pytest.warns(jaxjd.ConvergenceWarning):
+        jaxjd.diagonalize(noisy_set(0), max_steps=1, progress=True)
+    assert f"[{' ' * 40}] stopped at step 1" in capsys.readouterr().err
+
+
 def test_a_small_call_starts_no_thread(monkeypatch):
     monkeypatch.setattr(watching, "_start", None)
     assert jaxjd.diagonalize(noisy_set(0, 20, 32)).converged
@@ -79,7 +108,7 @@ def test_the_bar_changes_no_result(dtype, path, capsys):
     assert not capsys.readouterr().err
     shown = jaxjd.diagonalize(matrices, progress=True)
     assert re.search(
-        rf"\r\[#{{40}}\] done in {plain.num_steps.max()} steps *\n$", capsys.readouterr().err
+        rf"\r\[#{{40}}\] done at step {plain.num_steps.max()} *\n$", capsys.readouterr().err
     )
     assert shown.diagonalizer.dtype == np.float32
     assert_array_equal(shown.num_steps, plain.num_steps)
@@ -121,4 +150,4 @@ RECORDING = np.random.default_rng(0).laplace(size=(2000, 3)).cumsum(0)
 )
 def test_solvers_and_separators_take_it(call, capsys):
     call(progress=True)
-    assert "done in" in capsys.readouterr().err
+    assert "done at" in capsys.readouterr().err

@@ -7,8 +7,9 @@ tells the solve to stop if anything is raised meanwhile. The solve knows its cal
 import ctypes
 import itertools
 import math
+import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -35,13 +36,17 @@ _WORKERS = ThreadPoolExecutor(64, "jaxjd")
 _TICKETS = itertools.cycle(range(1, 2**16))
 
 
-def _start(solve: Callable[[Inputs], Solution], inputs: Inputs) -> Future[Solution]:
+def _start(solve: Any, inputs: Inputs, ticket: int) -> Future[Solution]:
     """Start a solve with those settings of this thread that change its result."""
     x64, device = jax.enable_x64.value, jax.default_device.value
 
     def work() -> Solution:
         with jax.enable_x64(x64), jax.default_device(device):
-            return jax.block_until_ready(solve(inputs))  # type: ignore[no-any-return]
+            # A solve without a ticket cannot be stopped, but need not start after its compile.
+            ready = solve.lower(inputs).compile() if inputs.ticket is None else solve
+            if ticket not in AWAITED and inputs.ticket is None:
+                raise CancelledError
+            return jax.block_until_ready(ready(inputs))  # type: ignore[no-any-return]
 
     try:
         return _WORKERS.submit(work)
@@ -60,7 +65,9 @@ def _read_notes(engine: Any, ticket: int) -> Notes:
 
 def _draw(notes: Notes, members: int, tol: float) -> None:
     """Show the members that are done, or else how many of the digits that `tol` asks for."""
-    if notes.members_done and members > 1:
+    if notes == Notes():
+        share, text = 0.0, "preparing"
+    elif notes.members_done and members > 1:
         share, text = notes.members_done / members, f"{notes.members_done:.0f}/{members} problems"
     else:
         with np.errstate(all="ignore"):
@@ -82,7 +89,9 @@ def call_watched(
     # In an export the work can be a symbol.
     if not isinstance(work, int) or (work < _LEAST_WATCHED_WORK and not progress):
         return solve(inputs)
-    if not is_plain_call() or not jax.sharding.get_abstract_mesh().empty:
+    # Only the main thread gets signals.
+    wanted = progress or threading.current_thread() is threading.main_thread()
+    if not (wanted and is_plain_call() and jax.sharding.get_abstract_mesh().empty):
         return solve(inputs)
 
     ticket, on_cpu = next(_TICKETS), jax.default_backend() == "cpu"
@@ -94,7 +103,7 @@ def call_watched(
         inputs = inputs._replace(ticket=np.array(ticket, np.int32))  # type: ignore[arg-type]
     AWAITED[ticket] = Notes()
     try:
-        future = _start(solve, inputs)
+        future = _start(solve, inputs, ticket)
         while not wait([future], _REFRESH_SECONDS).done:
             if progress:
                 notes = _read_notes(engine, ticket) if engine else AWAITED[ticket]
@@ -107,6 +116,7 @@ def call_watched(
     finally:
         del AWAITED[ticket]
     if progress:
-        text = f"done in {np.max(np.asarray(solution.num_steps), initial=0)} steps"
-        draw_bar(1, f"{text:<24}", last=True)
+        statuses, steps = np.asarray(solution.status), np.asarray(solution.num_steps)
+        text = f"{'stopped' if statuses.any() else 'done'} at step {steps.max(initial=0)}"
+        draw_bar(1 - np.count_nonzero(statuses) / max(statuses.size, 1), f"{text:<24}", last=True)
     return solution

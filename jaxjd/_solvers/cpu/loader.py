@@ -65,8 +65,8 @@ def _find_folder(name: str) -> Path:
     for folder in folders:
         if (folder / build.FAILURE).exists():
             reason = (folder / build.FAILURE).read_text(encoding="utf-8")
-            raise OSError(f"it was not built; the build needs a C++17 compiler ({reason})")
-    raise OSError("it was not built from these sources for this system")
+            raise OSError(f"it was not built; first install a C++17 compiler ({reason})")
+    raise OSError("its library is missing, or was built from other sources")
 
 
 def _open(choice: str) -> tuple[ctypes.CDLL, str]:
@@ -110,7 +110,7 @@ def warn_of_fallback(reason: str, remedy: str | None = None) -> None:
     _told.add(reason)
     warnings.warn(
         f"jaxjd cannot use its CPU engine, so each new shape will compile for seconds: {reason}. "
-        f"To get it, mend that and run\n\n    {remedy or _reinstall_command()}\n\n"
+        f"To get it back, run\n\n    {remedy or _reinstall_command()}\n\n"
         "To do without the engine and without this warning, set JAXJD_ENGINE=jax.",
         RuntimeWarning,
         stacklevel=2,
