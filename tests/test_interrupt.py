@@ -2,6 +2,7 @@
 
 import _thread
 import re
+import signal
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
@@ -15,6 +16,14 @@ from jaxjd import separation
 from jaxjd._solvers import watching
 from tests.paths import on_path
 from tests.sets import SOLVERS, noisy_set
+
+
+@pytest.fixture(autouse=True)
+def _ctrl_c_raises():
+    """A process that was started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def unrelated(*shape):
