@@ -1,18 +1,20 @@
 """jaxjd's separators as MNE's `ICA`. This needs the extra `mne`."""
 
+import functools
 import warnings
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxjd._arguments import checks
+from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.extras import import_extra
 
 _mne = import_extra("mne", "mne")
 
 from jaxjd import estimators  # noqa: E402
-from jaxjd.separation._recording import Recording, gaps_in  # noqa: E402
+from jaxjd.separation._backends import gaps_in  # noqa: E402
+from jaxjd.separation._recording import Recording  # noqa: E402
 
 __all__ = ["fit_ica"]
 
@@ -24,52 +26,111 @@ _SEPARATORS = {
 }
 #: SOBI's lags span this many seconds, within these limits on their number.
 _LAG_SECONDS, _FEWEST_LAGS, _MOST_LAGS = 0.1, 12, 100
+#: AJDC's band is at most this wide. Above that, EEG and MEG hold mostly the mains and sensor noise.
+_WIDEST_BAND_HZ = 44
+#: Blocks last a second. But a covariance needs this many samples for each channel, and the number
+#: of blocks, which sets the memory, stays within these limits.
+_SAMPLES_PER_CHANNEL, _FEWEST_BLOCKS, _MOST_BLOCKS = 2, 20, 1000
+#: MNE's default share of the variance, which leaves out what storing the data has added.
+_KEPT_VARIANCE = 0.999999
+
+
+class _Selection(NamedTuple):
+    """The arguments of `ICA.fit` that choose the samples."""
+
+    start: Any
+    stop: Any
+    decim: int
+    reject: dict[str, float] | None
+    flat: dict[str, float] | None
+    tstep: float
+    reject_by_annotation: bool
 
 
 def _picked_info(info: Any, picks: Any) -> Any:
-    """Return the info of the good channels among `picks`, by MNE's own rules and without data."""
-    stub = _mne.io.RawArray(np.zeros((info["nchan"], 1)), info.copy(), verbose="error")
-    stub.pick("data" if picks is None else picks, exclude="bads")
-    kinds = dict(zip(stub.ch_names, stub.get_channel_types(), strict=True))
-    kept = [name for name, kind in kinds.items() if picks is not None or kind != "ref_meg"]
-    picked = stub.info.copy()
-    with picked._unlock():
-        picked["comps"] = []
-    return _mne.pick_info(picked, [stub.ch_names.index(name) for name in kept])
+    """Return the info of the channels that `ICA.fit` would take, or refuse as it would."""
+    chosen = _mne._fiff.pick._picks_to_idx(info, picks, allow_empty=False, with_ref_meg=False)
+    _mne.preprocessing.ica._check_for_unsupported_ica_channels(chosen, info)
+    info = info.copy()
+    with info._unlock():
+        info["comps"] = []
+    return _mne.pick_info(info, chosen)
 
 
-def _runs(inst: Any, names: list[str]) -> list[NDArray]:
-    """Return copies (n_i, N) of the epochs, or of the raw data between its joins.
+def _require_values(samples: NDArray, names: list[str]) -> None:
+    """Name the channels of (..., N) that are NaN wherever others are not, or that are infinite."""
+    known = ~np.isnan(samples).all(tuple(range(samples.ndim - 1)))
+    broken = (known.any() & ~known) | np.isinf(samples).any(tuple(range(samples.ndim - 1)))
+    if broken.any():
+        raise ValueError(
+            f"channels {np.array(names)[broken].tolist()} are all NaN or have infinite values; add "
+            "them to info['bads'], or interpolate them"
+        )
 
-    Bad annotations are gaps. Those of no duration mark where two recordings were concatenated.
+
+def _runs_of_raw(raw: Any, ica: Any, chosen: _Selection) -> list[NDArray]:
+    """Return the stretches (n_i, N) of the samples that `ICA.fit` would take, and note the rest.
+
+    Bad annotations of no duration mark where two recordings were concatenated.
     """
-    if isinstance(inst, _mne.BaseEpochs):
-        return list(inst.get_data(names, copy=True, verbose="error").mT)
-    samples = np.array(inst.get_data(names, reject_by_annotation="NaN", verbose="error").T)
+    start, stop = _mne.preprocessing.ica._check_start_stop(raw, chosen.start, chosen.stop)
+    marking = "NaN" if chosen.reject_by_annotation else None
+    samples = raw.get_data(ica.ch_names, start, stop, marking, verbose="error").T
+    _require_values(samples, ica.ch_names)
+    kept, ica.reject_ = np.flatnonzero(~gaps_in(samples))[:: chosen.decim], chosen.reject
+    if len(kept) and (chosen.reject is not None or chosen.flat is not None):
+        clean, ica.drop_inds_ = _mne.utils._reject_data_segments(
+            samples[kept].T, chosen.reject, chosen.flat, chosen.decim, ica.info, chosen.tstep
+        )
+        dropped = [index for bounds in ica.drop_inds_ for index in range(*bounds)]
+        kept = np.delete(kept, dropped)[: clean.shape[1]]
     joins = [
-        round((note["onset"] - inst.first_time) * inst.info["sfreq"])
-        for note in inst.annotations
+        round((note["onset"] - raw.first_time) * raw.info["sfreq"]) - start
+        for note in raw.annotations
         if note["description"].lower().startswith(("bad", "edge"))
     ]
-    return [
-        run
-        for run in np.split(samples, np.unique(np.maximum(joins, 0)).astype(int))
-        if not gaps_in(run).all()
+    cuts = np.union1d(
+        np.flatnonzero(np.diff(kept) != chosen.decim) + 1, np.searchsorted(kept, joins)
+    )
+    parts = np.split(kept, cuts.astype(int))
+    return [samples[part[0] : part[-1] + 1 : chosen.decim] for part in parts if len(part)]
+
+
+def _runs_of_epochs(epochs: Any, ica: Any, chosen: _Selection) -> list[NDArray]:
+    given = [
+        name for name in ("start", "stop", "reject", "flat") if getattr(chosen, name) is not None
     ]
+    if given:
+        warnings.warn(f"{', '.join(given)} only apply to raw data, and are ignored", stacklevel=3)
+    samples = epochs.get_data(ica.ch_names, verbose="error").mT[:, :: chosen.decim]
+    _require_values(samples, ica.ch_names)
+    ica.reject_ = epochs.reject
+    return [run for run in samples if not gaps_in(run).all()]
 
 
-def _default_options(method: str, info: Any, longest: int) -> dict[str, Any]:
-    sfreq = info["sfreq"]
+def _pre_whitened(ica: Any, runs: list[NDArray]) -> list[NDArray]:
+    """Set the pre-whitener, and apply it and the active projectors as `ICA.apply` will."""
+    identity = np.eye(len(ica.ch_names))
+    with _mne.use_log_level("error"):
+        if ica.noise_cov is None:
+            projected = Recording.of(*runs).through(ica._do_proj(identity))
+            ica.pre_whitener_ = _scales_by_type(projected, ica.info)
+        else:
+            ica._compute_pre_whitener(identity)
+        mapping = ica._pre_whiten(identity)
+    return [run @ mapping.T for run in runs]
+
+
+def _default_options(method: str, info: Any, sfreq: float, recording: Recording) -> dict[str, Any]:
     if method == "sobi":
-        reach = min(max(round(_LAG_SECONDS * sfreq), _FEWEST_LAGS), longest - 1)
+        reach = min(max(round(_LAG_SECONDS * sfreq), _FEWEST_LAGS), recording.longest - 1)
         return {"lags": np.linspace(1, reach, min(reach, _MOST_LAGS)).round().astype(int).tolist()}
     if method == "spectral":
-        return {
-            "sfreq": sfreq,
-            "fmin": info["highpass"],
-            "fmax": info["lowpass"],
-            "window": round(sfreq),
-        }
+        highest = min(info["lowpass"], info["highpass"] + _WIDEST_BAND_HZ)
+        return {"sfreq": sfreq, "fmin": info["highpass"], "fmax": highest, "window": round(sfreq)}
+    if method == "nonstationary":
+        length = max(sfreq, _SAMPLES_PER_CHANNEL * recording.size)
+        return {"n_blocks": min(max(int(recording.count / length), _FEWEST_BLOCKS), _MOST_BLOCKS)}
     return {}
 
 
@@ -90,18 +151,51 @@ def _principal_components(recording: Recording, mixing: NDArray) -> tuple[NDArra
     return rows, np.concatenate([singular**2, np.maximum(values[::-1], 0)])
 
 
+def _store(ica: Any, model: Any, recording: Recording) -> None:
+    """Put a fitted separator into the form in which MNE keeps its own."""
+    ica.pca_components_, ica.pca_explained_variance_ = _principal_components(
+        recording, model.mixing_
+    )
+    leading = ica.pca_components_[: model.n_components_]
+    # MNE sorts components by the variance that they explain in these units.
+    order = np.argsort(-np.sum(model.mixing_**2, 0))
+    ica.unmixing_matrix_ = model.components_[order] @ leading.T
+    ica.mixing_matrix_ = leading @ model.mixing_[:, order]
+    ica.pca_mean_, ica.n_components_ = model.mean_, model.n_components_
+    ica.n_samples_, ica.n_iter_ = recording.count, model.n_iter_
+    ica._update_ica_names()
+
+
+def _refit(ica: Any, options: dict[str, Any], inst: Any, *ordered: Any, **named: Any) -> Any:
+    """Stand in for `ICA.fit`, which would wipe the fit and then not know the method."""
+    named = dict(zip(("picks", *_Selection._fields), ordered, strict=False)) | named
+    named.pop("verbose", None)
+    fitted = vars(fit_ica(inst, **options, **named))
+    vars(ica).clear()
+    vars(ica).update(fitted, fit=functools.partial(_refit, ica, options))
+    return ica
+
+
 def fit_ica(
     inst: Any,
     *,
     method: Literal["sobi", "jade", "nonstationary", "spectral"] = "sobi",
     n_components: int | float | None = None,
     picks: Any = None,
+    start: int | float | None = None,
+    stop: int | float | None = None,
+    decim: int | None = None,
+    reject: dict[str, float] | None = None,
+    flat: dict[str, float] | None = None,
+    tstep: float = 2.0,
+    reject_by_annotation: bool = True,
+    noise_cov: Any = None,
     **options: Any,
 ) -> Any:
     """Separate an MNE recording, and return the result as MNE's own ICA object.
 
-    Bad channels and bad annotations are left out, and no lag crosses a gap or a join. Each type of
-    channel is scaled to unit RMS, as MNE does. Like any ICA, this wants high-passed data.
+    The channels and the samples are those that `ICA.fit` would take, with the active projectors
+    applied, and no lag crosses a gap or a join. Like any ICA, this wants high-passed data.
 
     Parameters
     ----------
@@ -110,18 +204,23 @@ def fit_ica(
     method : {"sobi", "jade", "nonstationary", "spectral"}
         The separator: `SOBI`, `JADE`, `Nonstationary` or `AJDC` of `jaxjd.estimators`.
     n_components : int or float, optional
-        The number of sources, or the share of the variance that they hold. By default it is the
-        rank of the data.
+        The number of sources, or the share of the variance that they hold. The default is MNE's
+        share of 0.999999.
     picks : optional
-        The channels, as for `Raw.pick`. By default they are all good data channels.
+        The channels, as for `ICA.fit`. By default they are all good data channels.
+    start, stop, decim, reject, flat, tstep, reject_by_annotation : optional
+        Which samples are used, as in `ICA.fit`. Lags count the samples that `decim` keeps.
+    noise_cov : mne.Covariance, optional
+        What to whiten the channels by. Without it, each type of channel is scaled to unit RMS.
     **options
-        Parameters of the separator. By default SOBI's lags span 0.1 s, and AJDC uses frames of
-        1 s and the band of the recording's filters.
+        Parameters of the separator. By default SOBI's lags span 0.1 s, and blocks and frames last
+        1 s. AJDC uses the band of the recording's filters, up to a width of 44 Hz.
 
     Returns
     -------
     mne.preprocessing.ICA
-        Fitted, so that `plot_components`, `find_bads_eog`, `apply` and `save` work.
+        Fitted, so that `plot_components`, `find_bads_eog`, `apply` and `save` work. Its `fit`
+        separates anew by the same method, but that of an object from `read_ica` cannot.
 
     Examples
     --------
@@ -141,37 +240,24 @@ def fit_ica(
             "the data have not been high-passed, and slow drift may take over the sources",
             stacklevel=2,
         )
-    info = _picked_info(inst.info, picks)
-    runs = _runs(inst, info["ch_names"])
+    step = arrays.as_count("decim", 1 if decim is None else decim)
+    chosen = _Selection(start, stop, step, reject, flat, tstep, reject_by_annotation)
+    ica = _mne.preprocessing.ICA(method="infomax", noise_cov=noise_cov, verbose="error")
+    ica.info = _picked_info(inst.info, picks)
+    ica.ch_names, is_raw = ica.info["ch_names"], isinstance(inst, _mne.io.BaseRaw)
+    runs = (_runs_of_raw if is_raw else _runs_of_epochs)(inst, ica, chosen)
     if not runs:
         raise ValueError("inst has no data outside its bad annotations")
-    scales = _scales_by_type(Recording.of(*runs), info)
-    for run in runs:
-        run /= scales.T
+    runs = _pre_whitened(ica, runs)
     recording = Recording.of(*runs)
-    options = _default_options(method, info, recording.longest) | options
-    model = _SEPARATORS[method](n_components, standardize=False, **options).fit(runs)
+    filled = _default_options(method, ica.info, ica.info["sfreq"] / step, recording) | options
+    wanted = _KEPT_VARIANCE if n_components is None else n_components
+    _store(ica, _SEPARATORS[method](wanted, standardize=False, **filled).fit(runs), recording)
 
-    ica = _mne.preprocessing.ICA(method="infomax", verbose="error")
-    ica.method, ica.n_components = method, n_components
-    ica.fit_params = {name: np.asarray(value).tolist() for name, value in options.items()}
-    ica.info, ica.ch_names, ica.pre_whitener_ = info, info["ch_names"], scales
-    ica.pca_components_, ica.pca_explained_variance_ = _principal_components(
-        recording, model.mixing_
-    )
-    leading = ica.pca_components_[: model.n_components_]
-    # MNE sorts components by the variance that they explain in these units.
-    order = np.argsort(-np.sum(model.mixing_**2, 0))
-    ica.unmixing_matrix_, ica.mixing_matrix_ = (
-        model.components_[order] @ leading.T,
-        leading @ model.mixing_[:, order],
-    )
-    ica.pca_mean_, ica.n_components_ = model.mean_, model.n_components_
-    ica.n_samples_, ica.n_iter_, ica.reject_ = (
-        recording.count,
-        model.n_iter_,
-        getattr(inst, "reject", None),
-    )
-    ica.current_fit = "epochs" if isinstance(inst, _mne.BaseEpochs) else "raw"
-    ica._update_ica_names()
+    # MNE would refuse to read a file that asks for one component.
+    ica.method, ica.n_components = method, None if n_components == 1 else n_components
+    ica.fit_params = {name: np.asarray(value).tolist() for name, value in filled.items()}
+    ica.current_fit = "raw" if is_raw else "epochs"
+    own = {"method": method, "n_components": n_components, "noise_cov": noise_cov}
+    ica.fit = functools.partial(_refit, ica, own | options)
     return ica

@@ -1,11 +1,15 @@
 """`fit_ica` gives an object that MNE's own functions work with."""
 
+import functools
+
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
 
+from jaxjd.estimators import CSP
 from jaxjd.metrics import md_index
 from jaxjd.mne import fit_ica
 from tests.signals import autoregressive, least_correlation
@@ -87,3 +91,128 @@ def test_two_types_of_channel_at_a_high_sampling_rate():
     ica = fit_ica(raw)
     unmixing = ica.unmixing_matrix_ @ ica.pca_components_ / ica.pre_whitener_.T
     assert max(ica.fit_params["lags"]) == 100 and md_index(unmixing @ mixing) < 0.05
+
+
+def their_fit(inst, noise_cov=None, **options):
+    """MNE's own choice of the data and the rank. Its sources need not converge for that."""
+    return mne.preprocessing.ICA(method="infomax", max_iter=1, noise_cov=noise_cov).fit(
+        inst, **options
+    )
+
+
+def assert_white_and_reversible(ica, raw):
+    sources = ica.get_sources(raw).get_data()
+    assert_allclose(np.cov(sources, bias=True), np.eye(len(sources)), atol=1e-6)
+    cleaned = ica.apply(raw.copy(), exclude=[0])
+    assert np.abs(ica.get_sources(cleaned).get_data([0])).max() < 1e-6
+
+
+def test_a_channel_marked_bad_after_a_projector():
+    raw = with_blinks(np.random.default_rng(0))[0].set_eeg_reference(projection=True).apply_proj()
+    raw.info["bads"] = ["O2"]
+    ica = fit_ica(raw)
+    assert ica.n_components_ == their_fit(raw).n_components_ == 6
+    assert_white_and_reversible(ica, raw)
+
+
+def test_a_noise_covariance_whitens_as_in_mne(tmp_path):
+    raw = with_blinks(np.random.default_rng(0))[0].set_eeg_reference(projection=True)
+    noise = mne.compute_raw_covariance(raw, tmax=20)
+    ica, theirs = fit_ica(raw, noise_cov=noise), their_fit(raw, noise)
+    assert_allclose(ica.pre_whitener_, theirs.pre_whitener_)
+    assert ica.n_components_ == theirs.n_components_
+    ica.save(tmp_path / "fit-ica.fif")
+    assert_white_and_reversible(ica, raw)
+
+
+@pytest.mark.parametrize(
+    "picks", [None, "data", "meg", ["mag", "eog"], "all", ["4", "0"], [0, 1, 6]]
+)
+def test_picks_are_taken_or_refused_as_in_mne(picks):
+    info = mne.create_info(8, 128, ["mag"] * 4 + ["ref_meg"] * 2 + ["stim", "eog"])
+    raw = mne.io.RawArray(np.random.default_rng(0).laplace(size=(8, 2000)), info).filter(1, None)
+    try:
+        expected = their_fit(raw, picks=picks).ch_names
+    except ValueError:
+        with pytest.raises(ValueError, match="Invalid channel type"):
+            fit_ica(raw, picks=picks)
+    else:
+        assert fit_ica(raw, picks=picks).ch_names == expected
+
+
+def test_an_average_reference_in_16_bits_has_no_ghost():
+    data = with_blinks(np.random.default_rng(0))[0].get_data("eeg")
+    data -= data.mean(0)
+    step = np.ptp(data) / 2**16
+    assert fit_ica(as_raw(np.round(data / step) * step)).n_components_ == 7
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"decim": 3},
+        {"start": 100, "stop": 70.0},
+        {"reject": {"eeg": 6e-4}, "tstep": 1.5, "decim": 2},
+        {"flat": {"eeg": 1e-7}, "reject_by_annotation": False, "start": 2.5},
+    ],
+)
+def test_the_samples_are_those_of_mne(options):
+    raw = with_blinks(np.random.default_rng(0))[0]
+    raw[3, 3000:4000], raw[0, 7000] = 0, 1e-3
+    raw.set_annotations(mne.Annotations([10.1], [5.3], ["BAD_motion"]))
+    ica, theirs = fit_ica(raw, **options), their_fit(raw, **options)
+    assert ica.n_samples_ == theirs.n_samples_ and ica.reject_ == theirs.reject_
+    assert getattr(ica, "drop_inds_", None) == getattr(theirs, "drop_inds_", None)
+    means = (one.pca_mean_ * one.pre_whitener_[:, 0] for one in (ica, theirs))
+    assert_allclose(*means, atol=1e-15)
+
+
+def test_fit_separates_anew_and_a_refusal_keeps_the_fit():
+    raw = with_blinks(np.random.default_rng(0))[0]
+    ica = fit_ica(raw, method="nonstationary", n_components=4)
+    twin = ica.copy()
+    assert twin.fit(raw, NAMES[:6], decim=2) is twin
+    assert (twin.method, twin.ch_names, twin.n_samples_) == ("nonstationary", NAMES[:6], 6000)
+    with pytest.raises(ValueError, match="decim"):
+        ica.fit(raw, decim=0)
+    assert ica.ch_names == NAMES and ica.get_components().shape == (8, 4)
+
+
+def test_one_component_saves_and_loads(tmp_path):
+    raw = with_blinks(np.random.default_rng(0))[0]
+    ica = fit_ica(raw, n_components=1)
+    ica.save(tmp_path / "one-ica.fif")
+    loaded = mne.preprocessing.read_ica(tmp_path / "one-ica.fif")
+    assert_allclose(loaded.get_sources(raw).get_data(), ica.get_sources(raw).get_data())
+
+
+def test_a_channel_of_nan_is_named():
+    raw = with_blinks(np.random.default_rng(0))[0]
+    raw["C3"] = np.nan
+    for inst in (raw, mne.make_fixed_length_epochs(raw, 4)):
+        with pytest.raises(ValueError, match=r"channels \['C3'\] are all NaN"):
+            fit_ica(inst)
+
+
+def test_the_band_and_the_blocks_follow_the_sampling_rate():
+    raw = with_blinks(np.random.default_rng(0))[0].pick("eeg").crop(tmax=60)
+    fast = as_raw(raw.resample(1024).get_data(), sfreq=1024)
+    assert fit_ica(fast, method="spectral").fit_params["fmax"] < 50
+    assert fit_ica(fast, method="nonstationary", decim=4).fit_params["n_blocks"] == 60
+
+
+def test_csp_gives_mne_its_patterns():
+    rng, labels = np.random.default_rng(0), np.arange(60) % 2
+    mixing, sources = rng.normal(size=(8, 8)), rng.normal(size=(60, 8, 200))
+    sources[labels == 1, 0] *= 3
+    decoder = make_pipeline(CSP(3), mne.decoding.LinearModel()).fit(mixing @ sources, labels)
+    patterns = mne.decoding.get_coef(decoder, "patterns_", inverse_transform=True)
+    assert patterns.shape == (8, 3) and np.linalg.norm(patterns, axis=0).argmax() == 0
+    assert least_correlation(patterns[:, :1], mixing[:, :1]) > 0.99
+    view_of = functools.partial(
+        mne.decoding.get_spatial_filter_from_estimator, info=as_raw(mixing).info
+    )
+    view = view_of(decoder[0], patterns_method="pinv")
+    for draw in (view.plot_filters, view.plot_patterns, view.plot_scree):
+        draw(show=False)
+    plt.close("all")

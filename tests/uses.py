@@ -49,6 +49,8 @@ USES = {
     "bootstrap": lambda x: separation.bootstrap(KEY, x, num_draws=3, lags=2),
     "common_components": lambda x: bayes.common_components(KEY, covariances(x), 50),
     "csp": lambda x: separation.csp(x.reshape(4, 5, 50), [0, 1, 0, 1], shrinkage=0.1),
+    "select_n_sources": lambda x: separation.select_n_sources(KEY, x, lags=2, num_draws=4),
+    "shared": lambda x: separation.shared([x[:, :2], x[:, 2:]], 2),
     "cpc": lambda x: separation.cpc(x, np.arange(200) % 2),
     "kernels": lambda x: (
         kernels.jadoc_update(np.eye(5), kernels.jadoc_factors(covariances(x))),

@@ -1,4 +1,4 @@
-"""What the estimators share: their base class, and finding the rank of the data."""
+"""What the estimators share: their base class, and what they make of the rank of the data."""
 
 import warnings
 from typing import Any
@@ -25,25 +25,6 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     @property
     def _n_features_out(self) -> int:
         return self.n_components_
-
-
-def null_space(samples: NDArray) -> NDArray:
-    """Return the combinations (N, N − rank) of the channels that vary only by rounding.
-
-    Channels are standardized first, so their units do not matter.
-    """
-    centred = samples.astype(float)
-    largest = np.maximum(centred.max(0), -centred.min(0))
-    largest = np.where(largest > 0, largest, 1)
-    centred -= centred[0].copy()
-    centred /= largest
-    centred -= centred.mean(0)
-    covariance = centred.T @ centred / len(centred)
-    deviations = np.sqrt(np.diagonal(covariance))
-    scales = np.where(deviations > 0, deviations, 1)
-    values, vectors = np.linalg.eigh(covariance / scales / scales[:, None])
-    rounding = (np.finfo(samples.dtype).eps / scales) ** 2 @ vectors**2
-    return vectors[:, values <= LEAST_EIGENVALUE + rounding] / (scales * largest)[:, None]
 
 
 def warn_of_dead(scales: NDArray) -> None:

@@ -27,7 +27,7 @@ class SOBI(Separator):
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
-        When the solver stops, as in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.separation.sobi`.
 
     Attributes
     ----------
@@ -89,7 +89,7 @@ class JADE(Separator):
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
-        When the solver stops, as in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.separation.sobi`.
 
     Attributes
     ----------
@@ -151,7 +151,7 @@ class Nonstationary(Separator):
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
-        When the solver stops, as in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.separation.sobi`.
 
     Attributes
     ----------
@@ -215,7 +215,7 @@ class AJDC(Separator):
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
-        When the solver stops, as in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.separation.sobi`.
 
     Attributes
     ----------

@@ -8,25 +8,30 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jaxjd.estimators._base import FLOATS, Transformer, null_space, number_to_keep
+from jaxjd._numerics.linalg import leading_signs
+from jaxjd.estimators._base import FLOATS, LEAST_EIGENVALUE, Transformer, number_to_keep
 from jaxjd.separation._backends import OnHost
+from jaxjd.separation._channels import Channels, examine, leading_subspace
 from jaxjd.separation._cpc import common_components
+from jaxjd.separation._recording import Recording
 
 _AUTOMATIC_SHRINKAGE = 0.01
 
 
-def _complement(null: NDArray, scales: NDArray) -> NDArray:
-    """Return an orthonormal basis at right angles to `null`.
+def _span(channels: Channels) -> NDArray:
+    """Return an orthonormal basis of the directions in which the features vary.
 
     The features of smallest scale give the first axes, so that larger ones do not drown them.
     """
-    size, nullity = null.shape
-    if nullity == 0:
+    size, rank, scales = len(channels.scales), int(channels.rank), channels.scales
+    if rank == size:
         return np.eye(size)
-    basis = np.linalg.qr(null)[0]
-    priorities = np.where(scales > 0, scales, np.inf) ** -0.5
-    projector = (np.eye(size) - basis @ basis.T) * priorities
-    return scipy.linalg.qr(projector, pivoting=True)[0][:, : size - nullity]
+    null = scipy.linalg.null_space(leading_subspace(channels, rank, True)[scales > 0].T)
+    null = np.linalg.qr(null / scales[scales > 0, None])[0]
+    projector = (np.eye(len(null)) - null @ null.T) * scales[scales > 0] ** -0.5
+    basis = np.zeros((size, rank))
+    basis[scales > 0] = scipy.linalg.qr(projector, pivoting=True)[0][:, :rank]
+    return basis
 
 
 class CommonPCA(Transformer):
@@ -35,7 +40,8 @@ class CommonPCA(Transformer):
     Parameters
     ----------
     n_components : int, optional
-        The number of axes to keep, by falling pooled variance. All are fitted and tested.
+        The number of axes to keep, by falling pooled variance. All are fitted and tested first.
+        `jaxjd.separation.cpc` instead reduces the data to that many dimensions before it fits.
     shrinkage : float or "auto"
         As in `jaxjd.separation.cpc`. `"auto"` is 0, or 0.01 if a group is singular.
     n_starts : int
@@ -113,14 +119,16 @@ class CommonPCA(Transformer):
             raise ValueError("y must have more than 1 class with at least two samples")
 
         groups = [samples[labels == name] for name in self.classes_]
-        null = null_space(np.concatenate([group - group[0] + samples[0] for group in groups]))
-        self.rank_ = size - null.shape[1]
+        channels, *own = (
+            examine(Recording.of(*some), LEAST_EIGENVALUE) for some in [groups, *zip(groups)]
+        )
+        self.rank_ = int(channels.rank)
         self.n_components_ = number_to_keep(self.n_components, self.rank_, size)
-        singular = any(null_space(group).shape[1] > null.shape[1] for group in groups)
+        singular = any(one.rank < self.rank_ for one in own)
         self.shrinkage_ = (
             _AUTOMATIC_SHRINKAGE * singular if self.shrinkage == "auto" else self.shrinkage
         )
-        basis = _complement(null, np.ptp(samples, 0).astype(float))
+        basis = _span(channels)
         members = labels[used] == self.classes_[:, None]
         found = common_components(
             OnHost,
@@ -132,12 +140,10 @@ class CommonPCA(Transformer):
             max_steps=self.max_steps,
         )
         axes = np.array(found.components)[: self.n_components_] @ basis.T
-        self.components_ = axes * np.sign(
-            np.take_along_axis(axes, np.abs(axes).argmax(1)[:, None], 1)
-        )
+        self.components_ = axes * leading_signs(axes)
         self.explained_variance_ = np.array(found.variances)[:, : self.n_components_]
         self.statistic_, self.df_ = float(found.statistic), int(found.df)
-        self.p_value_ = np.nan if self.shrinkage_ else float(found.p_value)
+        self.p_value_ = float(found.p_value)
         self.n_iter_ = int(found.num_steps)
         return self
 

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jaxjd._arguments import arrays, checks
 from jaxjd.estimators._base import (
@@ -171,3 +171,29 @@ class CSP(Transformer):
         # The filters give unit variance, so this floor only touches a flat epoch.
         variances = np.maximum(variances, np.finfo(float).eps ** 2)
         return np.log(variances) if self.log else variances
+
+    def inverse_transform(self, X: ArrayLike) -> NDArray:
+        """Take features back to the channels, as MNE's `get_coef` does with a decoder's weights.
+
+        Parameters
+        ----------
+        X : (n_epochs, n_components) or (n_epochs, n_components, n_times)
+            A weight for each filter, or filtered epochs.
+
+        Returns
+        -------
+        (n_epochs, n_channels, n_components) or (n_epochs, n_channels, n_times)
+            Each pattern times its weight, or the epochs that the sources make.
+        """
+        check_is_fitted(self)
+        given = check_array(X, dtype=float, allow_nd=True)
+        if given.shape[1] != self.n_components_:
+            raise ValueError(
+                f"X has {given.shape[1]} components, but {self.n_components_} were fitted"
+            )
+        return self.patterns_.T * given[:, None] if given.ndim == 2 else self.patterns_.T @ given
+
+    @property
+    def evals_(self) -> NDArray:
+        """(n_components,) The first class's share of each filter's variance, for MNE's plots."""
+        return self.variances_[0] / self.variances_.sum(0)

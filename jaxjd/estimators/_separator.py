@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._solvers.api import diagonalize
 from jaxjd.estimators._base import (
     FLOATS,
     LEAST_EIGENVALUE,
@@ -20,10 +19,10 @@ from jaxjd.estimators._base import (
 )
 from jaxjd.estimators._forms import runs_of
 from jaxjd.separation._backends import OnHost
-from jaxjd.separation._blind import arrange, set_of
+from jaxjd.separation._blind import arrange, set_of, solve_set
 from jaxjd.separation._channels import count_for_share, examine
 from jaxjd.separation._contrasts import Contrast
-from jaxjd.separation._recording import WINDOW, Recording, gaps_in
+from jaxjd.separation._recording import WINDOW, Recording
 from jaxjd.separation._whitening import find_maps, is_share
 
 #: With this many channels for each sample, the axes are more likely swapped than meant.
@@ -76,7 +75,8 @@ class Separator(Transformer, abc.ABC):
             The fitted estimator.
         """
         runs, _ = self._read(X, reset=True)
-        count, size = sum(len(run) - gaps_in(run).sum() for run in runs), self.n_features_in_
+        segments = [segment for run in runs for segment in OnHost.between_gaps(run)]
+        count, size = sum(map(len, segments)), self.n_features_in_
         if count < 2:
             raise ValueError(f"X has {count} sample(s) without NaN, and at least 2 are needed")
         if self.n_components is None and size > _SUSPICIOUS_WIDTH * count:
@@ -96,10 +96,10 @@ class Separator(Transformer, abc.ABC):
         contrast = self._contrast(recording)
         maps = find_maps(recording, channels, self.n_components_, self.standardize)
         maps, matrices = set_of(contrast, recording, maps)
-        solution = OnHost.solve(
-            diagonalize,
+        solution = solve_set(
+            contrast,
             matrices,
-            **contrast.solver,
+            recording.count,
             n_starts=self.n_starts,
             tol=self.tol,
             max_steps=self.max_steps,

@@ -9,12 +9,16 @@ from jaxjd.separation._bootstrap import Bootstrap, bootstrap
 from jaxjd.separation._cpc import CommonComponents, cpc
 from jaxjd.separation._csp import SpatialPatterns, csp
 from jaxjd.separation._moments import block_covariances, cumulants, lagged_covariances
+from jaxjd.separation._selection import SourceCount, select_n_sources
+from jaxjd.separation._shared import SharedSources, shared
 from jaxjd.separation._whitening import Whitening, whiten
 
 __all__ = [
     "Bootstrap",
     "CommonComponents",
     "Separation",
+    "SharedSources",
+    "SourceCount",
     "SpatialPatterns",
     "Whitening",
     "block_covariances",
@@ -25,6 +29,8 @@ __all__ = [
     "jade",
     "lagged_covariances",
     "nonstationary",
+    "select_n_sources",
+    "shared",
     "sobi",
     "spectral",
     "whiten",

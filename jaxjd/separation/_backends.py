@@ -3,10 +3,15 @@
 JAX compiles anew for each length of a recording. So a plain call on a CPU computes in NumPy, in
 double precision, and leaves only the joint diagonalization to the solvers. Traced arrays, and those
 on accelerators or on several devices, are computed in JAX.
+
+A formula takes its array namespace `xp` from `backend_of` its arrays. All else in which the two
+differ is here: NumPy streams a recording in pieces and loops in Python, while JAX traces loops.
 """
 
 import functools
-from collections.abc import Callable
+import importlib
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.precision import is_plain_call
 from jaxjd._failures import shielded
@@ -22,11 +28,97 @@ from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import batch_shape, over_batch
 from jaxjd._solution import Solution
 
+#: Segments (n_i, N), each with its centre.
+Segments = Sequence[tuple[AnyArray, AnyArray]]
+
+
+def gaps_in(run: np.ndarray) -> np.ndarray:
+    """Return which rows hold NaN, without a copy of the run."""
+    return np.isnan(run.sum(1, dtype=np.promote_types(run.dtype, float)))  # type: ignore[no-any-return]
+
+
+def _windows(segments: Segments, reach: int, width: int) -> Iterator[np.ndarray]:
+    """Cut long segments, and pack short ones into one window with zeros between them."""
+    packed: list[np.ndarray] = []
+    for segment, centre in segments:
+        for first in range(0, len(segment), width):
+            part = segment[first : first + width + reach] - centre
+            if missing := min(width, len(segment) - first) + reach - len(part):
+                part = np.concatenate([part, np.zeros((missing, part.shape[1]), part.dtype)])
+            if first + width < len(segment):
+                yield part
+                continue
+            packed.append(part)
+            if sum(map(len, packed)) >= width:
+                yield np.concatenate(packed)
+                packed = []
+    if packed:
+        yield np.concatenate(packed)
+
 
 class OnHost:
     """NumPy."""
 
     xp: Any = np
+    #: Whether shapes may depend on values, as gaps and a share of the variance need.
+    concrete = True
+    take = staticmethod(np.asarray)
+    #: Whether a condition can hold, which of a traced one is always so.
+    may_hold = staticmethod(bool)
+
+    @staticmethod
+    def widen(array: AnyArray) -> AnyArray:
+        """Return the array in the precision of the computation."""
+        return array.astype(np.promote_types(array.dtype, float))
+
+    @staticmethod
+    def special() -> Any:
+        return importlib.import_module("scipy.special")
+
+    @staticmethod
+    def permutation(seeds: AnyArray, count: int) -> AnyArray:
+        return np.random.default_rng(seeds).permutation(count)
+
+    @staticmethod
+    def between_gaps(run: AnyArray) -> list[AnyArray]:
+        if not np.isnan(run.sum(dtype=np.promote_types(run.dtype, float))):
+            return [run]
+        edges = np.flatnonzero(np.diff(gaps_in(run), prepend=True, append=True))
+        return [run[first:last] for first, last in edges.reshape(-1, 2)]
+
+    @staticmethod
+    def centre(segment: AnyArray, least: AnyArray, most: AnyArray) -> AnyArray:
+        """Return the mean of real rows within these bounds. That of a constant is exact."""
+        return np.clip(segment.mean(0, dtype=float), least, most)
+
+    @staticmethod
+    def groups(count: int, size: int) -> list[slice]:
+        """Return the groups in which to take items, of which `size` fit in the cache."""
+        return [slice(first, first + max(size, 1)) for first in range(0, count, max(size, 1))]
+
+    @staticmethod
+    def rows(array: AnyArray, first: Any, count: int) -> AnyArray:
+        return array[first : first + count]
+
+    @staticmethod
+    def sum_windows(term: Callable, segments: Segments, reach: int, width: int) -> Any:
+        parts = map(term, _windows(segments, reach, width))
+        return functools.reduce(functools.partial(jax.tree.map, operator.iadd), parts)
+
+    @staticmethod
+    def map_stretches(term: Callable, segments: Segments, number: int, length: int) -> AnyArray:
+        starts = np.cumsum([0, *(len(segment) for segment, _ in segments)])
+
+        def stretch(first: int) -> np.ndarray:
+            after = np.searchsorted(starts, first, "right") - 1
+            parts = [
+                segments[index][0][max(first - starts[index], 0) : first + length - starts[index]]
+                - segments[index][1]
+                for index in range(after, np.searchsorted(starts, first + length))
+            ]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)  # type: ignore[no-any-return]
+
+        return np.stack([term(stretch(index * length)) for index in range(number)])
 
     @staticmethod
     def constant(tree: Any) -> Any:
@@ -120,6 +212,8 @@ class InJax:
     """JAX. The operations are those of `OnHost`."""
 
     xp: Any = jnp
+    concrete = False
+    rows = staticmethod(lax.dynamic_slice_in_dim)
     constant = staticmethod(lax.stop_gradient)
     map = staticmethod(lax.map)
     spectrum = staticmethod(eigenspace.Spectrum.of)
@@ -127,6 +221,43 @@ class InJax:
     gram_schmidt = staticmethod(linalg.gram_schmidt)
     facing = staticmethod(eigenspace.facing)
     inverse_cholesky = staticmethod(linalg.inverse_cholesky)
+    take = staticmethod(lambda array: arrays.cast(array, arrays.working_dtype(array)))
+    may_hold = staticmethod(lambda _: True)
+    widen = staticmethod(lambda array: array)
+    special = staticmethod(lambda: importlib.import_module("jax.scipy.special"))
+    between_gaps = staticmethod(lambda run: [run])
+    centre = staticmethod(lambda segment, *_: segment[0] + (segment - segment[0]).mean(0))
+    deliver = staticmethod(lambda tree, _: tree)
+    groups = staticmethod(lambda *_: [slice(None)])
+
+    @staticmethod
+    def permutation(seeds: AnyArray, count: int) -> AnyArray:
+        key = functools.reduce(jax.random.fold_in, seeds, jax.random.key(0))
+        return jax.random.permutation(key, count)
+
+    @staticmethod
+    def sum_windows(term: Callable, segments: Segments, reach: int, width: int) -> Any:
+        # Zeros keep a lag from reaching into the next segment.
+        parts = [jnp.pad(segment - centre, ((0, reach), (0, 0))) for segment, centre in segments]
+        signals, centre = segments[0] if len(parts) == 1 else (jnp.concatenate(parts), 0)
+        count, width = len(signals), min(len(signals), width)
+
+        @jax.checkpoint
+        def term_at(first: Any) -> Any:
+            index = first + jnp.arange(width + reach, dtype=jnp.int32)
+            centred = jnp.take(signals, index, 0, mode="clip") - centre
+            return term(jnp.where(index[:, None] < count, centred, 0))
+
+        firsts = jnp.arange(0, count, width, dtype=jnp.int32)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term_at, firsts[0]))
+        return loops.scan(
+            lambda total, first: (jax.tree.map(jnp.add, total, term_at(first)), None), zeros, firsts
+        )[0]
+
+    @staticmethod
+    def map_stretches(term: Callable, segments: Segments, number: int, length: int) -> AnyArray:
+        signals = jnp.concatenate([segment - centre for segment, centre in segments])
+        return jax.vmap(term)(signals[: number * length].reshape(number, length, -1))
 
     @staticmethod
     def each(
@@ -141,10 +272,6 @@ class InJax:
     @staticmethod
     def solve(solver: Callable[..., Solution], matrices: AnyArray, **options: Any) -> Solution:
         return solver(matrices, **options)
-
-    @staticmethod
-    def deliver(tree: Any, like: AnyArray) -> Any:
-        return tree
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

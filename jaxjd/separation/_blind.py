@@ -1,5 +1,8 @@
 """Blind source separation: whiten, build a set of matrices, and diagonalize it."""
 
+import dataclasses
+import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._solution import Status
+from jaxjd._solution import ConvergenceWarning, Solution, Status
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation._backends import backend_of, constant_scale
 from jaxjd.separation._channels import reciprocal
@@ -23,6 +26,15 @@ from jaxjd.separation._whitening import (
     require_rank,
     whiten_recording,
 )
+
+#: Up to this many components, a solve to the solver's own default takes about a second at most.
+_MOST_CHEAP_COMPONENTS = 64
+#: Sources that the data tell apart need fewer steps than this. Until then a small error may mean
+#: only that the solve is passing a saddle.
+_EXACT_STEPS = 100
+#: The solver divides `tol` by a tenth of its steps, so a long solve ends at a few percent.
+_SHARE_OF_SAMPLING_ERROR = 0.5
+_LIMITS = "n_starts", "tol", "max_steps", "progress"
 
 
 class Separation(NamedTuple):
@@ -93,36 +105,44 @@ def set_of(contrast: Contrast, recording: Recording, maps: Maps) -> tuple[Maps, 
     return maps, matrices
 
 
-def prepare(choices: tuple[Contrast, Reduction], signals: AnyArray) -> tuple[Maps, AnyArray]:
-    """Return the whitening and the matrices of one recording."""
-    recording = Recording.of(signals)
+def _prepare(choices: tuple[Contrast, Reduction], recording: Recording) -> tuple[Maps, AnyArray]:
     return set_of(choices[0], recording, whiten_recording(choices[1], recording))
 
 
-def _finish(_: None, arguments: tuple[AnyArray, Maps, AnyArray, AnyArray]) -> tuple[AnyArray, ...]:
-    signals, maps, rows, columns = arguments
-    unmixing, mixing = arrange(maps, rows, columns)
-    return unmixing, mixing, (signals - maps.mean) @ unmixing.T
+def solve_set(contrast: Contrast, matrices: AnyArray, n_samples: int, **limits: Any) -> Solution:
+    """Diagonalize the set of a recording. A large, slow solve stops below its sampling error.
+
+    From there on its steps only turn components of noise, which no data tell apart.
+    """
+    backend = backend_of(matrices)
+    solve = functools.partial(backend.solve, diagonalize, matrices, **contrast.solver)
+    given = limits.get("tol") is not None or limits.get("max_steps") is not None
+    if given or matrices.shape[-1] <= _MOST_CHEAP_COMPONENTS:
+        return solve(**limits)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        early = solve(n_starts=limits.get("n_starts", 1), max_steps=_EXACT_STEPS)
+    progress, tol = limits.get("progress", False), _SHARE_OF_SAMPLING_ERROR / n_samples**0.5
+    if not (progress or backend.may_hold(early.status.any())):
+        return early
+    late = solve(init=early.diagonalizer, tol=tol, progress=progress)
+    return dataclasses.replace(late, num_steps=early.num_steps + late.num_steps)
+
+
+def _arrange(_: None, arguments: tuple[Maps, AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+    return arrange(*arguments)
 
 
 def _separate(
-    contrast: Contrast, signals: Signals, reduction: Reduction, **limits: Any
+    contrast: Contrast, signals: Signals, reduction: Reduction, *limits: Any
 ) -> Separation:
-    array, backend, _ = signals
-    maps, matrices = backend.each(prepare, (contrast, reduction), array, 2)
-    require_rank("data", maps.rank, matrices.shape[-1], array.shape[-2:], "n_components")
-    solution = backend.solve(diagonalize, matrices, **contrast.solver, **limits)
-    arguments = array, maps, solution.diagonalizer, solution.mixing
-    unmixing, mixing, sources = backend.each(_finish, None, arguments, (2, MAPS_AXES, 2, 2))
-    found = Separation(
-        unmixing,
-        mixing,
-        signals.in_given_form(sources),
-        maps.mean,
-        solution.num_steps,
-        solution.status,
-    )
-    return backend.deliver(found, array)  # type: ignore[no-any-return]
+    options, shape = dict(zip(_LIMITS, limits, strict=True)), signals.array.shape[-2:]
+    maps, matrices = signals.each(_prepare, (contrast, reduction))
+    require_rank("data", maps.rank, matrices.shape[-1], shape, "n_components")
+    solution = solve_set(contrast, matrices, shape[0], **options)
+    arguments = maps, solution.diagonalizer, solution.mixing
+    unmixing, mixing = signals.backend.each(_arrange, None, arguments, (MAPS_AXES, 2, 2))
+    found = unmixing, mixing, signals.filtered(maps.mean, unmixing), maps.mean
+    return signals.deliver(Separation(*found, solution.num_steps, solution.status))  # type: ignore[no-any-return]
 
 
 def sobi(
@@ -135,6 +155,7 @@ def sobi(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     progress: bool = False,
+    runs: bool | None = None,
 ) -> Separation:
     """Separate sources that differ in their spectra, by second-order blind identification.
 
@@ -143,8 +164,8 @@ def sobi(
     Parameters
     ----------
     data : (..., n_samples, N)
-        Real or complex. A plain call also takes gaps marked by NaN, and a list of runs of
-        different lengths. Each segment is centred on its own, and no lag crosses a join.
+        Real or complex, or a list of runs. A plain call also takes gaps marked by NaN. Each
+        segment is centred on its own, and no lag crosses a join.
     lags : int or sequence of int
         The lags in samples, where a number L stands for 1 to L. For EEG they should span 0.1 s.
     n_components : int or float, optional
@@ -154,9 +175,14 @@ def sobi(
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
-        When the solver stops, as in `jaxjd.diagonalize`.
+        When the solver stops, as in `jaxjd.diagonalize`. If neither is given, a solve of more than
+        64 components that takes over 100 steps ends once they are small beside the sampling error.
     progress : bool
         Whether a plain call shows a bar on standard error while it diagonalizes.
+    runs : bool, optional
+        True if a list, or the first axis, holds the runs of one recording, and False if it is a
+        batch. By default a list of different lengths is runs, and one of equal lengths is a batch,
+        with a warning.
 
     Returns
     -------
@@ -176,18 +202,10 @@ def sobi(
     >>> bool(np.abs(np.corrcoef(found.sources.T, tones.T)[:2, 2:]).max(1).min() > 0.999)
     True
     """
-    signals = read_signals(data)
+    signals = read_signals(data, runs)
     reduction = Reduction.read(n_components, standardize, signals)
     contrast = Lags(read_lags(lags, signals.array.shape[-2]))
-    return _separate(
-        contrast,
-        signals,
-        reduction,
-        n_starts=n_starts,
-        tol=tol,
-        max_steps=max_steps,
-        progress=progress,
-    )
+    return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
 
 
 def jade(
@@ -200,6 +218,7 @@ def jade(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     progress: bool = False,
+    runs: bool | None = None,
 ) -> Separation:
     """Separate independent sources, of which at most one is Gaussian, by their cumulants.
 
@@ -219,9 +238,11 @@ def jade(
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
-        When the solver stops, as in `jaxjd.diagonalize`.
+        When the solver stops, as in `sobi`.
     progress : bool
         Whether a plain call shows a bar on standard error while it diagonalizes.
+    runs : bool, optional
+        Whether a list holds the runs of one recording or a batch, as in `sobi`.
 
     Returns
     -------
@@ -243,21 +264,13 @@ def jade(
     >>> bool(md_index(jade(data).unmixing @ mixing) < 0.05)
     True
     """
-    signals, contrast = read_signals(data), Cumulants.read(band)
+    signals, contrast = read_signals(data, runs), Cumulants.read(band)
     reduction = Reduction.read(n_components, standardize, signals)
     members = signals.array.size // signals.array.shape[-1] // signals.array.shape[-2]
     require_room_for_cumulants(
         int(reduction.n_components), contrast.band, signals.array.dtype, members
     )
-    return _separate(
-        contrast,
-        signals,
-        reduction,
-        n_starts=n_starts,
-        tol=tol,
-        max_steps=max_steps,
-        progress=progress,
-    )
+    return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
 
 
 def nonstationary(
@@ -270,6 +283,7 @@ def nonstationary(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     progress: bool = False,
+    runs: bool | None = None,
 ) -> Separation:
     """Separate sources whose power changes over time, by the log-det loss of block covariances.
 
@@ -286,9 +300,11 @@ def nonstationary(
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
-        When the solver stops, as in `jaxjd.diagonalize`.
+        When the solver stops, as in `sobi`.
     progress : bool
         Whether a plain call shows a bar on standard error while it diagonalizes.
+    runs : bool, optional
+        Whether a list holds the runs of one recording or a batch, as in `sobi`.
 
     Returns
     -------
@@ -309,17 +325,9 @@ def nonstationary(
     >>> bool(md_index(nonstationary(data).unmixing @ mixing) < 0.05)
     True
     """
-    signals, contrast = read_signals(data), Blocks(arrays.as_count("n_blocks", n_blocks, 2))
+    signals, contrast = read_signals(data, runs), Blocks(arrays.as_count("n_blocks", n_blocks, 2))
     reduction = Reduction.read(n_components, standardize, signals)
-    return _separate(
-        contrast,
-        signals,
-        reduction,
-        n_starts=n_starts,
-        tol=tol,
-        max_steps=max_steps,
-        progress=progress,
-    )
+    return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
 
 
 def spectral(
@@ -335,6 +343,7 @@ def spectral(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     progress: bool = False,
+    runs: bool | None = None,
 ) -> Separation:
     """Separate sources that differ in their spectra, by the log-det loss of cospectra (AJDC).
 
@@ -358,9 +367,11 @@ def spectral(
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
-        When the solver stops, as in `jaxjd.diagonalize`.
+        When the solver stops, as in `sobi`.
     progress : bool
         Whether a plain call shows a bar on standard error while it diagonalizes.
+    runs : bool, optional
+        Whether a list holds the runs of one recording or a batch, as in `sobi`.
 
     Returns
     -------
@@ -382,17 +393,9 @@ def spectral(
     >>> bool(md_index(spectral(data, sfreq=128, fmin=1, fmax=60).unmixing @ mixing) < 0.05)
     True
     """
-    signals = read_signals(data)
+    signals = read_signals(data, runs)
     if signals.array.dtype.kind == "c":
         raise ValueError("data must be real; for complex signals use sobi")
     reduction = Reduction.read(n_components, standardize, signals)
     contrast = Cospectra.read(sfreq, fmin, fmax, window)
-    return _separate(
-        contrast,
-        signals,
-        reduction,
-        n_starts=n_starts,
-        tol=tol,
-        max_steps=max_steps,
-        progress=progress,
-    )
+    return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)

@@ -20,14 +20,14 @@ from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._progress import show_progress
 from jaxjd._summary import Summary, interval_columns
 from jaxjd.separation import _resampling, _segments
-from jaxjd.separation._backends import OnHost, backend_of
+from jaxjd.separation._backends import backend_of
 from jaxjd.separation._blind import Separation, jade, nonstationary, sobi, spectral
 from jaxjd.separation._bootstrap_sobi import Blocks, sobi_draws
 from jaxjd.separation._channels import examine
 from jaxjd.separation._moments import read_lags
 from jaxjd.separation._recording import Recording
 from jaxjd.separation._resampling import Design
-from jaxjd.separation._signals import read_signals
+from jaxjd.separation._signals import cut, read_signals
 
 #: The entries of resampled recordings, or of their matrices, that are held at once.
 _ENTRIES_AT_ONCE = 2**23
@@ -181,9 +181,7 @@ def _on_host(
         options["lags"] = read_lags(plan.option("lags"), count)
     plan = dataclasses.replace(plan, options=options)
 
-    segments = [
-        one - centre for one, centre in zip(recording.segments, recording.centres, strict=True)
-    ]
+    segments = [one - centre for one, centre in recording.pairs]
     if plan.block_length is None and _segments.go_whole(segments, unmixing):
         draw, length = (
             _of_segments(plan, rng, recording, segments),
@@ -245,6 +243,7 @@ def bootstrap(
     num_draws: int = 200,
     block_length: int | None = None,
     progress: bool = False,
+    runs: bool | None = None,
     **options: Any,
 ) -> Bootstrap:
     """Measure the uncertainty of a separation, by repeating it on resampled recordings.
@@ -270,6 +269,9 @@ def bootstrap(
         given, runs are never resampled whole.
     progress : bool
         Whether to show a progress bar on standard error.
+    runs : bool, optional
+        Whether a list holds the runs of one recording or a batch, as in `sobi`. Runs need a
+        plain call on a CPU.
     **options
         Passed on to `method`.
 
@@ -291,7 +293,7 @@ def bootstrap(
     >>> result.unmixing.shape, bool(result.stability.min() > 0.99)
     ((200, 2, 2), True)
     """
-    array, backend, _ = read_signals(data)
+    array, backend, lengths = read_signals(data, runs)
     key = arrays.as_key(key)
     while isinstance(method, functools.partial) and not method.args:
         options, method = method.keywords | options, method.func
@@ -300,9 +302,15 @@ def bootstrap(
     plan = _Plan(
         method, options, arrays.as_count("num_draws", num_draws, 2), block_length, bool(progress)
     )
-    estimate = method(data, **options)
-    if backend is OnHost and array.ndim == 2:
-        found = _on_host(plan, key, Recording.of(array), estimate)
+    if lengths and not backend.concrete:
+        raise ValueError(
+            "how runs are resampled depends on their values, so it needs a plain call on a CPU"
+        )
+    estimate = method(
+        data, **options, **({"runs": bool(lengths)} if method in _OWN_METHODS else {})
+    )
+    if backend.concrete and array.ndim == 2:
+        found = _on_host(plan, key, Recording.of(*cut(array, lengths)), estimate)
     else:
         arguments = jnp.asarray(array), estimate.unmixing, estimate.mixing
         found = over_batch(lambda member: _in_jax(plan, key, *member), arguments, (2, 2, 2))

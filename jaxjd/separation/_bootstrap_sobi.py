@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxjd._solvers.api import diagonalize
-from jaxjd.separation._backends import OnHost
+from jaxjd.separation._blind import solve_set
 from jaxjd.separation._channels import Channels, from_moments
 from jaxjd.separation._contrasts import Lags
 from jaxjd.separation._whitening import whitening_rows
@@ -96,5 +95,5 @@ def sobi_draws(
         dewhiteners.append(channels.scales[:, None] * (channels.correlation @ rows.conj().T))
         within = whiteners[-1] * original.scales
         sets.append(within @ lagged @ within.conj().T)
-    solution = OnHost.solve(diagonalize, np.array(sets), **Lags.solver, **limits)
+    solution = solve_set(Lags(lags), np.array(sets), count, **limits)
     return solution.diagonalizer @ np.array(whiteners), np.array(dewhiteners) @ solution.mixing

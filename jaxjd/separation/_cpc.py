@@ -1,20 +1,19 @@
 """Common principal components."""
 
-import importlib
 from typing import Any, NamedTuple
 
-import jax.scipy.special
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd._arguments import arrays, checks
+from jaxjd._arguments import checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._solution import Status
 from jaxjd._solvers.api import diagonalize
-from jaxjd.separation._backends import Backend, OnHost, backend_for, backend_of, constant_scale
+from jaxjd.separation._backends import Backend, backend_of, constant_scale
 from jaxjd.separation._class_means import shrink
 from jaxjd.separation._classes import explained, read_labels
-from jaxjd.separation._signals import floating, on_backend
+from jaxjd.separation._signals import read_samples
 
 
 class CommonComponents(NamedTuple):
@@ -28,7 +27,8 @@ class CommonComponents(NamedTuple):
         The variance of each component in each group. Groups are sorted by label.
     statistic, df, p_value : (...)
         The likelihood ratio test against unrelated covariances, which is chi-square for
-        large normal groups without shrinkage. A small `p_value` rejects common components.
+        large normal groups. A small `p_value` rejects common components. With shrinkage the test
+        does not hold, and `p_value` is NaN.
     num_steps, status : (...)
         Those of the solver, as in `jaxjd.Solution`.
     """
@@ -53,7 +53,7 @@ def _group_covariances(
     """Return the unbiased covariances, their degrees of freedom, and the unit of the signals."""
     signals, members, shrinkage = arguments
     backend = backend_of(signals)
-    shifted = signals - (signals[0].astype(float) if backend is OnHost else signals[0])
+    shifted = signals - backend.widen(signals[0])
     unit, members = constant_scale(shifted), members.astype(shifted.dtype)
 
     def covariance(member: AnyArray) -> AnyArray:
@@ -66,12 +66,16 @@ def _group_covariances(
 
 def _flurys_test(_: None, arguments: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
     """Return the variances in the unit of the data, the statistic, its `df` and its p-value."""
-    diagonals, loss, freedom, unit = arguments
+    diagonals, loss, freedom, unit, shrinkage = arguments
     backend, (count, size) = backend_of(diagonals), diagonals.shape
     statistic, df = 2 * loss * freedom.sum(), (count - 1) * size * (size - 1) // 2
-    special = importlib.import_module("scipy.special") if backend is OnHost else jax.scipy.special
     halved = backend.xp.maximum(statistic, 0) / 2
-    p_value = special.gammaincc(df / 2, halved).astype(statistic.dtype) if df else 1 + 0 * statistic
+    p_value = (
+        backend.special().gammaincc(df / 2, halved).astype(statistic.dtype)
+        if df
+        else 1 + 0 * statistic
+    )
+    p_value = backend.xp.where(shrinkage > 0, np.nan, p_value)
     return diagonals * unit**2, statistic, backend.xp.asarray(df), p_value
 
 
@@ -88,7 +92,10 @@ def common_components(
             diagonalize, covariances, orthogonal=True, weights=freedom, **options
         )
     tested = backend.each(
-        _flurys_test, None, (solution.diagonals, solution.loss, freedom, unit), (2, 0, 1, 0)
+        _flurys_test,
+        None,
+        (solution.diagonals, solution.loss, freedom, unit, share),
+        (2, 0, 1, 0, 0),
     )
     return CommonComponents(solution.diagonalizer, *tested, solution.num_steps, solution.status)  # type: ignore[call-arg]
 
@@ -114,7 +121,8 @@ def cpc(
     labels : (..., n_samples)
         The group of each sample.
     n_components : int, optional
-        Work in the leading subspace of the pooled covariance.
+        Reduce the data first, to the leading subspace of the pooled covariance. The fit and the
+        test are then within it. `CommonPCA` instead fits all axes, and keeps some afterwards.
     shrinkage : float
         Between 0 and 1: the share of each covariance that its mean eigenvalue replaces. It
         is needed where a group's covariance is singular.
@@ -142,12 +150,7 @@ def cpc(
     >>> round(float(cpc(*load_iris(return_X_y=True)).statistic), 1)
     63.9
     """
-    signals = floating("data", data)
-    arrays.require_real("data", signals)
-    checks.require_axes("data", signals, "n_samples", "n_channels", batch=True)
-    backend = backend_for(signals)
-    signals = on_backend(signals, backend)
-    checks.require_finite("data", signals)
+    signals, backend = read_samples("data", data, "n_samples", "n_channels")
     members = read_labels(labels, signals.shape[-2], n_classes, 2)
     options = {
         "n_components": n_components,

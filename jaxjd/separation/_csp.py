@@ -1,26 +1,28 @@
 """Common spatial patterns."""
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics.linalg import asymmetry_level, epsilon
+from jaxjd._numerics.linalg import asymmetry_level, epsilon, hermitian_part, is_single
 from jaxjd._solution import Solution, Status
 from jaxjd._solvers.api import diagonalize
 from jaxjd.separation import _class_means
-from jaxjd.separation._backends import Backend, OnHost, backend_for, backend_of
+from jaxjd.separation._backends import Backend, backend_of
 from jaxjd.separation._blind import arrange
 from jaxjd.separation._channels import Channels, from_moments, reciprocal
 from jaxjd.separation._classes import explained, read_labels
-from jaxjd.separation._signals import floating, on_backend
+from jaxjd.separation._signals import read_samples
 from jaxjd.separation._whitening import MAPS_AXES, Maps, require_rank, whitening_rows
 
-#: The entries of epochs that are centred at once, on the host.
+#: The entries of epochs that are centred at once.
 _ENTRIES_AT_ONCE = 2**17
 
 
@@ -86,14 +88,16 @@ class Classes(NamedTuple):
 _CLASSES_AXES: Any = Classes(MAPS_AXES, 3, 1, 0)
 
 
-def are_covariances(epochs: AnyArray) -> bool:
-    """Return whether a stack is known to consist of symmetric square matrices."""
-    if epochs.shape[-1] != epochs.shape[-2] or arrays.is_traced(epochs):
+def are_covariances(epochs: AnyArray) -> Any:
+    """Return whether a stack consists of symmetric square matrices. The answer may be traced."""
+    if epochs.shape[-1] != epochs.shape[-2]:
         return False
-    values = np.asarray(epochs)
-    deviations = np.sqrt(np.abs(np.diagonal(values, axis1=-2, axis2=-1)))
+    values = epochs if arrays.is_traced(epochs) else np.asarray(epochs)
+    deviations = abs(values.diagonal(0, -2, -1)) ** 0.5
     allowed = asymmetry_level(values.dtype) * deviations[..., None] * deviations[..., None, :]
-    return bool(np.all(np.abs(values - values.mT) <= 2 * allowed))
+    # A member that is not finite must not change how the others are read.
+    symmetric = ~(abs(values - values.mT) > 2 * allowed).any()
+    return symmetric if arrays.is_traced(symmetric) else bool(symmetric)
 
 
 def read_shrinkage(shrinkage: Any, dtype: np.dtype) -> AnyArray | None:
@@ -106,9 +110,7 @@ def read_shrinkage(shrinkage: Any, dtype: np.dtype) -> AnyArray | None:
 
 def centred(epochs: AnyArray) -> AnyArray:
     """Return epochs without their means. A constant channel becomes exactly zero."""
-    shifted = epochs - (
-        epochs[..., :1].astype(float) if backend_of(epochs) is OnHost else epochs[..., :1]
-    )
+    shifted = epochs - backend_of(epochs).widen(epochs[..., :1])
     shifted -= shifted.mean(-1, keepdims=True)
     return shifted
 
@@ -124,47 +126,45 @@ class Epochs(NamedTuple):
 
     @classmethod
     def of(cls, stack: AnyArray, covariances: bool, least: float = 0) -> "Epochs":
-        backend, eps = backend_of(stack), epsilon(stack.dtype)
-        xp, constant = backend.xp, backend.constant(stack)
-        if covariances:
-            peaks = abs(xp.diagonal(constant, axis1=1, axis2=2)).max(0) ** 0.5
-            peaks = peaks.astype(float) if backend is OnHost else peaks
-            scaled = reciprocal(peaks)[:, None] * 0.5 * (stack + stack.mT) * reciprocal(peaks)
-            rounding, count, least = 0 * peaks, 100 * len(stack), max(least, (len(peaks) + 4) * eps)
-        elif backend is OnHost:
-            group = max(_ENTRIES_AT_ONCE // stack[0].size, 1)
-            parts = [
-                _moments_of(stack[first : first + group]) for first in range(0, len(stack), group)
-            ]
-            peaks = np.max([part[1] for part in parts], 0)
-            scaled = np.concatenate([part[0] for part in parts]) * np.outer(
-                reciprocal(peaks), reciprocal(peaks)
-            )
-        else:
-            signals = centred(stack)
-            peaks = abs(backend.constant(signals)).max((0, 2))
-            signals = signals * reciprocal(peaks)[:, None]
-            scaled = signals @ signals.mT / stack.shape[-1]
-        if not covariances:
-            rounding, count = eps * (peaks + abs(constant[..., 0]).max(0)), stack.size // len(peaks)
-        channels = from_moments(scaled.mean(0), None, peaks, rounding, count, least)
+        return (cls._of_covariances if covariances else cls._of_signals)(stack, least)
 
-        def through(rows: AnyArray) -> AnyArray:
-            rows = rows * (peaks * channels.gains)
-            if covariances or backend is OnHost:
-                return rows @ scaled @ rows.T
-            # In single precision, filtering first keeps the digits that squaring would lose.
-            filtered = rows @ signals
-            return filtered @ filtered.mT / stack.shape[-1]
+    @classmethod
+    def _of_covariances(cls, stack: AnyArray, least: float) -> "Epochs":
+        backend = backend_of(stack)
+        peaks = backend.widen(abs(backend.constant(stack).diagonal(0, 1, 2)).max(0) ** 0.5)
+        scaled = reciprocal(peaks)[:, None] * hermitian_part(stack) * reciprocal(peaks)
+        least = max(least, (len(peaks) + 4) * epsilon(stack.dtype))
+        channels = from_moments(scaled.mean(0), None, peaks, 0 * peaks, 100 * len(stack), least)
+        return cls(channels, functools.partial(_congruence, scaled, peaks * channels.gains))
 
-        return cls(channels, through)
+    @classmethod
+    def _of_signals(cls, stack: AnyArray, least: float) -> "Epochs":
+        backend = backend_of(stack)
+        constant = backend.constant(stack)
+        peaks = (backend.widen(constant.max(2)) - constant.min(2)).max(0) / 2
+        units = reciprocal(peaks)[:, None]
+
+        def moments(rows: AnyArray | None = None) -> AnyArray:
+            parts = []
+            for group in backend.groups(len(stack), _ENTRIES_AT_ONCE // stack[0].size):
+                signals = centred(stack[group])
+                signals *= units
+                signals = signals if rows is None else rows @ signals
+                parts.append(signals @ signals.mT / stack.shape[-1])
+            return backend.xp.concatenate(parts)
+
+        scaled, rounding = moments(), epsilon(stack.dtype) * (peaks + abs(constant[..., 0]).max(0))
+        channels = from_moments(
+            scaled.mean(0), None, peaks, rounding, stack.size // len(peaks), least
+        )
+        if is_single(scaled.dtype):
+            # Filtering first keeps the digits that squaring would lose.
+            return cls(channels, lambda rows: moments(rows * (peaks * channels.gains)))
+        return cls(channels, functools.partial(_congruence, scaled, peaks * channels.gains))
 
 
-def _moments_of(epochs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    signals = centred(epochs)
-    return signals @ signals.mT / epochs.shape[-1], np.maximum(
-        signals.max((0, 2)), -signals.min((0, 2))
-    )
+def _congruence(matrices: AnyArray, factors: AnyArray, rows: AnyArray) -> AnyArray:
+    return rows * factors @ matrices @ (rows * factors).T
 
 
 def white_classes(
@@ -181,7 +181,7 @@ def white_classes(
     shares, prior = members / sizes[:, None], rows @ rows.T
     if shrinkage is None:
         shrinkage = _class_means.automatic_shrinkage(covariances, shares, prior)
-    if choices.average == "riemann" and (backend is not OnHost or channels.rank >= choices.rank):
+    if choices.average == "riemann" and backend.may_hold(channels.rank >= choices.rank):
         means = _class_means.riemannian_means(
             _class_means.shrink(covariances, prior, shrinkage), shares
         )
@@ -257,6 +257,28 @@ def _finish(
     return unmixing, mixing, sources, variances
 
 
+def _either_way(
+    symmetric: Any, solve: Callable[[bool], SpatialPatterns], dropped: int
+) -> SpatialPatterns:
+    """Let a traced program see for itself whether square epochs are covariances."""
+
+    def of_covariances() -> SpatialPatterns:
+        found = solve(True)
+        *shape, kept = found.sources.shape
+        unknown = backend_of(symmetric).xp.full_like(
+            found.sources, np.nan, shape=(*shape, kept + dropped)
+        )
+        return found._replace(sources=unknown) if dropped else found
+
+    if dropped:
+        warnings.warn(
+            "traced epochs are square, so they may be covariances, whose sources would have "
+            "another shape and come out as NaN; pass covariances=True or False",
+            stacklevel=3,
+        )
+    return lax.cond(symmetric, of_covariances, lambda: solve(False))  # type: ignore[no-any-return]
+
+
 def csp(
     epochs: ArrayLike,
     labels: Any,
@@ -299,7 +321,8 @@ def csp(
         mean of their class variances. `"alternate"` takes turns between the two classes.
     covariances : bool, optional
         Whether `epochs` holds covariance matrices. By default it does if they are square and
-        symmetric, which cannot be seen of a traced array.
+        symmetric. Under `jit` with fewer components than channels, the shape of `sources` depends
+        on that, so say it.
     n_classes : int, optional
         Needed only if `labels` is traced, when it must hold 0 to `n_classes − 1`.
     n_starts : int
@@ -322,37 +345,41 @@ def csp(
     >>> int(np.abs(csp(epochs, labels).unmixing[0]).argmax())
     2
     """
-    stack = floating("epochs", epochs)
-    arrays.require_real("epochs", stack)
-    checks.require_axes("epochs", stack, "n_epochs", "n_channels", "n_times", batch=True)
-    widened = checks.widened_symmetric(epochs)
-    if widened is not epochs and (are_covariances(widened) if covariances is None else covariances):
-        stack = widened
-    backend = backend_for(stack)
-    stack = on_backend(stack, backend)
-    checks.require_finite("epochs", stack)
+    stack, backend = read_samples("epochs", epochs, "n_epochs", "n_channels", "n_times")
     count, size, length = stack.shape[-3:]
     members = read_labels(labels, count, n_classes, 1)
     if covariances:
         checks.require_axes("epochs", stack, "n_epochs", "N", "N", batch=True)
-    given = are_covariances(stack) if covariances is None else bool(covariances)
     rank = arrays.as_count("rank", size if rank is None else rank, most=size)
     kept = arrays.as_count(
         "n_components", rank if n_components is None else n_components, most=rank
     )
-    choices = Choices.read(given, average, component_order, members.shape[-2])._replace(
+    choices = Choices.read(False, average, component_order, members.shape[-2])._replace(
         rank=rank, n_components=kept
     )
     share = read_shrinkage(shrinkage, stack.dtype)
+    widened = checks.widened_symmetric(epochs)
+    matrices = stack if widened is epochs else backend.take(widened)
+    limits = {"n_starts": n_starts, "tol": tol, "max_steps": max_steps, "progress": progress}
 
-    axes = 3, 2, None if share is None else 0
-    classes = backend.each(_white_classes, choices, (stack, members, share), axes)
-    require_rank("epochs", classes.maps.rank, rank, (count * length, size), "rank")
-    solution, whitener = solve_classes(
-        backend, classes, n_starts=n_starts, tol=tol, max_steps=max_steps, progress=progress
+    def solve(as_covariances: bool) -> SpatialPatterns:
+        given, read = (
+            matrices if as_covariances else stack,
+            choices._replace(covariances=as_covariances),
+        )
+        axes = 3, 2, None if share is None else 0
+        classes = backend.each(_white_classes, read, (given, members, share), axes)
+        require_rank("epochs", classes.maps.rank, rank, (count * length, size), "rank")
+        solution, whitener = solve_classes(backend, classes, **limits)
+        arguments = given, classes, solution.diagonalizer, whitener
+        found = backend.each(
+            _finish, read, arguments, (3, _CLASSES_AXES, 2, None if whitener is None else 2)
+        )
+        return backend.deliver(SpatialPatterns(*found, solution.num_steps, solution.status), stack)  # type: ignore[no-any-return, call-arg]
+
+    symmetric = are_covariances(matrices) if covariances is None else bool(covariances)
+    return (
+        _either_way(symmetric, solve, size - kept)
+        if arrays.is_traced(symmetric)
+        else solve(symmetric)
     )
-    arguments = stack, classes, solution.diagonalizer, whitener
-    found = backend.each(
-        _finish, choices, arguments, (3, _CLASSES_AXES, 2, None if whitener is None else 2)
-    )
-    return backend.deliver(SpatialPatterns(*found, solution.num_steps, solution.status), stack)  # type: ignore[no-any-return, call-arg]

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.memory import require_memory
-from jaxjd.separation._backends import OnHost
+from jaxjd._numerics.linalg import hermitian_part
+from jaxjd.separation._backends import backend_of
 from jaxjd.separation._recording import WINDOW, Recording
 from jaxjd.separation._signals import read_signals
 
@@ -33,20 +34,24 @@ def lag_products(window: AnyArray, lags: tuple[int, ...]) -> AnyArray:
     """Return the sums of `x(t + τ) x(t)*` over all but the last `max(lags)` rows of a window."""
     width = len(window) - max(lags)
     now = window[:width].conj()
-    if isinstance(window, np.ndarray):
-        return np.stack([window[lag : lag + width].T @ now for lag in lags])
-    return lax.map(
-        lambda lag: lax.dynamic_slice_in_dim(window, lag, width).T @ now, np.array(lags, np.int32)
+    backend = backend_of(window)
+    return backend.map(
+        lambda lag: backend.rows(window, lag, width).T @ now, np.array(lags, np.int32)
     )
+
+
+def lag_counts(recording: Recording, lags: tuple[int, ...]) -> np.ndarray:
+    """Return how many products (n_lags, 1, 1) there are at each lag."""
+    lengths = np.array([len(segment) for segment in recording.segments])
+    counts = np.maximum(lengths - np.array(lags)[:, None], 0).sum(1)
+    return counts.astype(recording.peaks.dtype)[:, None, None]  # type: ignore[no-any-return]
 
 
 def mean_lag_products(recording: Recording, lags: tuple[int, ...]) -> AnyArray:
     """Return the lagged covariances (n_lags, M, M)."""
     lags = read_lags(lags, recording.longest)
     sums = recording.sum_windows(lambda window: lag_products(window, lags), max(lags))
-    lengths = np.array([len(segment) for segment in recording.segments])
-    counts = np.maximum(lengths - np.array(lags)[:, None], 0).sum(1)
-    return sums / counts.astype(sums.real.dtype)[:, None, None]
+    return sums / lag_counts(recording, lags)
 
 
 def stretch_covariances(recording: Recording, number: int) -> AnyArray:
@@ -97,7 +102,7 @@ def cumulant_matrices(recording: Recording, band: int | None = None) -> AnyArray
     chosen = slice(None) if band is None else np.flatnonzero(second - first < band)
 
     def moments(window: AnyArray) -> list[AnyArray]:
-        channels = window.T.copy() if recording.backend is OnHost else window.T
+        channels = window.T.copy()
         products = channels[first] * channels.conj()[second]
         kept = products[chosen]
         found = [channels @ window.conj(), channels @ window, kept @ products.T]
@@ -118,13 +123,13 @@ def cumulant_matrices(recording: Recording, band: int | None = None) -> AnyArray
     return matrices
 
 
-def _lagged(choices: tuple[tuple[int, ...], bool], signals: AnyArray) -> AnyArray:
-    covariances = mean_lag_products(Recording.of(signals), choices[0])
-    return 0.5 * (covariances + covariances.conj().mT) if choices[1] else covariances
+def _lagged(choices: tuple[tuple[int, ...], bool], recording: Recording) -> AnyArray:
+    covariances = mean_lag_products(recording, choices[0])
+    return hermitian_part(covariances) if choices[1] else covariances
 
 
 def lagged_covariances(
-    data: ArrayLike, lags: int | Sequence[int], *, symmetrize: bool = True
+    data: ArrayLike, lags: int | Sequence[int], *, symmetrize: bool = True, runs: bool | None = None
 ) -> Array:
     """Return the means of `x(t + τ) x(t)*` of the centred signals.
 
@@ -136,6 +141,8 @@ def lagged_covariances(
         The lags `τ ≥ 0`, in samples. A number L stands for 1 to L.
     symmetrize : bool
         Whether to return the Hermitian parts.
+    runs : bool, optional
+        Whether a list holds the runs of one recording or a batch, as in `sobi`.
 
     Returns
     -------
@@ -147,18 +154,17 @@ def lagged_covariances(
     >>> lagged_covariances([[1.0], [-1.0]] * 4, 2).ravel().tolist()
     [-1.0, 1.0]
     """
-    array, backend, _ = read_signals(data)
-    choices = read_lags(lags, array.shape[-2]), bool(symmetrize)
-    return backend.deliver(backend.each(_lagged, choices, array, 2), array)  # type: ignore[no-any-return]
+    signals = read_signals(data, runs)
+    choices = read_lags(lags, signals.array.shape[-2]), bool(symmetrize)
+    return signals.deliver(signals.each(_lagged, choices))  # type: ignore[no-any-return]
 
 
-def _blocks(number: int, signals: AnyArray) -> AnyArray:
-    recording = Recording.of(signals)
+def _blocks(number: int, recording: Recording) -> AnyArray:
     name = f"with {recording.count} samples, n_blocks"
     return stretch_covariances(recording, arrays.as_count(name, number, most=recording.count // 2))
 
 
-def block_covariances(data: ArrayLike, n_blocks: int) -> Array:
+def block_covariances(data: ArrayLike, n_blocks: int, *, runs: bool | None = None) -> Array:
     """Return the unbiased covariances of consecutive blocks of equal length.
 
     Each block is centred on its own mean. Samples left over at the end are not used.
@@ -169,6 +175,8 @@ def block_covariances(data: ArrayLike, n_blocks: int) -> Array:
         Real or complex, in any form that `whiten` takes.
     n_blocks : int
         The number of blocks.
+    runs : bool, optional
+        Whether a list holds the runs of one recording or a batch, as in `sobi`.
 
     Returns
     -------
@@ -180,16 +188,15 @@ def block_covariances(data: ArrayLike, n_blocks: int) -> Array:
     >>> block_covariances([[1.0], [-1.0], [3.0], [-3.0]], 2).ravel().tolist()
     [2.0, 18.0]
     """
-    array, backend, _ = read_signals(data)
-    number = arrays.as_count("n_blocks", n_blocks)
-    return backend.deliver(backend.each(_blocks, number, array, 2), array)  # type: ignore[no-any-return]
+    signals = read_signals(data, runs)
+    return signals.deliver(signals.each(_blocks, arrays.as_count("n_blocks", n_blocks)))  # type: ignore[no-any-return]
 
 
-def _cumulants(_: None, signals: AnyArray) -> AnyArray:
-    return cumulant_matrices(Recording.of(signals))
+def _cumulants(_: None, recording: Recording) -> AnyArray:
+    return cumulant_matrices(recording)
 
 
-def cumulants(data: ArrayLike) -> Array:
+def cumulants(data: ArrayLike, *, runs: bool | None = None) -> Array:
     """Return JADE's fourth-order cumulant matrices.
 
     The matrix of the pair `k ≤ l` has the entries `cum(x_i, x_j*, x_k, x_l*)`, times `sqrt 2` if
@@ -200,6 +207,8 @@ def cumulants(data: ArrayLike) -> Array:
     ----------
     data : (..., n_samples, N)
         Real or complex, in any form that `whiten` takes.
+    runs : bool, optional
+        Whether a list holds the runs of one recording or a batch, as in `sobi`.
 
     Returns
     -------
@@ -211,6 +220,6 @@ def cumulants(data: ArrayLike) -> Array:
     >>> cumulants([[1.0], [-1.0]]).ravel().tolist()  # the kurtosis of a random sign
     [-2.0]
     """
-    array, backend, _ = read_signals(data)
-    require_room_for_cumulants(array.shape[-1], None, array.dtype)
-    return backend.deliver(backend.each(_cumulants, None, array, 2), array)  # type: ignore[no-any-return]
+    signals = read_signals(data, runs)
+    require_room_for_cumulants(signals.array.shape[-1], None, signals.array.dtype)
+    return signals.deliver(signals.each(_cumulants, None))  # type: ignore[no-any-return]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._numerics.matching import match_greedily
-from jaxjd.separation._backends import OnHost, backend_of
+from jaxjd.separation._backends import backend_of
 from jaxjd.separation._channels import reciprocal
 
 #: The autocorrelations are estimated from no more samples than this.
@@ -80,12 +80,7 @@ def align(unmixing: AnyArray, mixing: AnyArray, reference: AnyArray) -> tuple[An
     """Put a separation in the order and the signs of the one whose mixing is `reference`."""
     backend, overlap = backend_of(unmixing), unmixing @ reference
     overlap = overlap * reciprocal(backend.xp.linalg.norm(overlap, axis=1, keepdims=True))
-    if backend is OnHost:
-        from scipy.optimize import linear_sum_assignment
-
-        order = linear_sum_assignment(-np.nan_to_num(abs(overlap.T)))[1]
-    else:
-        order = match_greedily(abs(backend.constant(overlap.T)))
+    order = match_greedily(abs(backend.constant(overlap.T)))
     links = backend.xp.diagonal(overlap[order])
     phases = backend.xp.where(links == 0, 1, links * reciprocal(abs(links)))
     return phases.conj()[:, None] * unmixing[order], mixing[:, order] * phases

@@ -11,7 +11,7 @@ from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.precision import is_plain_call
 from jaxjd._numerics.linalg import generic_matrix
-from jaxjd.separation._backends import OnHost, backend_of
+from jaxjd.separation._backends import backend_of
 from jaxjd.separation._channels import Channels, count_for_share, examine, leading_subspace
 from jaxjd.separation._recording import Recording
 from jaxjd.separation._signals import Signals, read_signals
@@ -71,7 +71,7 @@ class Reduction(NamedTuple):
             reduction = cls(arrays.as_count("n_components", count, most=size), bool(standardize))
             _refuse_wide_data(signals, reduction)
             return reduction
-        if signals.backend is not OnHost or signals.array.ndim > 2:
+        if not signals.backend.concrete or signals.array.ndim > 2:
             raise ValueError(
                 "a share of the variance fixes no shape, so it needs a plain call on one recording "
                 "on a CPU; pass n_components as an integer"
@@ -112,9 +112,9 @@ def whitening_rows(channels: Channels, count: int, standardize: bool) -> AnyArra
 def needs_second_pass(channels: Channels, count: int) -> bool:
     """The correlations square the condition number, and a second pass wins back the lost digits."""
     values = channels.spectrum.values
-    if backend_of(values) is not OnHost or channels.correlation is None:
-        return True
-    return bool(values[0] > _ONE_PASS_CONDITION * values[count - 1])
+    return channels.correlation is None or backend_of(values).may_hold(
+        values[0] > _ONE_PASS_CONDITION * values[count - 1]
+    )
 
 
 def find_maps(recording: Recording, channels: Channels, count: int, standardize: bool) -> Maps:
@@ -142,11 +142,6 @@ def whiten_recording(reduction: Reduction, recording: Recording) -> Maps:
     return find_maps(recording, channels, reduction.count(channels), reduction.standardize)
 
 
-def _whiten_one(reduction: Reduction, signals: AnyArray) -> Whitening:
-    maps = whiten_recording(reduction, Recording.of(signals))
-    return Whitening((signals - maps.mean) @ maps.whitener.T, *maps)
-
-
 def require_rank(name: str, rank: Array, wanted: int, shape: tuple[int, int], option: str) -> None:
     """Check that data of `shape` (n_samples, N) have the wanted rank, in a plain call."""
     if arrays.is_traced(rank) or not is_plain_call() or np.all(np.asarray(rank) >= wanted):
@@ -167,30 +162,35 @@ def _refuse_wide_data(signals: Signals, reduction: Reduction) -> None:
         and shape[1] > shape[0]
         and not arrays.is_traced(signals.array)
     ):
-        rank = signals.backend.each(_rank_of, None, signals.array, 2)
+        rank = signals.each(_rank_of, None)
         require_rank("data", rank, int(reduction.n_components), shape, "n_components")
 
 
-def _rank_of(_: None, signals: AnyArray) -> AnyArray:
-    return examine(Recording.of(signals)).rank
+def _rank_of(_: None, recording: Recording) -> AnyArray:
+    return examine(recording).rank
 
 
 def whiten(
-    data: ArrayLike, *, n_components: int | float | None = None, standardize: bool = True
+    data: ArrayLike,
+    *,
+    n_components: int | float | None = None,
+    standardize: bool = True,
+    runs: bool | None = None,
 ) -> Whitening:
     """Centre signals and make them uncorrelated, with unit variance.
 
     Parameters
     ----------
     data : (..., n_samples, N)
-        Real or complex. A plain call also takes gaps marked by NaN, and a list of runs of
-        different lengths.
+        Real or complex, or a list of runs. A plain call also takes gaps marked by NaN.
     n_components : int or float, optional
         The number M of principal components to keep, or their share of the variance. Data of lower
         rank, such as average-referenced EEG, need it.
     standardize : bool
         Whether the channels get unit variance before the principal components are chosen. Pass
         False if they share a unit and the weak ones are mostly noise, as in spectra.
+    runs : bool, optional
+        Whether a list holds the runs of one recording or a batch, as in `sobi`.
 
     Returns
     -------
@@ -205,11 +205,10 @@ def whiten(
     >>> bool(np.allclose(white.T @ white / 500, np.eye(3), atol=1e-4))
     True
     """
-    signals = read_signals(data)
+    signals = read_signals(data, runs)
     reduction = Reduction.read(n_components, standardize, signals)
-    found = signals.backend.each(_whiten_one, reduction, signals.array, 2)
+    found = signals.each(whiten_recording, reduction)
     require_rank(
         "data", found.rank, found.whitener.shape[-2], signals.array.shape[-2:], "n_components"
     )
-    found = found._replace(signals=signals.in_given_form(found.signals))
-    return signals.backend.deliver(found, signals.array)  # type: ignore[no-any-return]
+    return signals.deliver(Whitening(signals.filtered(found.mean, found.whitener), *found))  # type: ignore[no-any-return]
