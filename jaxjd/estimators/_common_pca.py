@@ -62,7 +62,7 @@ class CommonPCA(Transformer):
     statistic_, df_, p_value_ : float
         Flury's test. With shrinkage it does not hold, and `p_value_` is NaN.
     rank_, n_components_, n_iter_ : int
-        The rank of the data, the number of axes, and the steps of the solver.
+        The rank of the variation within the groups, the number of axes, and the solver's steps.
     shrinkage_ : float
         The shrinkage that was used.
 
@@ -118,7 +118,9 @@ class CommonPCA(Transformer):
         if len(self.classes_) < 2:
             raise ValueError("y must have more than 1 class with at least two samples")
 
-        groups = [samples[labels == name] for name in self.classes_]
+        # Unlike a filtered channel, a feature is real however small it is beside the others.
+        exponents = np.frexp(np.ptp(samples, 0))[1]
+        groups = [np.ldexp(samples[labels == name], -exponents) for name in self.classes_]
         channels, *own = (
             examine(Recording.of(*some), LEAST_EIGENVALUE) for some in [groups, *zip(groups)]
         )
@@ -128,7 +130,7 @@ class CommonPCA(Transformer):
         self.shrinkage_ = (
             _AUTOMATIC_SHRINKAGE * singular if self.shrinkage == "auto" else self.shrinkage
         )
-        basis = _span(channels)
+        basis = _span(channels._replace(scales=np.ldexp(channels.scales, exponents)))
         members = labels[used] == self.classes_[:, None]
         found = common_components(
             OnHost,

@@ -117,7 +117,8 @@ def shared(
     datasets : sequence of (..., n_samples, N_i)
         At least two real recordings of the same moments. Their channels may differ.
     n_components : int
-        The number M of shared sources.
+        The number M of shared sources. If the sets have more in common, those that they share most
+        exactly are found, however weak they are. Copies of one set share all, and need a `rank`.
     rank : int, optional
         Reduce each set to at most this many principal components first. Sets of lower rank need
         it, and so do sets with few samples for their channels.

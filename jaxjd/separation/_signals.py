@@ -93,7 +93,11 @@ def read_signals(data: Any, runs: bool | None) -> Signals:
     if _are_runs(data, runs):
         parts = [floating("data", run) for run in data]
         for index, run in enumerate(parts):
-            checks.require_axes(f"as a run, data[{index}]", run, "n_samples", "n_channels")
+            if run.ndim != 2 or run.size == 0:
+                raise ValueError(
+                    f"data[{index}] has shape {run.shape}, but a run needs samples in rows; drop "
+                    "empty runs, and pass a single recording without runs=True"
+                )
             checks.require_shape(f"data[{index}]", run, (len(run), parts[0].shape[-1]))
         xp = jax.numpy if arrays.is_traced(parts) or not is_plain_call() else np
         lengths, data = tuple(map(len, parts)), xp.concatenate(parts) if parts else parts

@@ -62,3 +62,17 @@ def test_shrinkage_leaves_no_p_value():
     test = functools.partial(separation.cpc, *load_iris(return_X_y=True))
     assert np.isnan(test(shrinkage=0.3).p_value) and test().p_value > 0
     assert np.isnan(jax.jit(lambda share: test(shrinkage=share).p_value)(0.3))
+
+
+@pytest.mark.parametrize("units", [[1e11, 1, 1, 1], [1e-12, 1e-12, 1, 1]])
+def test_a_faint_feature_is_no_dead_channel(units):
+    samples, labels = load_iris(return_X_y=True)
+    model = estimators.CommonPCA().fit(samples * units, labels)
+    assert (model.rank_, model.shrinkage_) == (4, 0)
+    assert_allclose(model.statistic_, separation.cpc(samples * units, labels).statistic, rtol=1e-4)
+
+
+@pytest.mark.parametrize("data", [[RUNS[0], RUNS[1][:0]], RUNS[0]])
+def test_what_is_no_run_is_named(data):
+    with pytest.raises(ValueError, match="drop empty runs, and pass a single recording"):
+        separation.sobi(data, runs=True)
