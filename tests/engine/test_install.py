@@ -123,7 +123,8 @@ def test_the_build_requirements_have_wheels(version, system, tmp_path):
     assert sum(one.startswith("jaxlib") for one in wanted) == 1
     assert any(one.startswith("ziglang") for one in wanted) == (system == "win_amd64")
     options = ["--python-version", version, "--platform", system, "--only-binary=:all:"]
-    pip(sys.executable, "install", "--dry-run", "--no-deps", "-t", tmp_path, *options, *wanted)
+    pip(sys.executable, "download", "--no-deps", "-d", tmp_path / "wheels", *options, *wanted)
+    shutil.rmtree(tmp_path / "wheels")
 
 
 @pytest.mark.parametrize("name", ["windows-x86_64", "macos-aarch64"])
