@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 import jaxjd
 from jaxjd import estimators, separation
-from jaxjd._solvers.pipeline.many_starts import _turns
+from jaxjd._numerics.linalg import fixed_rotations
 from tests.paths import on_path
 from tests.sets import ORTHOGONAL, SIZE, SOLVERS, exact_set, noisy_set, normal
 
@@ -119,15 +119,15 @@ def test_the_winner_is_that_of_separate_calls_and_so_is_its_gradient(name):
     assert_allclose(many.diagonalizer, settled.diagonalizer, atol=1e-7)
     assert_allclose(gradient, expected, atol=1e-6 * np.abs(expected).max())
     if name == "jacobi":
-        starts = (_turns(4, 6, np.dtype(float)) @ start)[:, None]
+        starts = (fixed_rotations(4, 6, np.dtype(float)) @ start)[:, None]
         losses = SOLVERS[name](sets, init=starts, tol=1e-11).loss
         assert_allclose(many.loss, losses.min(0), rtol=1e-10)
 
 
 def test_the_starts_are_one_sequence():
     for dtype in map(np.dtype, (float, complex)):
-        turns = _turns(7, 3, dtype)
-        assert_allclose(turns[:4], _turns(4, 3, dtype), atol=0)
+        turns = fixed_rotations(7, 3, dtype)
+        assert_allclose(turns[:4], fixed_rotations(4, 3, dtype), atol=0)
         assert_allclose(turns @ turns.conj().mT, np.tile(np.eye(3), (7, 1, 1)), atol=1e-14)
 
 
