@@ -105,7 +105,7 @@ def read_signals(data: Any, runs: bool | None) -> Signals:
     checks.require_axes("data", array, "n_samples", "n_channels", batch=True)
     backend = backend_for(array)
     if not backend.concrete and isinstance(array, np.ndarray) and is_plain_call():
-        backend = OnHost if np.isnan(array).any() else backend
+        backend = OnHost if lengths or np.isnan(array).any() else backend
     array = backend.take(array)
     if not backend.concrete:
         checks.require_finite("data", array)

@@ -76,3 +76,10 @@ def test_a_faint_feature_is_no_dead_channel(units):
 def test_what_is_no_run_is_named(data):
     with pytest.raises(ValueError, match="drop empty runs, and pass a single recording"):
         separation.sobi(data, runs=True)
+
+
+def test_runs_stay_on_the_host_beside_an_accelerator(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    runs = [RUNS[0], RUNS[1][1:]]
+    drawn = separation.bootstrap(jax.random.key(0), runs, num_draws=4, block_length=20)
+    assert drawn.unmixing.shape == (4, 3, 3)
