@@ -6,6 +6,7 @@ works under `jit`, `vmap` and `grad`, and a plain call on a CPU compiles nothing
 
 from jaxjd.separation._blind import Separation, jade, nonstationary, sobi, spectral
 from jaxjd.separation._bootstrap import Bootstrap, bootstrap
+from jaxjd.separation._convolutive import RoomSeparation, convolutive
 from jaxjd.separation._cpc import CommonComponents, cpc
 from jaxjd.separation._csp import SpatialPatterns, csp
 from jaxjd.separation._moments import block_covariances, cumulants, lagged_covariances
@@ -16,6 +17,7 @@ from jaxjd.separation._whitening import Whitening, whiten
 __all__ = [
     "Bootstrap",
     "CommonComponents",
+    "RoomSeparation",
     "Separation",
     "SharedSources",
     "SourceCount",
@@ -23,6 +25,7 @@ __all__ = [
     "Whitening",
     "block_covariances",
     "bootstrap",
+    "convolutive",
     "cpc",
     "csp",
     "cumulants",

@@ -154,6 +154,24 @@ class OnHost:
         return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
     @staticmethod
+    def fold(step: Callable[[Any, Any], Any], state: Any, items: AnyArray) -> Any:
+        """Return the state after `step(state, item)` for each item in turn."""
+        return functools.reduce(step, items, state)
+
+    @staticmethod
+    def running_sums(values: AnyArray) -> AnyArray:
+        """Return the sums of the first 0, 1, ... n rows. `np.cumsum` is slow on long rows."""
+        sums = np.zeros((len(values) + 1, *values.shape[1:]), values.dtype)
+        for before, row, after in zip(sums, values, sums[1:], strict=False):
+            np.add(before, row, after)
+        return sums
+
+    @staticmethod
+    def inner_products(left: AnyArray, right: AnyArray) -> AnyArray:
+        """Return `L R*` for stacks of few rows, without a conjugated copy."""
+        return np.vecdot(right[..., None, :, :], left[..., None, :])
+
+    @staticmethod
     def settle(step: Callable[[Any], tuple[Any, Any]], state: Any, most: int) -> Any:
         """Repeat a step that also returns its change, until that is negligible."""
         for _ in range(most):
@@ -170,6 +188,11 @@ class OnHost:
     @staticmethod
     def leading_basis(count: int, matrix: AnyArray, spectrum: eigenspace.Spectrum) -> AnyArray:
         return spectrum.vectors[:, :count]
+
+    @staticmethod
+    def leading_bases(count: int, matrices: AnyArray) -> AnyArray:
+        """Return `leading_basis` for each of a stack of matrices."""
+        return np.linalg.eigh(matrices)[1][..., : -count - 1 : -1]
 
     @staticmethod
     def gram_schmidt(columns: AnyArray) -> AnyArray:
@@ -229,6 +252,7 @@ class InJax:
     centre = staticmethod(lambda segment, *_: segment[0] + (segment - segment[0]).mean(0))
     deliver = staticmethod(lambda tree, _: tree)
     groups = staticmethod(lambda *_: [slice(None)])
+    inner_products = staticmethod(lambda left, right: left @ linalg.adjoint(right))
 
     @staticmethod
     def permutation(seeds: AnyArray, count: int) -> AnyArray:
@@ -264,6 +288,19 @@ class InJax:
         function: Callable[[Any, Any], Any], choices: Any, arguments: Any, own_axes: Any
     ) -> Any:
         return _compiled_each(function, choices, tuple(jax.tree.leaves(own_axes)), arguments)
+
+    @staticmethod
+    def fold(step: Callable[[Any, Any], Any], state: Any, items: AnyArray) -> Any:
+        return loops.scan(lambda state, item: (step(state, item), None), state, items)[0]
+
+    @staticmethod
+    def running_sums(values: AnyArray) -> AnyArray:
+        return jnp.cumulative_sum(values, axis=0, include_initial=True)
+
+    @staticmethod
+    def leading_bases(count: int, matrices: AnyArray) -> AnyArray:
+        spectra = eigenspace.Spectrum.of(matrices)
+        return jax.vmap(functools.partial(eigenspace.leading_basis, count))(matrices, spectra)
 
     @staticmethod
     def settle(step: Callable[[Any], tuple[Any, Any]], state: Any, most: int) -> Any:

@@ -1,0 +1,167 @@
+"""The separation within each frequency bin, where a room only mixes.
+
+Every array has the bins on its first axis. Spectra are (n_bins, N, n_frames).
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import adjoint, generic_matrix
+from jaxjd.separation._backends import backend_of
+from jaxjd.separation._channels import reciprocal
+
+#: A bin with less than this share of its channel's mean power is not raised to unit power, so that
+#: an empty one stays empty.
+_FAINT_BIN = 1e-5
+#: Each channel is taken to hold this much noise of its own, times the number of channels. That is
+#: well above the rounding of single precision, and keeps a covariance of any rank definite.
+_OWN_NOISE = 2e-6
+#: The share of that noise which whitening keeps. Rounding in the spectra stays far below it.
+_NOISE_LEFT = 1e-3
+#: When channels are weighed by their noise, none counts as cleaner than this share of its power.
+#: Otherwise two copies of one microphone, which predict each other, would drown all others.
+_LEAST_NOISE = 1e-3
+#: A block has about this many frames, which at the default window is about a syllable.
+_BLOCK_FRAMES = 8
+#: A short recording gets shorter blocks, since few matrices tell few sources apart.
+_FEWEST_BLOCKS = 16
+#: No source counts as weaker in a block than this share of the block's power, nor than this share
+#: of its own mean power. Below these levels a block holds echoes, which no filter can cancel.
+_SHARE_OF_BLOCK, _SHARE_OF_MEAN = 0.02, 0.05
+#: The weight of a silent block. It is not zero, since all blocks may be silent.
+_LEAST_WEIGHT = 1e-3
+
+
+class Bins(NamedTuple):
+    """Spectra of about unit power in each bin and channel.
+
+    Attributes
+    ----------
+    spectra : (n_bins, N, n_frames)
+    levels : (n_bins, N)
+        What the spectra were divided by. It is zero for a dead channel.
+    covariance : (n_bins, N, N)
+        That of the spectra, made definite.
+    """
+
+    spectra: AnyArray
+    levels: AnyArray
+    covariance: AnyArray
+
+    @classmethod
+    def of(cls, spectra: AnyArray) -> "Bins":
+        xp = backend_of(spectra).xp
+        powers = xp.vecdot(spectra, spectra).real / spectra.shape[-1]
+        powers = powers + _FAINT_BIN * powers.mean(0)
+        levels = powers * reciprocal(xp.sqrt(xp.where(powers == 0, 1, powers)))
+        spectra = spectra * reciprocal(levels)[..., None]
+        return cls(spectra, levels, _with_own_noise(_mean_products(spectra, spectra)))
+
+
+def power(values: AnyArray) -> AnyArray:
+    """Return `|x|²`, with a derivative that is finite at zero."""
+    return values.real**2 + values.imag**2
+
+
+def _mean_products(left: AnyArray, right: AnyArray) -> AnyArray:
+    """Return the mean of `x y*` over the frames of (..., N, n_frames)."""
+    return backend_of(left).inner_products(left, right) * (1 / left.shape[-1])
+
+
+def _plus_identity(matrices: AnyArray, factors: AnyArray) -> AnyArray:
+    identity = backend_of(matrices).xp.eye(matrices.shape[-1], dtype=matrices.real.dtype)
+    return matrices + factors * identity
+
+
+def _with_own_noise(covariances: AnyArray) -> AnyArray:
+    return _plus_identity(covariances, _OWN_NOISE * covariances.shape[-1])
+
+
+def _signal_rows(covariance: AnyArray, count: int) -> AnyArray:
+    """Return rows (n_bins, M, N) for the principal components that stand out most from the noise.
+
+    The noise of a channel is what the others cannot predict of it. In that unit, neither the gain
+    of a microphone matters nor one that only hisses.
+    """
+    backend = backend_of(covariance)
+    xp = backend.xp
+    precision = xp.linalg.inv(_plus_identity(covariance, _LEAST_NOISE))
+    gains = xp.sqrt(xp.linalg.diagonal(precision).real)[:, None]
+    rows = adjoint(backend.leading_bases(count, gains.mT * covariance * gains))
+    # The solver's start depends on the phases, which an eigensolver leaves open.
+    overlaps = backend.constant(rows) @ generic_matrix(rows.shape[-1], 1, rows.dtype)
+    return rows * gains * xp.exp(-1j * xp.angle(overlaps))
+
+
+def whiteners(bins: Bins, count: int) -> AnyArray:
+    """Return filters (n_bins, M, N) for M uncorrelated components of unit power.
+
+    Close microphones hear low tones almost alike, so a component can be weaker than the noise that
+    the covariance was given. A second pass over the spectra brings it up too.
+    """
+    backend, covariance = backend_of(bins.covariance), bins.covariance
+    if count == covariance.shape[-1]:
+        rows = backend.inverse_cholesky(covariance)
+    else:
+        rows = _signal_rows(covariance, count)
+        rows = backend.inverse_cholesky(rows @ covariance @ adjoint(rows)) @ rows
+    white = rows @ bins.spectra
+    return (
+        backend.inverse_cholesky(_plus_identity(_mean_products(white, white), _NOISE_LEFT)) @ rows
+    )
+
+
+def count_blocks(n_frames: int) -> int:
+    """Return a power of two, because the solver is compiled anew for each number of matrices."""
+    return max(_FEWEST_BLOCKS, 1 << max(round(math.log2(n_frames / _BLOCK_FRAMES)), 0))
+
+
+def in_blocks(series: AnyArray, length: int, number: int) -> AnyArray:
+    """Cut the last axis into (number, length), with zeros after its end."""
+    margins = [(0, 0)] * (series.ndim - 1) + [(0, number * length - series.shape[-1])]
+    return backend_of(series).xp.pad(series, margins).reshape(*series.shape[:-1], number, length)
+
+
+def block_set(white: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return definite covariances (n_bins, K, M, M) of blocks of white spectra, and weights."""
+    number = count_blocks(white.shape[-1])
+    blocks = in_blocks(white, -(-white.shape[-1] // number), number).swapaxes(1, 2)
+    covariances = _mean_products(blocks, blocks)
+    powers = backend_of(white).xp.einsum("...ii->...", covariances).real / white.shape[1]
+    ridges = _SHARE_OF_BLOCK * powers + _SHARE_OF_MEAN
+    # A block counts as far as it holds more than its ridge, so silence has no say.
+    weights = powers / (powers + _SHARE_OF_MEAN) + _LEAST_WEIGHT
+    return _plus_identity(covariances, ridges[..., None, None]), weights
+
+
+def patterns_of(bins: Bins, filters: AnyArray) -> AnyArray:
+    """Return the least-squares way (n_bins, N, M) from the outputs of filters to the channels."""
+    linalg = backend_of(filters).xp.linalg
+    if filters.shape[-2] == filters.shape[-1]:
+        return linalg.inv(filters)
+    crossed = filters @ bins.covariance
+    return adjoint(linalg.solve(crossed @ adjoint(filters), crossed))
+
+
+def with_all_channels(bins: Bins, filters: AnyArray) -> AnyArray:
+    """Return better filters, which may also use the components that the whitening left out.
+
+    Each passes its source unchanged, and lets through as little as it can in the frames where that
+    source is quiet. So the spare microphones cancel the echoes of the other sources.
+    """
+    backend = backend_of(filters)
+    outputs = power(filters @ bins.spectra)
+    patterns = patterns_of(bins, filters)
+
+    def refined(source: tuple[AnyArray, AnyArray]) -> AnyArray:
+        output, pattern = source
+        weights = 1 / (output + _SHARE_OF_MEAN)
+        weights = weights / weights.mean(-1, keepdims=True)
+        quiet = _with_own_noise(_mean_products(bins.spectra * weights[:, None], bins.spectra))
+        row = backend.xp.linalg.solve(quiet, pattern[..., None])[..., 0].conj()
+        return row / (row * pattern).sum(-1, keepdims=True)
+
+    return backend.map(refined, (outputs.swapaxes(0, 1), patterns.transpose(2, 0, 1))).swapaxes(
+        0, 1
+    )
