@@ -7,6 +7,8 @@ is then matched again with all the others, and with ever nearer ones. No permuta
 An order (n_bins, M) holds the output that belongs to each source.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
@@ -23,6 +25,10 @@ _REACHES = (1, 1, 1, 1 / 8, 1 / 8, 1 / 32, 1 / 32, 1 / 128, 1 / 128)
 _DELAY_WEIGHT = 0.2
 #: A power below this share of its usual size counts as none, so that rounding decides nothing.
 _NEGLIGIBLE = 1e-6
+#: An output with less than this share of its bin holds only rounding, as a dead microphone leaves.
+_EMPTY = 1e-10
+#: Matching an empty output with a live one costs this much, which is the range of a correlation.
+_LIVE_WEIGHT = 2
 
 
 def _unit(vectors: AnyArray) -> AnyArray:
@@ -31,16 +37,20 @@ def _unit(vectors: AnyArray) -> AnyArray:
     return vectors * (squares[..., None] + _NEGLIGIBLE) ** -0.5
 
 
-def _activities(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
-    """Return the course (n_bins, M, n_times) of each output's share of its bin, standardized."""
-    count = -(-outputs.shape[-1] // _POOLED_FRAMES)
-    pooled = in_blocks(power(outputs), _POOLED_FRAMES, count)
-    powers = sum(pooled[..., index] for index in range(_POOLED_FRAMES))
-    powers = powers * power(patterns).sum(1)[..., None]
+def _powers(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
+    """Return the course (n_bins, M, n_times) of each output's power at the microphones."""
+    pooled = in_blocks(power(outputs), _POOLED_FRAMES, -(-outputs.shape[-1] // _POOLED_FRAMES))
+    return (
+        sum(pooled[..., one] for one in range(_POOLED_FRAMES)) * power(patterns).sum(1)[..., None]
+    )
+
+
+def _activities(powers: AnyArray) -> AnyArray:
+    """Return the course of each output's share of its bin, centred and of unit length."""
     totals = powers.sum(1, keepdims=True)
-    # In silence all outputs would fall to zero together, which says nothing about any of them.
-    presence = totals / (totals + _NEGLIGIBLE)
     shares = (powers / (totals + _NEGLIGIBLE)) ** 0.5
+    # In silence all shares fall to zero together, which says nothing about any of them.
+    presence = (totals / (totals + _NEGLIGIBLE)) ** 0.5
     means = shares.sum(-1, keepdims=True) / (presence.sum(-1, keepdims=True) + _NEGLIGIBLE)
     return _unit(shares - presence * means)
 
@@ -69,7 +79,9 @@ def _expected_lags(lags: AnyArray) -> AnyArray:
     return _contrasted(xp.fft.rfft(peaks * peaks * peaks, axis=0))
 
 
-def _matched(scores: AnyArray) -> AnyArray:
+def _matched(scores: AnyArray, live_rows: AnyArray, live_columns: AnyArray) -> AnyArray:
+    """Return the column for each row. Empty outputs stay together, or sources would leak to them."""
+    scores = scores + _LIVE_WEIGHT * live_rows[..., None] * live_columns[..., None, :]
     return match_greedily(scores - scores.min())
 
 
@@ -78,21 +90,29 @@ def in_order(values: AnyArray, order: AnyArray) -> AnyArray:
     return values[np.arange(len(order))[:, None], order]
 
 
-def _joined_in_pairs(activities: AnyArray) -> AnyArray:
+def _joined_in_pairs(activities: AnyArray, live: AnyArray) -> AnyArray:
     """Return the order that comes of matching neighbouring bands, which double in each round."""
-    xp, (n_bins, count, _) = backend_of(activities).xp, activities.shape
-    unchanged = xp.broadcast_to(xp.arange(count, dtype="int32"), (n_bins, count))
-    order, bands, band_of = unchanged, activities, np.arange(n_bins)
-    while len(bands) > 1:
-        pairs = len(bands) // 2
-        lower, upper, rest = bands[: 2 * pairs : 2], bands[1::2], bands[2 * pairs :]
-        matches = _matched(_unit(lower) @ _unit(upper).mT)
-        moves = xp.where(
-            band_of[:, None] % 2, matches[np.minimum(band_of // 2, pairs - 1)], unchanged
-        )
-        order = xp.take_along_axis(order, moves, 1)
-        bands, band_of = xp.concatenate([lower + in_order(upper, matches), rest]), band_of // 2
-    return order
+    backend, (n_bins, count) = backend_of(live), live.shape
+    xp, index = backend.xp, np.arange(n_bins, dtype=np.int32)
+    unchanged = xp.broadcast_to(xp.arange(count, dtype="int32"), live.shape)
+
+    def padded(bands: AnyArray) -> AnyArray:
+        """Add empty bands, to an even number. A traced loop must keep its first number."""
+        number = len(bands) if backend.concrete else n_bins
+        empty = xp.zeros((number + number % 2 - len(bands), *bands.shape[1:]), bands.dtype)
+        return xp.concatenate([bands, empty])
+
+    def joined(state: tuple[AnyArray, ...], width: AnyArray) -> Any:
+        (order, courses, live), band = state, index // width
+        scores = _unit(courses[::2]) @ _unit(courses[1::2]).mT
+        matches = _matched(scores, live[::2], live[1::2])
+        moves = xp.where(band[:, None] % 2 == 1, matches[band // 2], unchanged)
+        courses = courses[::2] + in_order(courses[1::2], matches)
+        live = xp.maximum(live[::2], in_order(live[1::2], matches))
+        return xp.take_along_axis(order, moves, 1), padded(courses), padded(live)
+
+    widths = 2 ** np.arange((n_bins - 1).bit_length(), dtype=np.int32)
+    return backend.fold(joined, (unchanged, padded(activities), padded(live)), widths)[0]
 
 
 def _neighbours(values: AnyArray, reach: AnyArray) -> AnyArray:
@@ -113,12 +133,14 @@ def find_order(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
     """
     backend = backend_of(outputs)
     outputs, patterns = backend.constant((outputs, patterns))
-    activities, lags = _activities(outputs, patterns), _phase_lags(patterns)
+    powers = _powers(outputs, patterns)
+    activities, lags, strengths = _activities(powers), _phase_lags(patterns), powers.mean(-1)
+    live = strengths / (strengths + _EMPTY)
 
     def rematched(order: AnyArray, reach: AnyArray) -> AnyArray:
         together = _unit(_neighbours(in_order(activities, order), reach)) @ activities.mT
         aligned = (_expected_lags(in_order(lags, order)).conj() @ lags.mT).real
-        return _matched(together + _DELAY_WEIGHT * aligned)
+        return _matched(together + _DELAY_WEIGHT * aligned, in_order(live, order).mean(0), live)
 
     reaches = np.ceil(np.multiply(_REACHES, len(outputs) - 1)).astype(np.int32)
-    return backend.fold(rematched, _joined_in_pairs(activities), reaches)
+    return backend.fold(rematched, _joined_in_pairs(activities, live), reaches)

@@ -22,6 +22,8 @@ _NOISE_LEFT = 1e-3
 #: When channels are weighed by their noise, none counts as cleaner than this share of its power.
 #: Otherwise two copies of one microphone, which predict each other, would drown all others.
 _LEAST_NOISE = 1e-3
+#: A channel that shares nothing with the others keeps this weight, in case too few others are live.
+_LEAST_RATIO = 1e-2
 #: A block has about this many frames, which at the default window is about a syllable.
 _BLOCK_FRAMES = 8
 #: A short recording gets shorter blocks, since few matrices tell few sources apart.
@@ -81,13 +83,13 @@ def _with_own_noise(covariances: AnyArray) -> AnyArray:
 def _signal_rows(covariance: AnyArray, count: int) -> AnyArray:
     """Return rows (n_bins, M, N) for the principal components that stand out most from the noise.
 
-    The noise of a channel is what the others cannot predict of it. In that unit, neither the gain
-    of a microphone matters nor one that only hisses.
+    Each channel is weighed by what the others predict of it, over what they do not. So the gain of
+    a microphone does not matter, and one that only hisses is left out.
     """
     backend = backend_of(covariance)
-    xp = backend.xp
-    precision = xp.linalg.inv(_plus_identity(covariance, _LEAST_NOISE))
-    gains = xp.sqrt(xp.linalg.diagonal(precision).real)[:, None]
+    xp, noisy = backend.xp, _plus_identity(covariance, _LEAST_NOISE)
+    ratios = (xp.linalg.diagonal(xp.linalg.inv(noisy)) * xp.linalg.diagonal(noisy)).real - 1
+    gains = xp.sqrt(ratios + _LEAST_RATIO)[:, None]
     rows = adjoint(backend.leading_bases(count, gains.mT * covariance * gains))
     # The solver's start depends on the phases, which an eigensolver leaves open.
     overlaps = backend.constant(rows) @ generic_matrix(rows.shape[-1], 1, rows.dtype)
