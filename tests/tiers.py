@@ -4,11 +4,13 @@ import re
 
 #: These compile or sample for long.
 THOROUGH = [
+    r"test_a_bad_room_in_a_batch",
     r"test_a_batch_equals_its_members\[jax-(?!logdet)",
     r"test_a_batched_solver_and_its_gradient\[(?!logdet)",
     r"test_a_masked_failure_leaves",
     r"test_a_notebook_draws",
     r"test_a_real_cyclic_shift",
+    r"test_a_room_has_the_same_gradient|test_a_room_is_separated_alike",
     r"test_a_run_goes_on_from_an_earlier_posterior",
     r"test_a_sampler_or_an_application",
     r"test_a_solver_and_its_gradient_trace_there_too\[(?!jax-(logdet|jade)-f4)",
@@ -35,6 +37,7 @@ THOROUGH = [
     r"test_matrix_kernel_matches_importance_sampling",
     r"test_orthogonality_survives|test_orthonormality_survives",
     r"test_parts_and_shrinking_loops_change_no_result",
+    r"test_recorded_speech_comes_out_better_than_by_auxiva\[3",
     r"test_scratch_is_at_most_five_times_the_input\[(?!logdet)",
     r"test_second_derivatives\[(?!wedge)",
     r"test_singular_covariances_with_repeated_zero",
@@ -46,6 +49,7 @@ THOROUGH = [
     r"test_the_derivative_of_von_mises_fisher_is_its_covariance\[(2|10)-",
     r"test_the_engine_pulls_back_as_jax_does\[(?!logdet|wedge-c16)",
     r"test_the_examples_of_a_page_run_in_order\[(?!README|solvers|derivatives)",
+    r"test_the_gradient_of_a_room_\w+\[square",
     r"test_the_gradients_of_real_sets_are_within_a_percent\[\w+-jax",
     r"test_the_number_of_threads_changes_no_bit",
     r"test_the_papers_design",

@@ -51,6 +51,9 @@ USES = {
     "csp": lambda x: separation.csp(x.reshape(4, 5, 50), [0, 1, 0, 1], shrinkage=0.1),
     "select_n_sources": lambda x: separation.select_n_sources(KEY, x, lags=2, num_draws=4),
     "shared": lambda x: separation.shared([x[:, :2], x[:, 2:]], 2),
+    "convolutive": jax.grad(
+        lambda x: separation.convolutive(x, n_sources=2, window=16).sources[0, 0]
+    ),
     "cpc": lambda x: separation.cpc(x, np.arange(200) % 2),
     "kernels": lambda x: (
         kernels.jadoc_update(np.eye(5), kernels.jadoc_factors(covariances(x))),
