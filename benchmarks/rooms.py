@@ -118,7 +118,7 @@ def race(scenes: dict[str, Scene], n_rooms: int, peers: dict[str, Method] = PEER
         return
     methods = {"ours": ours, **peers}
     titles = [f"{name}, {unit}" for unit in ("dB", "s") for name in methods]
-    header(f"{n_rooms} rooms", *titles, "over the better, dB", "rooms lost", "over the faster")
+    header(f"rooms: {n_rooms}", *titles, "over the better, dB", "rooms lost", "over the faster")
     for title, scene in scenes.items():
         results = np.empty((2, len(methods), n_rooms))
         for room in range(n_rooms):

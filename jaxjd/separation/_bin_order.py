@@ -37,12 +37,15 @@ def _unit(vectors: AnyArray) -> AnyArray:
     return vectors * (squares[..., None] + _NEGLIGIBLE) ** -0.5
 
 
-def _powers(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
-    """Return the course (n_bins, M, n_times) of each output's power at the microphones."""
+def heard_powers(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
+    """Return the course (n_bins, M, n_times) of each output's power at all microphones.
+
+    It serves only to compare, for which single precision is enough and twice as fast.
+    """
+    outputs, patterns = backend_of(outputs).constant((outputs, patterns))
     pooled = in_blocks(power(outputs), _POOLED_FRAMES, -(-outputs.shape[-1] // _POOLED_FRAMES))
-    return (
-        sum(pooled[..., one] for one in range(_POOLED_FRAMES)) * power(patterns).sum(1)[..., None]
-    )
+    powers = sum(pooled[..., one] for one in range(_POOLED_FRAMES))
+    return (powers * power(patterns).sum(1)[..., None]).astype(np.float32)
 
 
 def _activities(powers: AnyArray) -> AnyArray:
@@ -80,7 +83,7 @@ def _expected_lags(lags: AnyArray) -> AnyArray:
 
 
 def _matched(scores: AnyArray, live_rows: AnyArray, live_columns: AnyArray) -> AnyArray:
-    """Return the column for each row. Empty outputs stay together, or sources would leak to them."""
+    """Return the column for each row. Empty outputs stay together, lest sources leak to them."""
     scores = scores + _LIVE_WEIGHT * live_rows[..., None] * live_columns[..., None, :]
     return match_greedily(scores - scores.min())
 
@@ -126,14 +129,13 @@ def _neighbours(values: AnyArray, reach: AnyArray) -> AnyArray:
     )
 
 
-def find_order(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
-    """Return the order of outputs (n_bins, M, n_frames) with patterns (n_bins, N, M).
+def find_order(powers: AnyArray, patterns: AnyArray) -> AnyArray:
+    """Return the order of outputs with these `heard_powers` and patterns (n_bins, N, M).
 
     The patterns lead to channels of about unit power.
     """
-    backend = backend_of(outputs)
-    outputs, patterns = backend.constant((outputs, patterns))
-    powers = _powers(outputs, patterns)
+    backend = backend_of(powers)
+    patterns = backend.constant(patterns).astype(np.complex64)
     activities, lags, strengths = _activities(powers), _phase_lags(patterns), powers.mean(-1)
     live = strengths / (strengths + _EMPTY)
 
@@ -142,5 +144,5 @@ def find_order(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
         aligned = (_expected_lags(in_order(lags, order)).conj() @ lags.mT).real
         return _matched(together + _DELAY_WEIGHT * aligned, in_order(live, order).mean(0), live)
 
-    reaches = np.ceil(np.multiply(_REACHES, len(outputs) - 1)).astype(np.int32)
+    reaches = np.ceil(np.multiply(_REACHES, len(powers) - 1)).astype(np.int32)
     return backend.fold(rematched, _joined_in_pairs(activities, live), reaches)

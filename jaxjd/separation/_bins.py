@@ -4,7 +4,11 @@ Every array has the bins on its first axis. Spectra are (n_bins, N, n_frames).
 """
 
 import math
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
 
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._numerics.linalg import adjoint, generic_matrix
@@ -33,6 +37,8 @@ _FEWEST_BLOCKS = 16
 _SHARE_OF_BLOCK, _SHARE_OF_MEAN = 0.02, 0.05
 #: The weight of a silent block. It is not zero, since all blocks may be silent.
 _LEAST_WEIGHT = 1e-3
+#: This many entries of the spectra stay in the cache, with what is made of them.
+_GROUP_ENTRIES = 2**15
 
 
 class Bins(NamedTuple):
@@ -59,6 +65,15 @@ class Bins(NamedTuple):
         levels = powers * reciprocal(xp.sqrt(xp.where(powers == 0, 1, powers)))
         spectra = spectra * reciprocal(levels)[..., None]
         return cls(spectra, levels, _with_own_noise(_mean_products(spectra, spectra)))
+
+    def in_groups(self, function: Callable[..., Any], *others: AnyArray) -> Any:
+        """Return `function(bins, *others)`, which on the host takes a few bins at a time."""
+        backend = backend_of(self.spectra)
+        groups = backend.groups(len(self.spectra), _GROUP_ENTRIES // self.spectra[0].size)
+        parts = [
+            function(*jax.tree.map(operator.itemgetter(group), (self, *others))) for group in groups
+        ]
+        return jax.tree.map(lambda *own: backend.xp.concatenate(own), *parts)
 
 
 def power(values: AnyArray) -> AnyArray:

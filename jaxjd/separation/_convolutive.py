@@ -1,5 +1,6 @@
 """Separating sounds in a room, by one joint diagonalization for each frequency bin."""
 
+import functools
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from jaxjd._solvers.api import diagonalize
 from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd.separation import _bins
 from jaxjd.separation._backends import backend_of
-from jaxjd.separation._bin_order import find_order, in_order
+from jaxjd.separation._bin_order import find_order, heard_powers, in_order
 from jaxjd.separation._bins import Bins
 from jaxjd.separation._channels import reciprocal
 from jaxjd.separation._recording import Recording
@@ -70,14 +71,27 @@ class _Prepared(NamedTuple):
 _PREPARED_AXES: Any = _Prepared(Bins(3, 2, 3), 3, 1)
 
 
+def _problems(count: int, bins: Bins) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Return the whiteners of some bins, and the matrices to diagonalize with their weights."""
+    whiteners = _bins.whiteners(bins, count)
+    return whiteners, *_bins.block_set(whiteners @ bins.spectra)
+
+
 def _prepare(choices: tuple[ShortTime, int], signals: AnyArray) -> tuple[Any, ...]:
     """Return the prepared recording, its mean, and the matrices and weights of every bin."""
     # NumPy reduces few channels much faster if each lies in one piece.
     (transform, count), recording = choices, Recording.of(signals.T.copy().T)
     bins = Bins.of(transform.forward(recording.through(reciprocal(recording.peaks)).whole()))
-    whiteners = _bins.whiteners(bins, count)
-    prepared = _Prepared(bins, whiteners, recording.peaks)
-    return prepared, recording.mean, *_bins.block_set(whiteners @ bins.spectra)
+    whiteners, matrices, weights = bins.in_groups(functools.partial(_problems, count))
+    return _Prepared(bins, whiteners, recording.peaks), recording.mean, matrices, weights
+
+
+def _outputs(bins: Bins, filters: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Return the final filters of some bins, their patterns, and the powers of their outputs."""
+    if filters.shape[1] < filters.shape[2]:
+        filters = _bins.with_all_channels(bins, filters)
+    patterns = _bins.patterns_of(bins, filters)
+    return filters, patterns, heard_powers(filters @ bins.spectra, patterns)
 
 
 def _finish(
@@ -85,28 +99,23 @@ def _finish(
 ) -> tuple[AnyArray, AnyArray]:
     """Return the sources and the unmixing, from the diagonalizer of every bin."""
     (transform, n_samples), ((bins, whiteners, peaks), diagonalizers) = choices, arguments
-    backend, filters = backend_of(peaks), diagonalizers @ whiteners
-    if filters.shape[1] < filters.shape[2]:
-        filters = _bins.with_all_channels(bins, filters)
-    patterns, outputs = _bins.patterns_of(bins, filters), filters @ bins.spectra
-    order = find_order(outputs, patterns)
-
+    filters, patterns, powers = bins.in_groups(_outputs, diagonalizers @ whiteners)
     # A solve leaves the scale of each output open. Its pattern at the first microphone fixes it.
-    scales = (patterns[:, 0] * bins.levels[:, :1])[..., None]
-    sources = transform.inverse(in_order(scales * outputs, order), n_samples)
-    unmixing = in_order(scales * filters, order) * reciprocal(bins.levels)[:, None]
+    scales = patterns[:, 0] * bins.levels[:, :1]
+    filters = in_order(scales[..., None] * filters, find_order(powers, patterns))
+    sources, backend = transform.inverse(filters @ bins.spectra, n_samples), backend_of(peaks)
     by_loudness = backend.xp.argsort(-(backend.constant(sources) ** 2).sum(0), stable=True)
-    units = peaks[0] * reciprocal(peaks)
-    return sources[:, by_loudness] * peaks[0], unmixing[:, by_loudness] * units
+    gains = reciprocal(bins.levels) * (peaks[0] * reciprocal(peaks))
+    return sources[:, by_loudness] * peaks[0], filters[:, by_loudness] * gains[:, None]
 
 
 def _read_transform(window: Any, shape: tuple[int, ...]) -> ShortTime:
     length, (n_samples, size) = arrays.as_count("window", window, HOPS_PER_WINDOW), shape[-2:]
     if n_samples < length:
-        remedy = "a shorter window or a longer recording"
+        remedy = "samples in rows, as data.T" if size > n_samples else "a shorter window"
         raise ValueError(
             f"data was read as {n_samples} samples of {size} channels, which is less than one "
-            f"window of {length}; pass {'samples in rows, as data.T' if size > n_samples else remedy}"
+            f"window of {length}; pass {remedy}"
         )
     return ShortTime(length)
 

@@ -15,7 +15,7 @@ from scipy import optimize, signal
 import jaxjd
 from jaxjd._arguments import memory
 from jaxjd.separation import convolutive
-from jaxjd.separation._bin_order import find_order
+from jaxjd.separation._bin_order import find_order, heard_powers
 from jaxjd.separation._short_time import ShortTime
 from tests.paths import on_fastest_path, on_path
 
@@ -107,13 +107,17 @@ def test_the_sources_add_up_to_the_first_channel(window, more, size, seed):
     assert np.all(np.diff(np.square(found.sources).sum(0)) <= 1e-6)
 
 
+def order_of(outputs, patterns):
+    return find_order(heard_powers(outputs, patterns), patterns)
+
+
 @pytest.mark.parametrize("count", [2, 3, 6, 12])
 def test_shuffled_bins_are_put_in_one_order(count):
     rng = np.random.default_rng(count)
     outputs = rng.normal(size=(100, count, 400, 2)) @ [1, 1j] * rng.uniform(size=(count, 400)) ** 2
     patterns = rng.normal(size=(100, count, count, 2)) @ [1, 1j]
     shuffles = rng.permuted(np.tile(np.arange(count), (100, 1)), axis=1)
-    order = find_order(np.take_along_axis(outputs, shuffles[..., None], 1), patterns)
+    order = order_of(np.take_along_axis(outputs, shuffles[..., None], 1), patterns)
     sources = np.take_along_axis(shuffles, order, 1)
     assert np.all(sources == sources[0])
 
@@ -127,7 +131,7 @@ def test_delays_order_the_bins_where_loudness_does_not():
     patterns = np.exp(-2j * np.pi * frequencies * np.array([[0, 0], [0.5, -0.4]]))
     shuffles = rng.permuted(np.tile([0, 1], (129, 1)), axis=1)
     shuffled = np.take_along_axis(outputs, shuffles[..., None], 1)
-    order = find_order(shuffled, np.take_along_axis(patterns, shuffles[:, None], 2))
+    order = order_of(shuffled, np.take_along_axis(patterns, shuffles[:, None], 2))
     sources = np.take_along_axis(shuffles, order, 1)
     assert np.all(sources == sources[0])
 
@@ -307,7 +311,7 @@ def test_a_dead_first_microphone_is_named():
         (DATA[:50], {}, "less than one window of 64; pass a shorter window"),
         (DATA[:, 0], {}, r"shape \(\.\.\., n_samples, n_channels\)"),
         (DATA + 1j, {}, "must be real"),
-        (np.where(DATA == DATA[4, 1], np.nan, DATA), {}, r"data\[4, 1\] is NaN"),
+        (np.where(DATA[4, 1] == DATA, np.nan, DATA), {}, r"data\[4, 1\] is NaN"),
         (DATA, {"n_sources": 4}, "with 3 channels, n_sources must be between 1 and 3"),
         (DATA, {"window": 3}, "window must be at least 4"),
         (DATA, {"window": 0.128}, "window must be an integer"),
