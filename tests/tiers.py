@@ -10,7 +10,7 @@ THOROUGH = [
     r"test_a_masked_failure_leaves",
     r"test_a_notebook_draws",
     r"test_a_real_cyclic_shift",
-    r"test_a_room_has_the_same_gradient|test_a_room_is_separated_alike",
+    r"test_a_room_has_|test_a_room_is_separated_alike",
     r"test_a_run_goes_on_from_an_earlier_posterior",
     r"test_a_sampler_or_an_application",
     r"test_a_solver_and_its_gradient_trace_there_too\[(?!jax-(logdet|jade)-f4)",

@@ -16,7 +16,7 @@ from jaxjd._numerics.matching import match_greedily
 from jaxjd.separation._backends import backend_of
 from jaxjd.separation._bins import in_blocks, power
 
-#: Frames overlap, so pooling two halves the work and loses nothing. Four would blur drum beats.
+#: Frames overlap, so pooling two halves the work and loses nothing. Four would blur short sounds.
 _POOLED_FRAMES = 2
 #: How far each pass looks to either side, as a share of all bins. The wide passes repair whole
 #: bands that were joined wrongly, and the narrow ones follow sounds that differ between bands.
@@ -40,7 +40,7 @@ def _unit(vectors: AnyArray) -> AnyArray:
 def heard_powers(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
     """Return the course (n_bins, M, n_times) of each output's power at all microphones.
 
-    It serves only to compare, for which single precision is enough and twice as fast.
+    It serves only to compare, for which single precision is enough.
     """
     outputs, patterns = backend_of(outputs).constant((outputs, patterns))
     pooled = in_blocks(power(outputs), _POOLED_FRAMES, -(-outputs.shape[-1] // _POOLED_FRAMES))

@@ -18,6 +18,8 @@ from jaxjd.separation._channels import reciprocal
 #: A bin with less than this share of its channel's mean power is not raised to unit power, so that
 #: an empty one stays empty.
 _FAINT_BIN = 1e-5
+#: A frame counts with at most this many times the usual power, which speech seldom reaches.
+_LOUD_FRAME = 15
 #: Each channel is taken to hold this much noise of its own, times the number of channels. That is
 #: well above the rounding of single precision, and keeps a covariance of any rank definite.
 _OWN_NOISE = 2e-6
@@ -79,6 +81,17 @@ class Bins(NamedTuple):
 def power(values: AnyArray) -> AnyArray:
     """Return `|x|²`, with a derivative that is finite at zero."""
     return values.real**2 + values.imag**2
+
+
+def frame_gains(spectra: AnyArray) -> AnyArray:
+    """Return factors (n_frames,) that turn loud frames down, so that no knock outweighs the rest.
+
+    Loudness is measured against each bin's mean amplitude, which a knock raises little.
+    """
+    powers = power(spectra)
+    powers = reciprocal(powers.mean((0, 2))) @ powers + _FAINT_BIN
+    loudness = (powers**0.5).mean(1) ** -2 @ powers / len(powers)
+    return (1 + (loudness / _LOUD_FRAME) ** 2) ** -0.25
 
 
 def _mean_products(left: AnyArray, right: AnyArray) -> AnyArray:

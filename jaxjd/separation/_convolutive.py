@@ -61,14 +61,15 @@ class RoomSeparation(NamedTuple):
 
 
 class _Prepared(NamedTuple):
-    """The bins of a recording whose channels were divided by their `peaks`, and their whitening."""
+    """The bins and their whitening, after dividing by `peaks` and multiplying by `frame_gains`."""
 
     bins: Bins
     whiteners: AnyArray
     peaks: AnyArray
+    frame_gains: AnyArray
 
 
-_PREPARED_AXES: Any = _Prepared(Bins(3, 2, 3), 3, 1)
+_PREPARED_AXES: Any = _Prepared(Bins(3, 2, 3), 3, 1, 1)
 
 
 def _problems(count: int, bins: Bins) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -81,9 +82,18 @@ def _prepare(choices: tuple[ShortTime, int], signals: AnyArray) -> tuple[Any, ..
     """Return the prepared recording, its mean, and the matrices and weights of every bin."""
     # NumPy reduces few channels much faster if each lies in one piece.
     (transform, count), recording = choices, Recording.of(signals.T.copy().T)
-    bins = Bins.of(transform.forward(recording.through(reciprocal(recording.peaks)).whole()))
+    spectra = transform.forward(recording.through(reciprocal(recording.peaks)).whole())
+    frame_gains = _bins.frame_gains(spectra)
+    spectra *= frame_gains
+    bins = Bins.of(spectra)
+    del spectra
     whiteners, matrices, weights = bins.in_groups(functools.partial(_problems, count))
-    return _Prepared(bins, whiteners, recording.peaks), recording.mean, matrices, weights
+    return (
+        _Prepared(bins, whiteners, recording.peaks, frame_gains),
+        recording.mean,
+        matrices,
+        weights,
+    )
 
 
 def _outputs(bins: Bins, filters: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -98,12 +108,16 @@ def _finish(
     choices: tuple[ShortTime, int], arguments: tuple[_Prepared, AnyArray]
 ) -> tuple[AnyArray, AnyArray]:
     """Return the sources and the unmixing, from the diagonalizer of every bin."""
-    (transform, n_samples), ((bins, whiteners, peaks), diagonalizers) = choices, arguments
+    (transform, n_samples), ((bins, whiteners, peaks, frame_gains), diagonalizers) = (
+        choices,
+        arguments,
+    )
     filters, patterns, powers = bins.in_groups(_outputs, diagonalizers @ whiteners)
     # A solve leaves the scale of each output open. Its pattern at the first microphone fixes it.
     scales = patterns[:, 0] * bins.levels[:, :1]
     filters = in_order(scales[..., None] * filters, find_order(powers, patterns))
-    sources, backend = transform.inverse(filters @ bins.spectra, n_samples), backend_of(peaks)
+    sources = transform.inverse(filters @ bins.spectra * (1 / frame_gains), n_samples)
+    backend = backend_of(peaks)
     by_loudness = backend.xp.argsort(-(backend.constant(sources) ** 2).sum(0), stable=True)
     gains = reciprocal(bins.levels) * (peaks[0] * reciprocal(peaks))
     return sources[:, by_loudness] * peaks[0], filters[:, by_loudness] * gains[:, None]
@@ -171,7 +185,7 @@ def convolutive(
     ----------
     data : (..., n_samples, N)
         Real or integer samples of N microphones, as `scipy.io.wavfile.read` returns them. Silence,
-        empty frequency bands, and dead or duplicated microphones are allowed.
+        knocks, empty frequency bands, and dead or duplicated microphones are allowed.
     n_sources : int, optional
         The number M of sounds, at most N and by default N. Pass it if there are spare microphones,
         which then improve the result. Otherwise a sound may be split between outputs.

@@ -14,7 +14,7 @@ from scipy import optimize, signal
 
 import jaxjd
 from jaxjd._arguments import memory
-from jaxjd.separation import convolutive
+from jaxjd.separation import _bins, convolutive
 from jaxjd.separation._bin_order import find_order, heard_powers
 from jaxjd.separation._short_time import ShortTime
 from tests.paths import on_fastest_path, on_path
@@ -175,6 +175,18 @@ def test_no_source_leaks_into_the_output_of_a_useless_microphone(name):
     assert snr(TRUTH, found[:, :2]) > 15 and abs(found[:, 2]).max() < 1e-4
 
 
+def test_a_knock_does_not_spoil_the_rest():
+    data, truth = room(3, length=40000)
+    data[100] += 3000 * data.std() * np.array([1, -0.7])
+    found = separate(data).sources[1000:]
+    assert snr(truth[1000:], found - found.mean(0)) > 15
+
+
+def test_microphones_that_hear_almost_the_same_are_enough():
+    data, truth = room(4, length=40000)
+    assert snr(truth, separate(data @ [[1, 1], [0, 3e-4]]).sources) > 15
+
+
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_too_few_sources_give_no_nan(name, x64_off):
     data = DEGENERATE[name]
@@ -237,6 +249,16 @@ def test_the_gradient_of_a_room_matches_central_differences(n_sources, name):
 def test_the_gradient_of_a_room_is_finite_with_too_few_sources(n_sources):
     for name, data in {**DEGENERATE, "dead": HARD["dead"][0]}.items():
         assert np.isfinite(slope_of(n_sources)(data)).all(), name
+
+
+def test_a_room_has_forward_derivatives_of_its_unmixing():
+    def unmixing(data):
+        return two_sources(data, tol=1e-11).unmixing
+
+    direction, step = np.random.default_rng(1).normal(size=DATA.shape), 1e-6
+    expected = (unmixing(DATA + step * direction) - unmixing(DATA - step * direction)) / (2 * step)
+    found = jax.jit(lambda data: jax.jvp(unmixing, (data,), (direction,))[1])(DATA)
+    assert distance(found, expected) < 1e-3
 
 
 def test_a_room_has_the_same_gradient_in_single_precision_under_strict_promotion():
@@ -370,6 +392,15 @@ def test_the_benchmarks_sdr_is_that_of_a_least_squares_filter(rooms):
     delayed = np.stack([np.roll(padded[:, 0], shift) for shift in range(512)], 1)
     error = np.linalg.lstsq(delayed, padded[:, 1])[1][0]
     assert_allclose(rooms.sdr(truth, found), 10 * np.log10((found**2).sum() / error - 1))
+
+
+def test_spare_microphones_help_recorded_speech(rooms, monkeypatch):
+    scene = rooms.Scene(spare_microphones=4)
+    data, truth = rooms.record(scene, 200)
+    with_six, with_two = (rooms.sdr(truth, rooms.ours(one, scene)) for one in (data, data[:, :2]))
+    monkeypatch.setattr(_bins, "with_all_channels", lambda _, filters: filters)
+    with_two_components = rooms.sdr(truth, rooms.ours(data, scene))
+    assert with_six > with_two + 2 and with_six > with_two_components + 0.5
 
 
 @pytest.mark.parametrize("count", [2, 3])
