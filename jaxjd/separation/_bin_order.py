@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import squared
 from jaxjd._numerics.matching import match_greedily
 from jaxjd.separation._backends import backend_of
-from jaxjd.separation._bins import in_blocks, power
+from jaxjd.separation._bins import in_blocks
 
 #: Frames overlap, so pooling two halves the work and loses nothing. Four would blur short sounds.
 _POOLED_FRAMES = 2
@@ -43,9 +44,9 @@ def heard_powers(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
     It serves only to compare, for which single precision is enough.
     """
     outputs, patterns = backend_of(outputs).constant((outputs, patterns))
-    pooled = in_blocks(power(outputs), _POOLED_FRAMES, -(-outputs.shape[-1] // _POOLED_FRAMES))
+    pooled = in_blocks(squared(outputs), _POOLED_FRAMES, -(-outputs.shape[-1] // _POOLED_FRAMES))
     powers = sum(pooled[..., one] for one in range(_POOLED_FRAMES))
-    return (powers * power(patterns).sum(1)[..., None]).astype(np.float32)
+    return (powers * squared(patterns).sum(1)[..., None]).astype(np.float32)
 
 
 def _activities(powers: AnyArray) -> AnyArray:
@@ -61,12 +62,12 @@ def _activities(powers: AnyArray) -> AnyArray:
 def _contrasted(values: AnyArray) -> AnyArray:
     """Return how the outputs differ in (n_bins, M, n_pairs), at a mean square length of 1."""
     values = values - values.mean(1, keepdims=True)
-    return values * (power(values).sum(2).mean(1)[:, None, None] + _NEGLIGIBLE) ** -0.5
+    return values * (squared(values).sum(2).mean(1)[:, None, None] + _NEGLIGIBLE) ** -0.5
 
 
 def _phase_lags(patterns: AnyArray) -> AnyArray:
     """Return the phase factors (n_bins, M, N) from each microphone to the next, contrasted."""
-    powers = power(patterns)
+    powers = squared(patterns)
     phases = patterns * (powers + _NEGLIGIBLE * (powers.sum(1, keepdims=True) + 1)) ** -0.5
     return _contrasted((phases * backend_of(phases).xp.roll(phases, 1, 1).conj()).mT)
 

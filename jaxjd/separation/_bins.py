@@ -1,6 +1,6 @@
 """The separation within each frequency bin, where a room only mixes.
 
-Every array has the bins on its first axis. Spectra are (n_bins, N, n_frames).
+Spectra are (n_bins, N, n_frames).
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics.linalg import adjoint, generic_matrix
+from jaxjd._numerics.linalg import adjoint, generic_matrix, squared
 from jaxjd.separation._backends import backend_of
 from jaxjd.separation._channels import reciprocal
 
@@ -64,7 +64,7 @@ class Bins(NamedTuple):
         xp = backend_of(spectra).xp
         powers = xp.vecdot(spectra, spectra).real / spectra.shape[-1]
         powers = powers + _FAINT_BIN * powers.mean(0)
-        levels = powers * reciprocal(xp.sqrt(xp.where(powers == 0, 1, powers)))
+        levels = xp.where(powers == 0, 0, xp.sqrt(xp.where(powers == 0, 1, powers)))
         spectra = spectra * reciprocal(levels)[..., None]
         return cls(spectra, levels, _with_own_noise(_mean_products(spectra, spectra)))
 
@@ -78,17 +78,12 @@ class Bins(NamedTuple):
         return jax.tree.map(lambda *own: backend.xp.concatenate(own), *parts)
 
 
-def power(values: AnyArray) -> AnyArray:
-    """Return `|x|²`, with a derivative that is finite at zero."""
-    return values.real**2 + values.imag**2
-
-
 def frame_gains(spectra: AnyArray) -> AnyArray:
     """Return factors (n_frames,) that turn loud frames down, so that no knock outweighs the rest.
 
     Loudness is measured against each bin's mean amplitude, which a knock raises little.
     """
-    powers = power(spectra)
+    powers = squared(spectra)
     powers = reciprocal(powers.mean((0, 2))) @ powers + _FAINT_BIN
     loudness = (powers**0.5).mean(1) ** -2 @ powers / len(powers)
     return (1 + (loudness / _LOUD_FRAME) ** 2) ** -0.25
@@ -181,7 +176,7 @@ def with_all_channels(bins: Bins, filters: AnyArray) -> AnyArray:
     source is quiet. So the spare microphones cancel the echoes of the other sources.
     """
     backend = backend_of(filters)
-    outputs = power(filters @ bins.spectra)
+    outputs = squared(filters @ bins.spectra)
     patterns = patterns_of(bins, filters)
 
     def refined(source: tuple[AnyArray, AnyArray]) -> AnyArray:
