@@ -26,11 +26,18 @@ LIBRARIES = Path("jaxjd", "_solvers", "cpu", "lib")
 FAILURE = "failure.txt"
 
 #: Each instruction set is a library of its own, so the linker cannot mix up their inline functions.
-INSTRUCTION_SETS = {"baseline": [], "avx2": ["-mavx2", "-mfma"]}
+#: They are listed from the oldest up, and a processor that has one has all before it.
+INSTRUCTION_SETS = {
+    "baseline": [],
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"],
+}
 _FLAGS = ["-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", "-pthread"]
 _NUMERICS = ["-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 #: These hold no vector code, and are compiled once for all instruction sets.
-_SHARED = {"handler.cc", "processor.cc", "team.cc", "watch.cc"}
+_SHARED = {"handler.cc", "processor.cc", "storage.cc", "team.cc", "watch.cc"}
+#: Only these gain from AVX-512. Its library takes the others from that of AVX2.
+_WIDEST = {"large_products.cc", "wide_products.cc", "wide_solve.cc"}
 #: The oldest systems that wheels serve. JAX's own wheels need about the same.
 _GLIBC, _MACOS = "2.28", "11.0"
 
@@ -120,9 +127,10 @@ def build(
     with tempfile.TemporaryDirectory() as scratch:
         commands: dict[str, list[str]] = {}
         objects: dict[str, list[str]] = {name: [] for name in names}
-        for source in sorted(SOURCES.glob("*.cc")):
+        for source in sorted(SOURCES.glob("*.cc"), reverse=True):
             for name in names:
-                own = "baseline" if source.name in _SHARED else name
+                own = "avx2" if name == "avx512" and source.name not in _WIDEST else name
+                own = "baseline" if source.name in _SHARED else own
                 output = str(Path(scratch, f"{source.stem}-{own}.o"))
                 flags = INSTRUCTION_SETS[own]
                 commands[output] = [*compiler, *flags, "-c", str(source), "-o", output]

@@ -75,11 +75,13 @@ def _open(choice: str) -> tuple[ctypes.CDLL, str]:
         return ctypes.CDLL(choice), choice
     name_of = build.Target.here().library_name
     folder = _find_folder(name := name_of("baseline"))
-    baseline = ctypes.CDLL(str(folder / name))
-    baseline.jaxjd_supports_avx2.restype = ctypes.c_bool
-    if choice != "baseline" and baseline.jaxjd_supports_avx2():
-        return ctypes.CDLL(str(folder / name_of("avx2"))), "avx2"
-    return baseline, "baseline"
+    baseline, best = ctypes.CDLL(str(folder / name)), "baseline"
+    for candidate in list(build.INSTRUCTION_SETS)[1:]:
+        is_supported = getattr(baseline, f"jaxjd_supports_{candidate}")
+        is_supported.restype = ctypes.c_bool
+        if best != choice and is_supported():
+            best = candidate
+    return ctypes.CDLL(str(folder / name_of(best))), best
 
 
 @functools.cache

@@ -151,7 +151,11 @@ def report(method: Method, inputs: Inputs, solution: Solution) -> None:
 
 def warn_if_out_of_range(solution: Solution, matrices: AnyArray) -> None:
     """Warn if diagonals that were found in double precision do not fit in single."""
-    largest = np.abs(np.asarray(solution.diagonals)).max(initial=0)
+    diagonals = np.asarray(solution.diagonals)
+    # Of the many ways to see that all is well, this takes the least time.
+    if 0 < abs(np.vdot(diagonals, diagonals)) < np.inf:
+        return
+    largest = np.abs(diagonals).max(initial=0)
     if not 1e-37 < largest < np.inf and (largest or 0 < np.abs(matrices).max(initial=0) < 1e-30):
         warnings.warn(
             "the filters are right, but the diagonals are outside the range of float32; "

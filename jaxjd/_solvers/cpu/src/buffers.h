@@ -15,15 +15,23 @@ void with_dtype(Numbers numbers, Visit visit) {
   if (!numbers.complex && !numbers.single) visit(static_cast<double*>(numbers.data));
 }
 
-// Fills `matrix` from the entries that start at `offset`.
+// Fills one problem of `matrix` from the entries that start at `offset`.
 template <class T>
-void read(Numbers numbers, Index offset, View<T> matrix) {
+void read(Numbers numbers, Index offset, View<T> matrix, Index problem = 0) {
   with_dtype(numbers, [&](const auto* entries) {
     for (Index i = 0; i < matrix.rows; ++i) {
       for (Index j = 0; j < matrix.cols; ++j)
-        matrix.set(i, j, convert<T>(entries[offset + i * matrix.cols + j]));
+        matrix.set(i, j, problem, convert<OfOneProblem<T>>(entries[offset + i * matrix.cols + j]));
     }
   });
+}
+
+// Fills all problems, each from that `array` of its inputs.
+template <class T>
+void read(const PerProblem<T, Inputs>& inputs, Numbers Inputs::* array, Index offset,
+          View<T> matrix) {
+  for (Index problem = 0; problem < kProblems<T>; ++problem)
+    read<T>(inputs[problem].*array, offset, matrix, problem);
 }
 
 template <class T>

@@ -71,6 +71,14 @@ struct Outputs : Fields {
   Numbers relative_loss;
 };
 
+struct Batch {
+  Index members;
+  std::function<Inputs(Index)> inputs;
+  std::function<Outputs(Index)> outputs;
+
+  bool is_complex() const { return inputs(0).matrices.complex; }
+};
+
 // Those that are not wanted are missing.
 struct InputCotangents {
   Numbers matrices, weights;
@@ -78,6 +86,10 @@ struct InputCotangents {
 
 // Whatever the dtype of the input, this checks and finishes in double precision.
 void solve(Team& team, const Method& method, const Inputs& inputs, const Outputs& outputs);
+
+// The same for a batch of small problems, which take `work` multiplications in all.
+bool is_for_lanes(const Method& method, const Batch& batch);
+void solve_in_lanes(Team& team, const Method& method, const Batch& batch, double work);
 
 // The gradient through a solution of all N components of whole matrices, in double precision.
 void pull_back(Team& team, const Method& method, const Inputs& inputs, const Fields& solution,

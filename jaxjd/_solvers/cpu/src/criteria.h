@@ -13,31 +13,40 @@ namespace jaxjd {
 // Returns `(log det diag D - log det D) / 2`, and overwrites `D`. Each pivot falls short of its
 // diagonal entry by the squares above it, which keeps the digits of a loss near zero.
 template <class T>
-double nondiagonality(View<T> matrix) {
-  if (!cholesky<T>(matrix)) return kNaN;
-  double total = 0, excess = 0;
+Scalar<T> nondiagonality(View<T> matrix) {
+  const Mask<T> definite = cholesky<T>(matrix);
+  Scalar<T> total = 0, excess = 0;
   for (Index j = 0; j < matrix.cols; j += kLanes<T>) {
-    DoubleVector above{};
+    RealPack<T> above{};
     for (Index i = 0; i < std::min(j + kLanes<T>, matrix.rows); ++i) {
-      const DoubleVector squares = squared(matrix.load(i, j));
+      const RealPack<T> squares = squared(matrix.load(i, j));
       above += i < j ? squares : squares - first_lanes(i + 1 - j, squares, 0);
     }
     for (Index i = j; i < std::min(j + kLanes<T>, matrix.rows); ++i) {
-      const double ratio = above[i - j] / squared(matrix.at(i, i));
+      const Scalar<T> ratio = lane_of(above, i - j) / squared(matrix.at(i, i));
       excess += ratio + ratio * excess;
-      if (excess > 1e100) total += std::log1p(std::exchange(excess, 0));
+      const Mask<T> huge = excess > 1e100;
+      if (!any(huge)) continue;
+      total += log_of_one_plus(where(huge, excess, 0));
+      excess = where(huge, 0, excess);
     }
   }
-  return 0.5 * (total + std::log1p(excess));
+  return where(definite, 0.5 * (total + log_of_one_plus(excess)), kNaN);
 }
 
 template <class T>
 struct Evaluation {
-  double value = kNaN;
+  Scalar<T> value = kNaN;
   Matrix<T> gradient;
   Curvature<T> curvature;
 
   Evaluation(Index size, bool orthogonal) : gradient(size, size), curvature(size, orthogonal) {}
+
+  void copy_where(Mask<T> holds, const Evaluation& other) {
+    value = where(holds, other.value, value);
+    jaxjd::copy_where<T>(holds, other.gradient, gradient);
+    curvature.copy_where(holds, other.curvature);
+  }
 };
 
 template <class T>
@@ -82,7 +91,8 @@ class Criterion {
           [&](Index i, Index j) { return (gradient.load(i, j) - spare_.load(i, j)) * R(0.5); });
     }
     if constexpr (!kIsRough<T>) {
-      if (point.curvature.least_eigenvalue() < kClosestByMatmuls) sum_by_pairs(columns, point);
+      const Mask<T> close = point.curvature.least_eigenvalue() < kClosestByMatmuls;
+      if (any(close)) sum_by_pairs(close, columns, point);
     }
     for (Index i = 0; i < size; ++i) gradient.set(i, i, T{});
   }
@@ -142,8 +152,8 @@ class Criterion {
   }
 
   void least_squares_curvature(Curvature<T>& curvature) const {
-    const double strongest = magnitude<R>(powers_);
-    curvature.strongest = orthogonal ? strongest : 0;
+    const Scalar<T> strongest = magnitude<R>(powers_);
+    if (orthogonal) curvature.strongest = strongest;
     moments_.each([&](Index i, Index j) {
       const Vector gram = (moments_.load(i, j) + mirrored_.load(i, j)) * R(0.5);
       const Vector own = powers_.load(0, j), other = splat<Vector>(powers_.at(0, i));
@@ -161,8 +171,8 @@ class Criterion {
     });
   }
 
-  // Subtracts the profiles of each pair before it sums over k.
-  void sum_by_pairs(Input<T> columns, Evaluation<T>& point) const {
+  // Subtracts the profiles of each pair before it sums over k, where a pair is `close`.
+  void sum_by_pairs(Mask<T> close, Input<T> columns, Evaluation<T>& point) const {
     const Matrix<T> stack = set.stack_at(team, columns);
     Curvature<T>& curvature = point.curvature;
     point.gradient.assign([&](Index i, Index j) {
@@ -180,10 +190,11 @@ class Criterion {
         }
         values = absolute(values) *
                  (orthogonal ? curvature.weight.load(i, j) * R(0.5) : splat<Vector>(0.5));
-        store(side == 0 ? curvature.skew : curvature.hermitian, i, j, values);
+        Matrix<R>& field = side == 0 ? curvature.skew : curvature.hermitian;
+        store(field, i, j, where(close, values, field.load(i, j)));
         gradient = gradient + part * R(0.5);
       }
-      return gradient;
+      return where(close, gradient, point.gradient.load(i, j));
     });
   }
 

@@ -3,6 +3,8 @@
 // Entry (j, i) of every matrix here belongs to entry (i, j) there, since points are adjoints.
 #pragma once
 
+#include <optional>
+
 #include "stopping.h"
 
 namespace jaxjd {
@@ -20,7 +22,7 @@ class Curvature {
   // the balance of any other.
   Matrix<R> skew, hermitian, weight;
   // The square of the strongest component, if rotations pass its rounding errors on.
-  double strongest = 0;
+  std::optional<Scalar<T>> strongest;
 
   Curvature(Index size, bool orthogonal)
       : skew(size, size),
@@ -30,8 +32,8 @@ class Curvature {
         mirror_(orthogonal ? 0 : size, size) {}
 
   // Returns the error at this gradient, and sets the floor for the steps from there.
-  double assess(Input<T> gradient) {
-    constexpr R kAnglePerTol = 10;
+  Scalar<T> assess(Input<T> gradient) {
+    constexpr Float<T> kAnglePerTol = 10;
     constexpr double kMaxFloor = 0.01;
     if (!orthogonal_) adjoint<T>(gradient, mirror_);
     Vector plain{}, strict{};
@@ -41,24 +43,24 @@ class Curvature {
         const Vector share = squared(part) / (larger(values, noise * R(kFlat)) * balance);
         plain += share;
         if constexpr (!kIsRough<T>) {
-          const Vector resolvable = noise / squared(kDefaultTol);
+          const Vector resolvable = noise * (1 / squared(kDefaultTol));
           strict +=
               share / smaller(larger(values * squared(kAnglePerTol), resolvable), splat<Vector>(1));
         }
       });
     });
     const auto size = static_cast<double>(gradient.rows), pairs = std::max(size * (size - 1), 1.0);
-    floor_ = std::min(squared(0.1 * size) * sum_lanes(plain) / pairs, kMaxFloor);
-    return std::sqrt(sum_lanes(kIsRough<T> ? plain : strict) / pairs);
+    floor_ = smaller(kMaxFloor, squared(0.1 * size) * sum_lanes(plain) / pairs);
+    return root(sum_lanes(kIsRough<T> ? plain : strict) / pairs);
   }
 
   // Applies the inverse Hessian in place.
   void solve(View<T> gradient) const {
     if (!orthogonal_) adjoint<T>(gradient, mirror_);
-    const auto floor = splat<Vector>(std::max(floor_, kLeastFloor));
+    const auto floor = splat<Vector>(larger(kLeastFloor, floor_));
     gradient.assign([&](Index i, Index j) {
       Vector least = floor;
-      if (!kIsRough<T> && strongest > 0) {
+      if (!kIsRough<T> && strongest) {
         // This is the noise to the power 2/3 at both ends of its range, and above it in between.
         const Vector excess = larger(noise_at(i, j) * R(1 / kNoise), splat<Vector>(1));
         least = larger(least, smaller(excess * R(kLeastFloor), splat<Vector>(kNoisiestFloor)));
@@ -72,7 +74,7 @@ class Curvature {
   }
 
   // The largest norm of a column of the balanced step.
-  double length(Input<T> step) const {
+  Scalar<T> length(Input<T> step) const {
     Vector longest{};
     for (Index j = 0; j < step.cols; j += kLanes<T>) {
       Vector total{};
@@ -82,18 +84,26 @@ class Curvature {
       }
       longest = larger(longest, total);
     }
-    return std::sqrt(largest_lane(longest));
+    return root(largest_lane(longest));
   }
 
   // The least eigenvalue of any pair of different components.
-  double least_eigenvalue() const {
-    double least = kInfinity;
+  Scalar<T> least_eigenvalue() const {
+    Scalar<T> least = kInfinity;
     for (Index i = 0; i < skew.rows(); ++i) {
       for (Index j = 0; j < i; ++j) {
-        least = std::min<double>({least, skew.at(i, j), orthogonal_ ? least : hermitian.at(i, j)});
+        least = smaller(skew.at(i, j), least);
+        if (!orthogonal_) least = smaller(hermitian.at(i, j), least);
       }
     }
     return least;
+  }
+
+  void copy_where(Mask<T> holds, const Curvature& other) {
+    jaxjd::copy_where<R>(holds, other.skew, skew);
+    jaxjd::copy_where<R>(holds, other.hermitian, hermitian);
+    jaxjd::copy_where<R>(holds, other.weight, weight);
+    if (strongest && other.strongest) strongest = where(holds, *other.strongest, *strongest);
   }
 
  private:
@@ -102,8 +112,8 @@ class Curvature {
   static constexpr double kLeastFloor = kIsRough<T> ? 2.4e-5 : 5.4e-19, kNoisiestFloor = 1.5e-8;
 
   Vector noise_at(Index i, Index j) const {
-    if (kIsRough<T> || strongest == 0) return splat<Vector>(kNoise);
-    return weight.load(i, j) * R(kNoise * strongest);
+    if (kIsRough<T> || !strongest) return splat<Vector>(kNoise);
+    return weight.load(i, j) * R(kNoise * *strongest);
   }
 
   // Calls `visit(part, eigenvalues, balance)` for the skew part and any Hermitian one.
@@ -118,7 +128,7 @@ class Curvature {
   }
 
   bool orthogonal_;
-  double floor_ = 0;
+  Scalar<T> floor_ = 0;
   mutable Matrix<T> mirror_;
 };
 

@@ -11,8 +11,8 @@ class Definite final : public DenseKind<T> {
  public:
   using DenseKind<T>::DenseKind;
 
-  bool examine(Input<T> basis) override {
-    if (!this->are_definite(problem_.used(), basis)) return false;
+  Mask<T> examine(Input<T> basis) override {
+    const Mask<T> definite = this->are_definite(problem_.used(), basis);
     this->restrict_to(basis);
     this->weights_ = problem_.weights;
     this->stack_ = problem_.used();
@@ -22,11 +22,11 @@ class Definite final : public DenseKind<T> {
       this->stack_ = level_free_;
     }
     this->reference_ = weighted_sum<T>(problem_.weights, problem_.used());
-    return true;
+    return definite;
   }
 
-  double measure(Input<T> columns, View<T> diagonals) override {
-    std::vector<double> losses(problem_.count());
+  Scalar<T> measure(Input<T> columns, View<T> diagonals) override {
+    Scalars<T> losses(problem_.count());
     each_congruence<T>(this->team_, problem_.stack, columns, Symmetry::kHermitian,
                        [&](Index k, View<T> member) {
                          for (Index i = 0; i < member.rows; ++i)
@@ -34,7 +34,7 @@ class Definite final : public DenseKind<T> {
                          if (k < problem_.count())
                            losses[k] = problem_.weights[k] * nondiagonality(member);
                        });
-    return std::accumulate(losses.begin(), losses.end(), 0.0);
+    return std::accumulate(losses.begin(), losses.end(), Scalar<T>{});
   }
 
  private:

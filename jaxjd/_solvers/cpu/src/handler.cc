@@ -153,17 +153,26 @@ Method read_method(const Choices& choices, Axes stack) {
   return method;
 }
 
+double step_work(const Method& method) {
+  const auto size = static_cast<double>(method.size);
+  return static_cast<double>(method.count) * size * size * size;
+}
+
+// The multiplications in a batch, or zero if they are too few to wake another thread for.
+double shared_work(const Method& method, Index members) {
+  // A solve takes about this many products of each matrix, and this much whatever its size.
+  constexpr double kProducts = 100, kFixedWork = 1e5, kLeastSharedBatch = 4e6;
+  const double work = static_cast<double>(members) * (kProducts * step_work(method) + kFixedWork);
+  return work < kLeastSharedBatch ? 0 : work;
+}
+
 // Shares the members among the team, unless they are so few that each should have all of it.
 template <class SolveMember>
 void over_batch(Team& team, const Method& method, Index members, SolveMember solve_member) {
-  // A solve takes about this many products of each matrix, and this much whatever its size.
-  constexpr double kProducts = 100, kFixedWork = 1e5, kLeastSharedBatch = 4e6;
   constexpr Index kTasksPerThread = 64;
-  const auto size = static_cast<double>(method.size);
-  const double step = static_cast<double>(method.count) * size * size * size;
-  const double work = static_cast<double>(members) * (kProducts * step + kFixedWork);
+  const double work = shared_work(method, members);
   const Index threads = team.size_for(work);
-  if (work < kLeastSharedBatch || (members < threads && step >= Team::kLeastWork) || members == 1) {
+  if (work == 0 || (members < threads && step_work(method) >= Team::kLeastWork) || members == 1) {
     for (Index member = 0; member < members; ++member) {
       solve_member(team, member);
       note_members_done(1);
@@ -197,16 +206,27 @@ void solve_all(Team& team, const Method& method, std::int64_t present, ffi::Rema
                 relative_loss = out.next({});
   const bool unwatched = last.element_count() == 0 || ticket[0].data == nullptr;
   const Watched watched(unwatched ? 0 : *ticket.integer(0));
-  over_batch(
-      team, method, static_cast<Index>(last.element_count()), [&](Team& helpers, Index member) {
-        solve(helpers, method,
-              {matrices[member], weights[member], init[member], turn[member], tol.scalar(member),
-               *max_steps.integer(member), regularization.scalar(member)},
-              {{diagonalizer[member], diagonals[member], mixing[member], loss[member]},
-               num_steps.integer(member),
-               status.integer(member),
-               relative_loss[member]});
-      });
+  const auto inputs = [&](Index member) -> Inputs {
+    return {matrices[member],
+            weights[member],
+            init[member],
+            turn[member],
+            tol.scalar(member),
+            *max_steps.integer(member),
+            regularization.scalar(member)};
+  };
+  const auto outputs = [&](Index member) -> Outputs {
+    return {{diagonalizer[member], diagonals[member], mixing[member], loss[member]},
+            num_steps.integer(member),
+            status.integer(member),
+            relative_loss[member]};
+  };
+  const Batch batch{static_cast<Index>(last.element_count()), std::ref(inputs), std::ref(outputs)};
+  if (is_for_lanes(method, batch))
+    return solve_in_lanes(team, method, batch, shared_work(method, batch.members));
+  over_batch(team, method, batch.members, [&](Team& helpers, Index member) {
+    solve(helpers, method, inputs(member), outputs(member));
+  });
 }
 
 void pull_back_all(Team& team, const Method& method, std::int64_t present,
@@ -284,6 +304,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxjd_solve, jaxjd::handle,
 
 // The loader asks the baseline library which of the others this processor can run.
 JAXJD_EXPORT bool jaxjd_supports_avx2() { return jaxjd::has_avx2(); }
+JAXJD_EXPORT bool jaxjd_supports_avx512() { return jaxjd::has_avx512(); }
 
 JAXJD_EXPORT void jaxjd_open_notes(jaxjd::Ticket ticket) { jaxjd::open_notes(ticket); }
 

@@ -8,6 +8,6 @@ namespace jaxjd {
 
 // Runs the iteration of the method from the identity. T is any of the four dtypes.
 template <class T>
-Outcome<T> iterate(Team& team, const Method& method, Set<T>& set, const Limits& limits);
+Outcome<T> iterate(Team& team, const Method& method, Set<T>& set, const Limits<T>& limits);
 
 }  // namespace jaxjd

@@ -5,17 +5,21 @@
 
 namespace jaxjd::jacobi {
 
-using Axis = std::array<double, 3>;
+template <class S>
+using Axes = std::array<std::array<S, 3>, 3>;
 
 // Turns the plane (p, q) of a symmetric matrix so that its larger eigenvalue comes first.
-inline void turn_plane(std::array<Axis, 3>& gram, std::array<Axis, 3>& axes, int p, int q) {
-  const double gap = gram[p][p] - gram[q][q], coupling = 2 * gram[p][q];
-  const double spread = std::sqrt(gap * gap + coupling * coupling);
-  if (!(spread > 0)) return;
-  const double x = gap >= 0 ? spread + gap : coupling, y = gap >= 0 ? coupling : spread - gap;
-  const double length = std::sqrt(x * x + y * y), cosine = x / length, sine = y / length;
-  const auto turn = [&](double& first, double& second) {
-    first = cosine * first + sine * std::exchange(second, cosine * second - sine * first);
+template <class S>
+void turn_plane(Axes<S>& gram, Axes<S>& axes, int p, int q) {
+  const S gap = gram[p][p] - gram[q][q], coupling = 2 * gram[p][q];
+  const S spread = root(gap * gap + coupling * coupling);
+  const S x = where(gap >= 0, spread + gap, coupling), y = where(gap >= 0, coupling, spread - gap);
+  const S length = root(x * x + y * y);
+  const S cosine = where(spread > 0, x / length, 1), sine = where(spread > 0, y / length, 0);
+  const auto turn = [&](S& first, S& second) {
+    const S turned = cosine * first + sine * second;
+    second = cosine * second - sine * first;
+    first = turned;
   };
   for (int i = 0; i < 3; ++i) turn(gram[p][i], gram[q][i]);
   for (int i = 0; i < 3; ++i) turn(gram[i][p], gram[i][q]);
@@ -34,7 +38,7 @@ void find_rotation(const PackedStack<T>& stack, Index place, PairTransform<T>& p
     }
     power += weights * (first * first + second * second);
   });
-  std::array<Axis, 3> gram{}, axes{{{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}};
+  Axes<Scalar<T>> gram{}, axes{{{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}};
   for (int p = 0; p < kParts; ++p) {
     for (int q = 0; q <= p; ++q) gram[p][q] = gram[q][p] = sum_lanes(sums[p][q]);
   }
@@ -45,8 +49,8 @@ void find_rotation(const PackedStack<T>& stack, Index place, PairTransform<T>& p
     turn_plane(gram, axes, 0, 1);
     if (kIsComplex<T>) turn_plane(gram, axes, 0, 2);
   }
-  const double cosine = std::sqrt(0.5 * (1 + std::abs(axes[0][0])));
-  const double factor = (axes[0][0] < 0 ? -0.5 : 0.5) / cosine;
+  const Scalar<T> cosine = root(0.5 * (1 + absolute(axes[0][0])));
+  const Scalar<T> factor = where(axes[0][0] < 0, -0.5, 0.5) / cosine;
   pair.a = pair.d = number<T>(cosine);
   pair.b = number<T>(axes[0][1] * factor, axes[0][2] * factor);
   pair.c = -conj(pair.b);

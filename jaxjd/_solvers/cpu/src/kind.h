@@ -1,18 +1,20 @@
-// The contract of a kind of input, and the two stages of its search (iterations/stages.py).
+// The contract of a kind of input.
 #pragma once
 
 #include "eigenspace.h"
-#include "iterations.h"
+#include "sets.h"
+#include "stopping.h"
 
 namespace jaxjd {
 
 // One checked problem, at a size near 1. The matrices of positive weight come first, and only they
-// have weights. The others are kept for their diagonals.
+// have weights, whose sum is 1. The others are kept for their diagonals. Wide problems each weigh
+// other matrices, so there all K come first, with a stand-in wherever a weight is zero.
 template <class T>
 struct Problem {
   Matrix<T> stack;
-  std::vector<double> weights;
-  double regularization = 0;
+  Scalars<T> weights;
+  Scalar<T> regularization = 0;
   // The machine epsilon of the input, and its N, which stays when the problem is restricted.
   double eps = 0;
   Index channels = 0;
@@ -29,6 +31,9 @@ struct Problem {
 inline Symmetry symmetry_of(const Method& method) {
   return method.kind == KindCode::kSquare ? Symmetry::kNone : Symmetry::kHermitian;
 }
+
+// A search goes as far as it can in single precision, and on in double (iterations/stages.py).
+enum class Stage : std::uint8_t { kRough, kPrecise };
 
 // An empty `basis` stands for the whole space. T is a dtype of double precision.
 template <class T>
@@ -49,56 +54,48 @@ class Kind {
   }
 
   // Restricts the problem to `basis`, and returns whether the criterion is defined on it.
-  virtual bool examine(Input<T> basis) = 0;
+  virtual Mask<T> examine(Input<T> basis) = 0;
 
   virtual Matrix<T> default_start() const = 0;
 
   // Gives a user's start the scale of the set.
   virtual void adopt(View<T> /*start*/) const {}
 
-  virtual Outcome<T> search(Matrix<T> start, Limits limits) {
-    return in_two_stages(std::move(start), limits);
+  // Whether the search has this stage. A small set gains less from the rough one than it costs.
+  virtual bool takes(Stage stage) const {
+    constexpr double kLeastRoughWork = 2e3;
+    return stage == Stage::kPrecise ||
+           static_cast<double>(entries() * problem_.size()) >= kLeastRoughWork;
   }
 
+  virtual Limits<T> limits_of(Stage stage, Limits<T> limits) const {
+    // Single precision reaches no smaller error, and counts no further.
+    constexpr double kRoughTol = 2e-7, kMostRoughSteps = 1 << 24;
+    if (stage == Stage::kPrecise) return limits;
+    limits.tol = larger(limits.tol, kRoughTol);
+    limits.max_steps = smaller(limits.max_steps, kMostRoughSteps);
+    return limits;
+  }
+
+  // The set of `X* C_k X`, for each stage.
+  virtual std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const = 0;
+  virtual std::unique_ptr<Set<T>> precise_set(Input<T> columns) const = 0;
+
+  virtual bool has_no_solution() const { return false; }
+
   // Writes the (K, M) diagonals and returns the loss, for filters of unit norm.
-  virtual double measure(Input<T> columns, View<T> diagonals) = 0;
+  virtual Scalar<T> measure(Input<T> columns, View<T> diagonals) = 0;
 
   // The power of the unit of the input that the loss carries.
   virtual int loss_degree() const { return 0; }
 
  protected:
-  // The set of `X* C_k X`, in single and in double precision.
-  virtual std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const = 0;
-  virtual std::unique_ptr<Set<T>> precise_set(Input<T> columns) const = 0;
-
-  // The number of entries of that set.
+  // The number of entries of those sets.
   virtual Index entries() const = 0;
 
   void restrict_to(Input<T> basis) {
     if (basis.rows > 0)
       problem_.stack = congruence<T>(team_, problem_.stack, basis, symmetry_of(method_));
-  }
-
-  Outcome<T> rough_stage(Matrix<T> start, const Limits& limits) const {
-    const auto early = iterate(team_, method_, *rough_set(start), limits);
-    const bool usable = early.status != Status::kBreakdown && is_finite<Single<T>>(early.columns);
-    if (usable) start = product<T>(team_, start, copy_as<T, Single<T>>(early.columns));
-    if (method_.orthogonal) start = orthonormalized<T>(team_, start);
-    return {std::move(start), early.num_steps, early.status};
-  }
-
-  Outcome<T> in_two_stages(Matrix<T> start, Limits limits) const {
-    constexpr double kRoughTol = 2e-7, kLeastRoughWork = 2e3;
-    Limits loose = limits;
-    loose.tol = std::max(limits.tol, kRoughTol);
-    const bool small = static_cast<double>(entries() * start.cols()) < kLeastRoughWork;
-    const Outcome<T> early =
-        small ? Outcome<T>{std::move(start), 0, {}} : rough_stage(std::move(start), loose);
-    limits.steps_taken = early.num_steps;
-    Outcome<T> outcome = iterate(team_, method_, *precise_set(early.columns), limits);
-    outcome.columns = product<T>(team_, early.columns, outcome.columns);
-    if (method_.orthogonal) outcome.columns = orthonormalized<T>(team_, outcome.columns);
-    return outcome;
   }
 
   Team& team_;

@@ -1,7 +1,7 @@
 // Products whose right factor does not fit in the cache. Both factors are copied piece by piece
 // into the order in which a tile of registers reads them.
-#include "processor.h"
 #include "products.h"
+#include "registers.h"
 
 namespace jaxjd {
 namespace {
@@ -9,47 +9,24 @@ namespace {
 // A panel of B, of this depth, stays in the first cache, and a piece of A in the second.
 constexpr Index kTileRows = 6, kDepth = 128, kPieceRows = 22 * kTileRows;
 
+// Each entry is summed in the same order whatever the width of a tile.
+constexpr Index kTilePacks = kRegisters / 8;
+template <class R>
+constexpr Index kTileWidth = kTilePacks * kLength<Register<R>>;
+
 // Writes the product of `depth` columns of a tile of A and as many rows of a panel of B.
-template <class R, int Bytes, Index Packs>
-[[gnu::always_inline]] inline void multiply_tile(const R* a, const R* b, Index depth, R* result) {
-  using Vector __attribute__((vector_size(Bytes))) = R;
-  const auto* panel = reinterpret_cast<const Vector*>(b);
-  Vector sums[kTileRows * Packs] = {};
-  for (Index step = 0; step < depth; ++step, a += kTileRows, panel += Packs) {
+template <class R>
+[[gnu::noinline]] void multiply_tile(const R* a, const R* b, Index depth, R* result) {
+  const auto* panel = reinterpret_cast<const Register<R>*>(b);
+  Register<R> sums[kTileRows * kTilePacks] = {};
+  for (Index step = 0; step < depth; ++step, a += kTileRows, panel += kTilePacks) {
 #pragma GCC unroll 24
-    for (Index sum = 0; sum < kTileRows * Packs; ++sum)
-      sums[sum] += a[sum / Packs] * panel[sum % Packs];
+    for (Index sum = 0; sum < kTileRows * kTilePacks; ++sum)
+      sums[sum] += a[sum / kTilePacks] * panel[sum % kTilePacks];
   }
 #pragma GCC unroll 24
-  for (Index sum = 0; sum < kTileRows * Packs; ++sum)
-    reinterpret_cast<Vector*>(result)[sum] = sums[sum];
-}
-
-// Every kernel sums an entry in the same order, so its `width` changes no result.
-template <class R>
-struct Kernel {
-  void (*multiply)(const R*, const R*, Index, R*);
-  Index width;
-};
-
-template <class R>
-void narrow_tile(const R* a, const R* b, Index depth, R* result) {
-  multiply_tile<R, kVectorBytes, 2>(a, b, depth, result);
-}
-
-#if defined(__AVX2__)
-template <class R>
-[[gnu::target("avx512f")]] void wide_tile(const R* a, const R* b, Index depth, R* result) {
-  multiply_tile<R, 64, 4>(a, b, depth, result);
-}
-#endif
-
-template <class R>
-Kernel<R> best_kernel() {
-#if defined(__AVX2__)
-  if (has_avx512()) return {wide_tile<R>, 256 / sizeof(R)};
-#endif
-  return {narrow_tile<R>, 2 * kLanes<R>};
+  for (Index sum = 0; sum < kTileRows * kTilePacks; ++sum)
+    reinterpret_cast<Register<R>*>(result)[sum] = sums[sum];
 }
 
 // Gives each tile a row of `tiles`. The last one is filled up by repeating a row of A.
@@ -76,9 +53,8 @@ void line_up(ConstView<R> a, Left left, Index top, Index height, Index first, In
 
 template <class R>
 void multiply_large(ConstView<R> a, Left left, ConstView<R> b, View<R> c, Into into) {
-  const Kernel<R> kernel = best_kernel<R>();
-  Matrix<R> tiles(kPieceRows / kTileRows, kTileRows * kDepth), panel(kDepth, kernel.width),
-      result(kTileRows, kernel.width);
+  Matrix<R> tiles(kPieceRows / kTileRows, kTileRows * kDepth), panel(kDepth, kTileWidth<R>),
+      result(kTileRows, kTileWidth<R>);
   for (Index top = 0; top < c.rows; top += kPieceRows) {
     stop_if_asked();
     const Index height = std::min(kPieceRows, c.rows - top);
@@ -86,13 +62,13 @@ void multiply_large(ConstView<R> a, Left left, ConstView<R> b, View<R> c, Into i
       const Index depth = std::min(kDepth, b.rows - first);
       const Into way = first > 0 && into == Into::kReplace ? Into::kAdd : into;
       line_up<R>(a, left, top, height, first, depth, tiles);
-      for (Index column = 0; column < c.cols; column += kernel.width) {
-        const Index width = std::min(kernel.width, c.cols - column);
+      for (Index column = 0; column < c.cols; column += kTileWidth<R>) {
+        const Index width = std::min(kTileWidth<R>, c.cols - column);
         copy<R, R>(b.block(first, depth, column, width),
                    panel.view().block(0, depth, 0, round_up(width, kLanes<R>)));
         for (Index row = 0; row < height; row += kTileRows) {
-          kernel.multiply(tiles.band(row / kTileRows, 1).re, panel.view().re, depth,
-                          result.view().re);
+          multiply_tile(tiles.band(row / kTileRows, 1).re, panel.view().re, depth,
+                        result.view().re);
           const View<R> target =
               c.block(top + row, std::min(kTileRows, height - row), column, width);
           target.each([&](Index i, Index j) { put(result.load(i, j), way, target, i, j); });

@@ -8,7 +8,8 @@
 
 namespace jaxjd::lbfgs {
 
-constexpr Index kMemory = 8, kMaxRejections = 3;
+constexpr Index kMemory = 8;
+constexpr double kMaxRejections = 3;
 constexpr double kMaxStep = 0.3, kMaxRotation = 1.0, kSufficientDecrease = 1e-4, kBacktrack = 0.4;
 constexpr double kCheapWork = 1e7;
 
@@ -24,36 +25,51 @@ class History {
     copy<T, T>(step, pair.step);
     pair.change.assign(
         [&](Index i, Index j) { return new_gradient.load(i, j) - old_gradient.load(i, j); });
-    const double product = inner<T>(pair.step, pair.change);
-    pair.gain = product > 0 && product < kInfinity ? 1 / product : 0;
+    const Scalar<T> product = inner<T>(pair.step, pair.change);
+    const Mask<T> usable = product > 0 && product < kInfinity;
+    pair.gain = where(usable, 1 / product, 0);
+    if (all(usable)) return;
+    // A gain of zero does not hide a NaN.
+    for (Matrix<T>* part : {&pair.step, &pair.change})
+      part->assign([&](Index i, Index j) { return where(usable, part->load(i, j), Pack<T>{}); });
   }
 
-  void forget() {
-    for (Pair& pair : pairs_) pair.gain = 0;
+  void forget(Mask<T> forgotten) {
+    for (Pair& pair : pairs_) pair.gain = where(forgotten, 0, pair.gain);
   }
 
   // Applies the inverse Hessian in place, by the two-loop recursion.
   void solve(const Curvature<T>& curvature, View<T> vector) const {
-    std::array<double, kMemory> shares{};
+    std::array<const Pair*, kMemory> used{};
+    Index count = 0;
     for (Index age = 0; age < kMemory; ++age) {
       const Pair& pair = pairs_[(newest_ + kMemory - age) % kMemory];
-      if (pair.gain == 0) continue;
-      shares[age] = pair.gain * inner<T>(pair.step, vector);
-      add<T>(pair.change, -shares[age], vector);
+      if (!all(pair.gain == 0)) used[count++] = &pair;
     }
+    if (count == 0) return curvature.solve(vector);
+    std::array<Scalar<T>, kMemory> shares{};
+    shares[0] = used[0]->share(inner<T>(used[0]->step, vector));
+    for (Index n = 1; n < count; ++n) {
+      shares[n] = used[n]->share(
+          add_then_inner<T>(used[n - 1]->change, -shares[n - 1], vector, used[n]->step));
+    }
+    add<T>(used[count - 1]->change, -shares[count - 1], vector);
     curvature.solve(vector);
-    for (Index age = kMemory - 1; age >= 0; --age) {
-      const Pair& pair = pairs_[(newest_ + kMemory - age) % kMemory];
-      if (pair.gain != 0)
-        add<T>(pair.step, shares[age] - pair.gain * inner<T>(pair.change, vector), vector);
+    Scalar<T> share = used[count - 1]->share(inner<T>(used[count - 1]->change, vector));
+    for (Index n = count - 1; n > 0; --n) {
+      share = used[n - 1]->share(
+          add_then_inner<T>(used[n]->step, shares[n] - share, vector, used[n - 1]->change));
     }
+    add<T>(used[0]->step, shares[0] - share, vector);
   }
 
  private:
   // `gain` is one over `s·y`, or zero if the pair is not to be used.
   struct Pair {
     Matrix<T> step, change;
-    double gain = 0;
+    Scalar<T> gain = 0;
+
+    Scalar<T> share(Scalar<T> product) const { return where(gain == 0, 0, gain * product); }
   };
   std::array<Pair, kMemory> pairs_;
   Index newest_ = 0;
@@ -61,58 +77,84 @@ class History {
 
 // Armijo's test, or the trapezoid rule on the slopes where rounding hides the decrease.
 template <class T>
-bool is_better(const Evaluation<T>& old, const Evaluation<T>& trial, Input<T> step) {
-  const double rise = trial.value - old.value, slope = inner<T>(old.gradient, step);
-  const double noise = std::sqrt(double{kEpsilon<T>}) * (1 + std::abs(old.value));
-  const bool trusted = std::abs(slope) <= noise && rise <= noise;
-  const double change = trusted ? 0.5 * (slope + inner<T>(trial.gradient, step)) : rise;
-  return std::isfinite(trial.value) && change <= kSufficientDecrease * slope;
-}
-
-inline bool within_slack(const Limits& limits, double error, double value, Index components,
-                         Index num_steps) {
-  const auto size = static_cast<double>(components);
-  return limits.slack > 0 &&
-         static_cast<double>(num_steps) >= std::floor(kCheapWork / (size * size * size)) &&
-         0.5 * size * (size - 1) * error * error < limits.slack * (value - limits.least_value);
+Mask<T> is_better(const Evaluation<T>& old, const Evaluation<T>& trial, Input<T> step) {
+  const Scalar<T> rise = trial.value - old.value, slope = inner<T>(old.gradient, step);
+  const Scalar<T> noise = std::sqrt(double{kEpsilon<T>}) * (1 + absolute(old.value));
+  const Mask<T> trusted = absolute(slope) <= noise && rise <= noise;
+  const Scalar<T> change =
+      any(trusted) ? where(trusted, 0.5 * (slope + inner<T>(trial.gradient, step)), rise) : rise;
+  return is_finite_number(trial.value) && change <= kSufficientDecrease * slope;
 }
 
 template <class T>
-Outcome<T> iterate(Criterion<T>& criterion, const Limits& limits) {
-  const Index size = criterion.size;
-  Matrix<T> columns = identity<T>(size), trial_columns(size, size);
-  Matrix<T> step(size, size);
-  Evaluation<T> point(size, criterion.orthogonal), trial(size, criterion.orthogonal);
-  Mover<T> mover(criterion.team, size);
-  History<T> history;
-  Progress<T> progress{limits};
-  criterion.evaluate(columns, point, true);
-  double length = 0;
-  for (Index rejections = 0;;) {
-    const double error = std::isfinite(point.value) ? point.curvature.assess(point.gradient) : kNaN;
-    progress.update(error, point.value, rejections == 0 && progress.num_steps == limits.steps_taken,
-                    within_slack(limits, error, point.value, size, progress.num_steps));
-    if (!progress.has_work_left()) return progress.outcome(std::move(columns));
-    if (progress.met) history.forget();
+class Search final : public jaxjd::Search<T> {
+ public:
+  using jaxjd::Search<T>::progress;
 
-    copy<T, T>(point.gradient, step);
-    history.solve(point.curvature, step);
-    const double wanted = point.curvature.length(step);
-    const double cap = criterion.orthogonal ? kMaxRotation : kMaxStep;
-    length = std::min(wanted, rejections == 0 ? cap : kBacktrack * length);
-    scale<T>(step, wanted > length ? -length / wanted : -1);
+  explicit Search(Criterion<T>& criterion)
+      : criterion_(criterion),
+        size_(criterion.size),
+        origin_(identity<T>(size_)),
+        columns_(size_, size_),
+        trial_columns_(size_, size_),
+        step_(size_, size_),
+        point_(size_, criterion.orthogonal),
+        trial_(size_, criterion.orthogonal),
+        mover_(criterion.team, size_) {}
 
-    mover.move(criterion.orthogonal, columns, step, trial_columns);
-    criterion.evaluate(trial_columns, trial);
+  void pass(Mask<T> fresh) override {
+    const bool all_fresh = all(fresh);
+    if (!all_fresh) propose();
+    copy_where<T>(fresh, origin_, trial_columns_);
+    criterion_.evaluate(trial_columns_, trial_, all_fresh);
     // A rejected trial still measures the curvature along the step.
-    history.record(step, point.gradient, trial.gradient);
-    if (rejections >= kMaxRejections) history.forget();
-    rejections = is_better<T>(point, trial, step) ? 0 : rejections + 1;
-    if (rejections == 0) {
-      std::swap(columns, trial_columns);
-      std::swap(point, trial);
-    }
+    if (!all_fresh) history_.record(step_, point_.gradient, trial_.gradient);
+    history_.forget(fresh || rejections_ >= kMaxRejections);
+    const Mask<T> rejected = !(fresh || is_better<T>(point_, trial_, step_));
+    rejections_ = where(rejected, rejections_ + 1, 0);
+    std::swap(columns_, trial_columns_);
+    std::swap(point_, trial_);
+    copy_where<T>(rejected, trial_columns_, columns_);
+    point_.copy_where(rejected, trial_);
+
+    const Scalar<T> error =
+        where(is_finite_number(point_.value), point_.curvature.assess(point_.gradient), kNaN);
+    progress.begin(fresh);
+    progress.update(error, point_.value,
+                    !rejected && progress.num_steps == progress.limits.steps_taken,
+                    within_slack(error));
+    history_.forget(progress.met);
   }
-}
+
+  Outcome<T> outcome() const override { return progress.outcome(copy_of<T>(columns_)); }
+
+ private:
+  void propose() {
+    copy<T, T>(point_.gradient, step_);
+    history_.solve(point_.curvature, step_);
+    const Scalar<T> wanted = point_.curvature.length(step_);
+    const double cap = criterion_.orthogonal ? kMaxRotation : kMaxStep;
+    length_ = smaller(where(rejections_ == 0, cap, kBacktrack * length_), wanted);
+    scale<T>(step_, where(wanted > length_, -length_ / wanted, -1));
+    mover_.move(criterion_.orthogonal, columns_, step_, trial_columns_);
+  }
+
+  Mask<T> within_slack(Scalar<T> error) const {
+    const Limits<T>& limits = progress.limits;
+    if (!(limits.slack > 0)) return false;
+    const auto size = static_cast<double>(size_);
+    return progress.num_steps >= std::floor(kCheapWork / (size * size * size)) &&
+           0.5 * size * (size - 1) * error * error <
+               limits.slack * (point_.value - limits.least_value);
+  }
+
+  Criterion<T>& criterion_;
+  Index size_;
+  Matrix<T> origin_, columns_, trial_columns_, step_;
+  Evaluation<T> point_, trial_;
+  Mover<T> mover_;
+  History<T> history_;
+  Scalar<T> length_ = 0, rejections_ = 0;
+};
 
 }  // namespace jaxjd::lbfgs

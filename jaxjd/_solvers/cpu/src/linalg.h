@@ -26,37 +26,66 @@ inline void scale_row(const View<T>& matrix, Index i, T factor) {
 // Replaces the upper triangle of a Hermitian `A` by the `U` of `A = U* U`, if `A` is positive
 // definite. The entries below the diagonal are left undefined. A wide matrix is the top of `A`.
 template <class T>
-bool cholesky(View<T> matrix) {
-  const Index step = matrix.rows > 2 * kFactorStep ? kFactorStep : kLanes<T>;
-  for (Index top = 0; top < matrix.rows; top += step) {
+Mask<T> cholesky(View<T> matrix) {
+  // So many rows are factored one by one.
+  constexpr Index kBand = kIsWide<T> ? kFactorStep : kLanes<T>;
+  const Index step = matrix.rows > 2 * kFactorStep ? kFactorStep : kBand;
+  Mask<T> definite = true;
+  for (Index top = 0; top < matrix.rows && any(definite); top += step) {
     const Index height = std::min(step, matrix.rows - top), width = matrix.cols - top;
     const View<T> band = matrix.block(top, height, top, width);
     if (top > 0) {
       multiply<T>(matrix.block(0, top, top, height), Left::kAdjoint,
                   matrix.block(0, top, top, width), band, Into::kSubtract);
     }
-    if (height > kLanes<T>) {
-      if (!cholesky<T>(band)) return false;
+    if (height > kBand) {
+      definite = definite && cholesky<T>(band);
       continue;
     }
     for (Index i = 0; i < height; ++i) {
-      const Real<T> pivot = real(band.at(i, i));
-      if (!(pivot > 0)) return false;
-      const Real<T> reciprocal = 1 / pivot;
+      const Real<T> pivot = real(band.at(i, i)), reciprocal = 1 / pivot;
+      definite = definite && pivot > 0;
       for (Index below = i + 1; below < height; ++below) {
-        add_row<T>(band, i, conj(band.at(i, below)) * -reciprocal, band, below);
+        add_row<T>(band, i, conj(band.at(i, below)) * -reciprocal, band, below, below);
       }
-      scale<T>(band.band(i, 1), std::sqrt(reciprocal));
+      const Index left = i / kLanes<T> * kLanes<T>;
+      scale<T>(band.block(i, 1, left, width - left), root(reciprocal));
     }
   }
-  return true;
+  return definite;
+}
+
+// What a pivot is chosen by.
+template <class T>
+inline Real<T> sum_of_parts(T x) {
+  return absolute(real(x)) + absolute(imag(x));
+}
+
+// Exchanges row j with the row below it that has the best pivot, and returns which that is.
+template <class T>
+Scalar<T> bring_up_pivot(View<T> matrix, Index j) {
+  Scalar<T> best = static_cast<double>(j), largest = sum_of_parts(matrix.at(j, j));
+  for (Index i = j + 1; i < matrix.rows; ++i) {
+    const Scalar<T> size = sum_of_parts(matrix.at(i, j));
+    best = where(size > largest, static_cast<double>(i), best);
+    largest = larger(size, largest);
+  }
+  for (Index i = j + 1; i < matrix.rows; ++i) {
+    const Mask<T> chosen = best == static_cast<double>(i);
+    for (Index column = 0; column < matrix.cols && any(chosen); column += kLanes<T>) {
+      const Pack<T> upper = matrix.load(j, column), lower = matrix.load(i, column);
+      matrix.store(j, column, where(chosen, lower, upper));
+      matrix.store(i, column, where(chosen, upper, lower));
+    }
+  }
+  return best;
 }
 
 // Eliminates column j of a panel by the row `pivot`, and puts that column of the inverse in its
 // place. `kept` is a row of ones.
 template <class T>
 void eliminate(View<T> panel, Index pivot, Index j, View<Real<T>> kept) {
-  const Real<T> size = std::abs(real(panel.at(pivot, j))) + std::abs(imag(panel.at(pivot, j)));
+  const Real<T> size = sum_of_parts(panel.at(pivot, j));
   const T scaled = panel.at(pivot, j) * (1 / size);
   panel.set(pivot, j, number<T>(1));
   scale_row<T>(panel, pivot, conj(scaled) * (1 / (squared(scaled) * size)));
@@ -78,22 +107,12 @@ Matrix<T> inverse(Input<T> given) {
   Matrix<T> matrix = copy_of<T>(given);
   Matrix<Real<T>> kept(1, std::min(kFactorStep, size));
   kept.assign([](Index, Index) { return splat<RealPack<T>>(1); });
-  std::vector<Index> exchanges(size);
-  const auto weight = [&](Index i, Index j) {
-    return std::abs(real(matrix.at(i, j))) + std::abs(imag(matrix.at(i, j)));
-  };
+  Scalars<T> exchanges(size);
   for (Index left = 0; left < size; left += kFactorStep) {
     const Index width = std::min(kFactorStep, size - left);
     const View<T> panel = matrix.view().block(0, size, left, width);
     for (Index j = left; j < left + width; ++j) {
-      Index best = j;
-      for (Index i = j + 1; i < size; ++i) best = weight(i, j) > weight(best, j) ? i : best;
-      exchanges[j] = best;
-      for (Index column = 0; column < size; column += kLanes<T>) {
-        const Pack<T> chosen = matrix.load(best, column);
-        matrix.store(best, column, matrix.load(j, column));
-        matrix.store(j, column, chosen);
-      }
+      exchanges[j] = bring_up_pivot<T>(matrix, j);
       eliminate<T>(panel, j, j - left, kept);
     }
     // The panel now holds what its steps make of the rows of the pivots, in every other column.
@@ -106,10 +125,13 @@ Matrix<T> inverse(Input<T> given) {
     }
   }
   for (Index j = size - 1; j >= 0; --j) {
-    for (Index i = 0; i < size && exchanges[j] != j; ++i) {
-      const T entry = matrix.at(i, j);
-      matrix.set(i, j, matrix.at(i, exchanges[j]));
-      matrix.set(i, exchanges[j], entry);
+    for (Index other = j + 1; other < size; ++other) {
+      const Mask<T> chosen = exchanges[j] == static_cast<double>(other);
+      for (Index i = 0; i < size && any(chosen); ++i) {
+        const T first = matrix.at(i, j), second = matrix.at(i, other);
+        matrix.set(i, j, where(chosen, second, first));
+        matrix.set(i, other, where(chosen, first, second));
+      }
     }
   }
   return matrix;
@@ -119,10 +141,10 @@ Matrix<T> inverse(Input<T> given) {
 template <class T>
 Matrix<T> whitener_of(Input<T> matrix) {
   Matrix<T> factor = copy_of<T>(matrix);
-  const bool definite = cholesky<T>(factor);
+  const Mask<T> definite = cholesky<T>(factor);
   for (Index i = 0; i < factor.rows(); ++i) {
     for (Index j = 0; j < i; ++j) factor.set(i, j, T{});
-    if (!definite) factor.set(i, i, number<T>(kNaN));
+    factor.set(i, i, where(definite, factor.at(i, i), number<T>(kNaN)));
   }
   return inverse<T>(factor);
 }

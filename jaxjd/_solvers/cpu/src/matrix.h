@@ -7,9 +7,13 @@
 #include <utility>
 #include <vector>
 
+#include "storage.h"
 #include "view.h"
 
 namespace jaxjd {
+
+template <class T>
+using Scalars = std::vector<Scalar<T>>;
 
 // Returns `a b`, or throws if no array can be that long.
 inline Index checked_product(Index a, Index b) {
@@ -33,12 +37,10 @@ class Matrix {
     constexpr Index kLine = 64 / sizeof(Real<T>);
     Index pitch = round_up(width, kLanes<T>);
     // Rows that lie a power of two apart would evict each other from the cache.
-    if (pitch % (8 * kLine) == 0) pitch += kLine;
+    if (!kIsWide<T> && pitch % (8 * kLine) == 0) pitch += kLine;
     const Index plane = checked_product(height, pitch);
-    storage_.resize(plane * (kIsComplex<T> ? 2 : 1) + kLine);
-    void* start = storage_.data();
-    std::size_t room = storage_.size() * sizeof(Real<T>);
-    auto* aligned = static_cast<Real<T>*>(std::align(64, 0, start, room));
+    storage_ = zeroed_storage(checked_product(plane, sizeof(T)));
+    auto* aligned = reinterpret_cast<Real<T>*>(storage_.get());
     view_ = {aligned, kIsComplex<T> ? aligned + plane : nullptr, height, width, pitch};
   }
 
@@ -60,6 +62,7 @@ class Matrix {
   Index cols() const { return view_.cols; }
   Index members() const { return view_.members(); }
   T at(Index i, Index j) const { return view_.at(i, j); }
+  OfOneProblem<T> at(Index i, Index j, Index problem) const { return view_.at(i, j, problem); }
   Pack<T> load(Index i, Index j) const { return view_.load(i, j); }
   void set(Index i, Index j, T value) { view_.set(i, j, value); }
   void store(Index i, Index j, Pack<T> value) { view_.store(i, j, value); }
@@ -82,7 +85,7 @@ class Matrix {
 
  private:
   View<T> view_;
-  std::vector<Real<T>> storage_;
+  Storage storage_;
 };
 
 // The type of a parameter that is only read, and of nothing else. It also takes a temporary matrix,
@@ -113,6 +116,13 @@ void copy(Input<From> from, View<To> to) {
   }
 }
 
+// Copies the problems for which `holds` is true.
+template <class T>
+void copy_where(Mask<T> holds, Input<T> from, View<T> to) {
+  if (any(holds))
+    to.assign([&](Index i, Index j) { return where(holds, from.load(i, j), to.load(i, j)); });
+}
+
 template <class To, class From>
 Matrix<To> copy_as(Input<From> from) {
   Matrix<To> result(from.rows, from.cols);
@@ -139,7 +149,7 @@ Matrix<T> identity(Index size) {
 
 // Writes `sign` times the transpose of a real matrix.
 template <class R>
-void transpose(Input<R> from, View<R> to, R sign) {
+void transpose(Input<R> from, View<R> to, Float<R> sign) {
   for (Index i = 0; i < from.rows; i += kLanes<R>) {
     for (Index j = 0; j < from.cols; j += kLanes<R>) {
       Pack<R> tile[kLanes<R>];
@@ -147,7 +157,7 @@ void transpose(Input<R> from, View<R> to, R sign) {
       for (Index row = 0; row < kLanes<R>; ++row) {
         tile[row] = i + row < from.rows ? from.load(i + row, j) * sign : Pack<R>{};
       }
-      transpose(tile);
+      if constexpr (kLanes<R> > 1) transpose(tile);
 #pragma GCC unroll 16
       for (Index row = 0; row < kLanes<R>; ++row) {
         if (j + row < to.rows) to.store(j + row, i, tile[row]);
@@ -170,23 +180,24 @@ Matrix<T> adjoint_of(Input<T> from) {
   return result;
 }
 
-// Makes one long row of each of two matrices, if neither has gaps. That saves a loop.
-template <class T, class Other>
-inline void flatten(ConstView<T>& one, Other& other) {
-  if (one.stride != other.stride || one.stride - one.cols >= kLanes<T>) return;
-  one.cols = other.cols = one.rows * one.stride;
-  one.rows = other.rows = 1;
+// Makes one long row of each of these matrices, if none has gaps. That saves a loop.
+template <class T, class... Others>
+inline void flatten(ConstView<T>& one, Others&... others) {
+  if (((one.stride != others.stride) || ...) || one.stride - one.cols >= kLanes<T>) return;
+  one.cols = one.rows * one.stride;
+  one.rows = 1;
+  ((others.cols = one.cols, others.rows = 1), ...);
 }
 
 template <class T>
-inline void scale(View<T> matrix, double factor) {
+inline void scale(View<T> matrix, Scalar<T> factor) {
   const auto rounded = static_cast<Real<T>>(factor);
   matrix.assign([&](Index i, Index j) { return matrix.load(i, j) * rounded; });
 }
 
 // Adds `factor` times `term` to `total`.
 template <class T>
-inline void add(Input<T> term, double factor, View<T> total) {
+inline void add(Input<T> term, Scalar<T> factor, View<T> total) {
   const auto rounded = static_cast<Real<T>>(factor);
   flatten<T>(term, total);
   total.assign([&](Index i, Index j) { return total.load(i, j) + term.load(i, j) * rounded; });
@@ -200,31 +211,48 @@ void make_hermitian(View<T> matrix, View<T> spare) {
       [&](Index i, Index j) { return (matrix.load(i, j) + spare.load(i, j)) * Real<T>(0.5); });
 }
 
-// The real inner product of two matrices.
-template <class T>
-inline double inner(Input<T> left, Input<T> right) {
+// Sums `term(i, j)` over the packs of a matrix.
+template <class T, class Term>
+inline Scalar<T> sum_packs(const ConstView<T>& matrix, Term term) {
   constexpr Index kChains = 4;
-  left.check_padding();
-  flatten<T>(left, right);
+  const Index rows = matrix.rows, cols = matrix.cols;
   RealPack<T> sums[kChains] = {};
-  for (Index i = 0; i < left.rows; ++i) {
+  for (Index i = 0; i < rows; ++i) {
     Index j = 0;
-    for (; j + (kChains - 1) * kLanes<T> < left.cols; j += kChains * kLanes<T>) {
+    for (; j + (kChains - 1) * kLanes<T> < cols; j += kChains * kLanes<T>) {
 #pragma GCC unroll 4
-      for (Index chain = 0; chain < kChains; ++chain) {
-        sums[chain] +=
-            real_product(left.load(i, j + chain * kLanes<T>), right.load(i, j + chain * kLanes<T>));
-      }
+      for (Index chain = 0; chain < kChains; ++chain) sums[chain] += term(i, j + chain * kLanes<T>);
     }
-    for (; j < left.cols; j += kLanes<T>)
-      sums[0] += real_product(left.load(i, j), right.load(i, j));
+    for (; j < cols; j += kLanes<T>) sums[0] += term(i, j);
   }
   return sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
+// The real inner product of two matrices.
+template <class T>
+inline Scalar<T> inner(Input<T> left, Input<T> right) {
+  left.check_padding();
+  flatten<T>(left, right);
+  return sum_packs<T>(
+      left, [&](Index i, Index j) { return real_product(left.load(i, j), right.load(i, j)); });
+}
+
+// Does `add`, and in the same pass finds the `inner` product of the new total with `other`.
+template <class T>
+inline Scalar<T> add_then_inner(Input<T> term, Scalar<T> factor, View<T> total, Input<T> other) {
+  const auto rounded = static_cast<Real<T>>(factor);
+  other.check_padding();
+  flatten<T>(term, total, other);
+  return sum_packs<T>(term, [&](Index i, Index j) {
+    const Pack<T> sum = total.load(i, j) + term.load(i, j) * rounded;
+    total.store(i, j, sum);
+    return real_product(other.load(i, j), sum);
+  });
+}
+
 // The largest real or imaginary part, or infinity if any entry is not finite.
 template <class T>
-double largest_entry(Input<T> matrix) {
+Scalar<T> largest_entry(Input<T> matrix) {
   matrix.check_padding();
   RealPack<T> largest{}, poison{};
   for (Index i = 0; i < matrix.rows; ++i) {
@@ -237,19 +265,19 @@ double largest_entry(Input<T> matrix) {
     largest = larger(largest, row);
     poison += row_poison;
   }
-  return sum_lanes(poison) == 0 ? largest_lane(largest) : kInfinity;
+  return where(sum_lanes(poison) == 0, largest_lane(largest), kInfinity);
 }
 
 template <class T>
-bool is_finite(Input<T> matrix) {
+Mask<T> is_finite(Input<T> matrix) {
   return largest_entry<T>(matrix) < kInfinity;
 }
 
 // The largest entry, or 1 if all are zero.
 template <class T>
-double magnitude(Input<T> matrix) {
-  const double largest = largest_entry<T>(matrix);
-  return largest > 0 ? largest : 1;
+Scalar<T> magnitude(Input<T> matrix) {
+  const Scalar<T> largest = largest_entry<T>(matrix);
+  return where(largest > 0, largest, 1);
 }
 
 // Scales each row to unit norm, without overflow or underflow.
@@ -258,13 +286,13 @@ void normalize_rows(View<T> matrix) {
   for (Index i = 0; i < matrix.rows; ++i) {
     const View<T> row = matrix.band(i, 1);
     scale<T>(row, 1 / magnitude<T>(row));
-    scale<T>(row, 1 / std::sqrt(inner<T>(row, row)));
+    scale<T>(row, 1 / root(inner<T>(row, row)));
   }
 }
 
 // Returns `sum_k weights[k] C_k` of a stack.
 template <class T>
-Matrix<T> weighted_sum(const std::vector<double>& weights, Input<T> stack) {
+Matrix<T> weighted_sum(const Scalars<T>& weights, Input<T> stack) {
   Matrix<T> total(stack.cols, stack.cols);
   for (Index k = 0; k < stack.members(); ++k) add<T>(stack.member(k), weights[k], total);
   return total;

@@ -48,19 +48,20 @@ class Mover {
   // The Taylor polynomial of `exp(S) - I` by Horner's rule in `S^3`, up to degree 12 or to where
   // the terms vanish.
   ConstView<T> expm1(Input<T> step) {
-    const double norm_squared = inner<T>(step, step);
-    if (norm_squared < 1e-18) return step;
-    const int groups = norm_squared < 1e-8   ? 0
-                       : norm_squared < 1e-4 ? 1
-                       : norm_squared < 1e-2 ? 2
-                                             : 3;
+    const Scalar<T> norm_squared = inner<T>(step, step);
+    const Mask<T> linear = norm_squared < 1e-18;
+    if (all(linear)) return step;
+    const Scalar<T> groups = where(norm_squared < 1e-8, 0,
+                                   where(norm_squared < 1e-4, 1, where(norm_squared < 1e-2, 2, 3)));
     const View<T> square = first_, cube = second_, terms = third_, excess = fourth_;
     multiply<T>(team_, step, Left::kPlain, step, square);
     multiply<T>(team_, square, Left::kPlain, step, cube);
-    copy<T, T>(cube, excess);
-    for (int degree = 3 * groups; degree >= 0; degree -= 3) {
-      const R first = R(1) / R(degree + 1), second = first / R(degree + 2),
-              third = second / R(degree + 3);
+    for (int group = 3; group >= 0; --group) {
+      if (all(groups < group)) continue;
+      copy_where<T>(groups == group, cube, excess);
+      const int degree = 3 * group;
+      const double first = 1.0 / (degree + 1), second = first / (degree + 2),
+                   third = second / (degree + 3);
       terms.assign([&](Index i, Index j) {
         return step.load(i, j) * first + square.load(i, j) * second + excess.load(i, j) * third;
       });
@@ -68,6 +69,7 @@ class Mover {
       add_to_diagonal<T>(terms, number<T>(1));
       multiply<T>(team_, cube, Left::kPlain, terms, excess);
     }
+    copy_where<T>(linear, step, terms);
     return terms;
   }
 
@@ -99,12 +101,12 @@ class Mover {
       excess.store(i, j, y * R(2.05826008) + z2 * R(0.5) + z);
     });
     multiply<T>(team_, third_, Left::kPlain, fourth_, excess, Into::kAdd);
-    double inflation = inner<T>(excess, excess);
+    Scalar<T> inflation = inner<T>(excess, excess);
     for (Index i = 0; i < step.rows; ++i) inflation += 2 * real(excess.at(i, i));
     copy<T, T>(excess, first_);
     add_step(columns, first_, result);
-    if (!(inflation <= 16 * static_cast<double>(step.rows) * kEpsilon<T>))
-      result.set(0, 0, number<T>(kNaN));
+    const Mask<T> unitary = inflation <= 16 * static_cast<double>(step.rows) * kEpsilon<T>;
+    result.set(0, 0, where(unitary, result.at(0, 0), number<T>(kNaN)));
   }
 
   Team& team_;

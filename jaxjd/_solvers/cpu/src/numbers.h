@@ -4,6 +4,7 @@
 // all four dtypes, for single numbers and for packs, and no lane ever has to be shuffled.
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -15,9 +16,8 @@ namespace jaxjd {
 
 using Index = std::int64_t;
 
-#if defined(__AVX512F__)
-constexpr int kVectorBytes = 64;
-#elif defined(__AVX2__)
+// The registers of AVX-512 serve only wide numbers and large products. Most rows are too short.
+#if defined(__AVX2__)
 constexpr int kVectorBytes = 32;
 #else
 constexpr int kVectorBytes = 16;
@@ -33,18 +33,22 @@ struct Complex {
 
 template <class T>
 struct Traits {
+  using Float = T;
   using Real = T;
-  using Single = float;
+  using Scalar = double;
   using Pack = std::conditional_t<std::is_same_v<T, float>, FloatVector, DoubleVector>;
+  using Single = float;
 };
 
 template <class Part>
-struct Traits<Complex<Part>> {
-  using Real = Part;
-  using Single = Complex<float>;
+struct Traits<Complex<Part>> : Traits<Part> {
   using Pack = Complex<typename Traits<Part>::Pack>;
+  using Single = Complex<typename Traits<Part>::Single>;
 };
 
+// A number is a float or a double, or a `Wide` one of wide.h, or a complex one of those.
+template <class T>
+using Float = typename Traits<T>::Float;
 template <class T>
 using Real = typename Traits<T>::Real;
 template <class T>
@@ -53,15 +57,31 @@ template <class T>
 using Pack = typename Traits<T>::Pack;
 template <class T>
 using RealPack = Pack<Real<T>>;
+// What each problem has one of, such as a loss or a count of steps, and a comparison of two such.
+template <class T>
+using Scalar = typename Traits<T>::Scalar;
+template <class T>
+using Mask = decltype(Scalar<T>{} < Scalar<T>{});
 
 template <class T>
 constexpr bool kIsComplex = false;
 template <class Part>
 constexpr bool kIsComplex<Complex<Part>> = true;
 template <class T>
-constexpr Index kLanes = kVectorBytes / sizeof(Real<T>);
+constexpr bool kIsWide = !std::is_same_v<Real<T>, Float<T>>;
+// The problems in a number, and the numbers in a pack.
 template <class T>
-constexpr Real<T> kEpsilon = std::numeric_limits<Real<T>>::epsilon();
+constexpr Index kProblems = sizeof(Real<T>) / sizeof(Float<T>);
+template <class T>
+constexpr Index kLanes = sizeof(Pack<T>) / sizeof(T);
+
+template <class T, class Item>
+using PerProblem = std::array<Item, kProblems<T>>;
+template <class T>
+using OfOneProblem = std::conditional_t<kIsComplex<T>, Complex<Float<T>>, Float<T>>;
+
+template <class T>
+constexpr Float<T> kEpsilon = std::numeric_limits<Float<T>>::epsilon();
 // Below this, a number's last digits are subnormal.
 template <class R>
 constexpr double kLeastPrecise = std::numeric_limits<R>::min() / kEpsilon<R>;
@@ -88,7 +108,7 @@ inline T conj(T x) {
 
 // Returns `re + i im` as a T, which drops the imaginary part if T is real.
 template <class T>
-inline T number(double re, double im = 0) {
+inline T number(Scalar<T> re, Scalar<T> im = 0) {
   if constexpr (kIsComplex<T>) return {static_cast<Real<T>>(re), static_cast<Real<T>>(im)};
   else return static_cast<T>(re);
 }
@@ -136,26 +156,36 @@ inline auto squared(T x) {
   return real_product(x, x);
 }
 
-// The absolute value of one number.
-template <class T>
-inline double modulus(T x) {
-  if constexpr (kIsComplex<T>) return std::hypot(x.re, x.im);
-  else return std::abs(x);
+// For a single problem these are plain. wide.h has each of them for several.
+template <class Condition, class A, class B>
+inline auto where(Condition holds, A x, B y) -> std::decay_t<decltype(holds ? x : y)> {
+  return holds ? x : y;
 }
+inline bool any(bool holds) { return holds; }
+inline bool all(bool holds) { return holds; }
+inline double log_of_one_plus(double x) { return std::log1p(x); }
+inline double hypotenuse(double x, double y) { return std::hypot(x, y); }
+inline double of_problem(double x, Index /*problem*/) { return x; }
+inline void set_problem(double& x, Index /*problem*/, double value) { x = value; }
 
-// Returns `x / |x|`, or 1 for zero.
-template <class T>
-inline T phase(T x) {
-  const double size = modulus(x);
-  return size > 0 ? number<T>(real(x) / size, imag(x) / size) : number<T>(1);
+// Returns `value(problem)` of each problem.
+template <class T, class Value>
+inline Scalar<T> gather(Value value) {
+  Scalar<T> result{};
+  for (Index problem = 0; problem < kProblems<T>; ++problem)
+    set_problem(result, problem, static_cast<double>(value(problem)));
+  return result;
 }
 
 template <class Vector>
 using Lane = std::decay_t<decltype(Vector{}[0])>;
-
 template <class Vector>
-inline Vector splat(double value) {
-  return static_cast<Lane<Vector>>(value) - Vector{};
+constexpr Index kLength = sizeof(Vector) / sizeof(Lane<Vector>);
+
+template <class Vector, class Value>
+inline Vector splat(Value value) {
+  if constexpr (kIsWide<Vector>) return value;
+  else return static_cast<Lane<Vector>>(value) - Vector{};
 }
 
 template <class Vector>
@@ -175,16 +205,50 @@ inline Vector absolute(Vector x) {
 
 template <class Vector>
 inline Vector root(Vector x) {
-  for (Index lane = 0; lane < kLanes<Lane<Vector>>; ++lane) x[lane] = std::sqrt(x[lane]);
-  return x;
+  if constexpr (std::is_floating_point_v<Vector>) {
+    return std::sqrt(x);
+  } else {
+    for (Index lane = 0; lane < kLength<Vector>; ++lane) x[lane] = std::sqrt(x[lane]);
+    return x;
+  }
+}
+
+template <class S>
+inline auto is_finite_number(S x) {
+  return absolute(x) < kInfinity;
+}
+
+template <class S>
+inline auto is_nan(S x) {
+  return !(x <= kInfinity);
+}
+
+// The absolute value of one number.
+template <class T>
+inline Scalar<T> modulus(T x) {
+  if constexpr (kIsComplex<T>) return hypotenuse(x.re, x.im);
+  else return absolute(x);
+}
+
+// Returns `x / |x|`, or 1 for zero.
+template <class T>
+inline T phase(T x) {
+  const Scalar<T> size = modulus(x);
+  return where(size > 0, number<T>(real(x) / size, imag(x) / size), number<T>(1));
+}
+
+template <class Vector>
+inline auto lane_of(Vector x, Index lane) {
+  if constexpr (kIsWide<Vector>) return x;
+  else return x[lane];
 }
 
 // Returns `x` in the first `count` lanes, and `rest` in any others.
 template <class Vector>
 inline Vector first_lanes(Index count, Vector x, double rest) {
-  if (count >= kLanes<Lane<Vector>>) return x;
+  if (count >= kLength<Vector>) return x;
   Vector position{};
-  for (Index lane = 0; lane < kLanes<Lane<Vector>>; ++lane) position[lane] = Lane<Vector>(lane);
+  for (Index lane = 0; lane < kLength<Vector>; ++lane) position[lane] = Lane<Vector>(lane);
   return position < Lane<Vector>(count) ? x : splat<Vector>(rest);
 }
 
@@ -205,7 +269,9 @@ inline Lane<Vector> join_lanes(Vector x, Join join) {
 template <class P>
 inline auto sum_lanes(P x) {
   const auto add = [](auto a, auto b) { return a + b; };
-  if constexpr (kIsComplex<P>) {
+  if constexpr (kIsWide<P>) {
+    return x;
+  } else if constexpr (kIsComplex<P>) {
     return Complex<Lane<decltype(x.re)>>{join_lanes(x.re, add), join_lanes(x.im, add)};
   } else {
     return join_lanes(x, add);
@@ -239,7 +305,7 @@ inline void swap_blocks(Vector& upper, Vector& lower, std::index_sequence<Lanes.
 // Transposes a square of as many vectors as each has lanes.
 template <Index Width = 1, class Vector>
 inline void transpose(Vector* rows) {
-  constexpr Index kCount = kLanes<Lane<Vector>>;
+  constexpr Index kCount = kLength<Vector>;
   if constexpr (Width < kCount) {
 #pragma GCC unroll 16
     for (Index i = 0; i < kCount; ++i) {
@@ -264,8 +330,13 @@ inline Vector logarithm(Vector x) {
   const Bits excess = bits - reinterpret_cast<Bits>(splat<Vector>(kRootOfHalf));
   const auto m = reinterpret_cast<Vector>(bits - (excess & -(Lane<Bits>{1} << kFraction)));
   const Vector t = (m - R(1)) / (m + R(1));
-  Vector series{};
-  for (int term = kTerms - 1; term >= 0; --term) series = series * (t * t) + R(2) / R(2 * term + 1);
+  // The even and the odd terms are two chains, which the processor runs side by side.
+  const Vector square = t * t;
+  Vector halves[2] = {};
+#pragma GCC unroll 11
+  for (int term = kTerms - 1; term >= 0; --term)
+    halves[term % 2] = halves[term % 2] * (square * square) + R(2) / R(2 * term + 1);
+  const Vector series = halves[0] + halves[1] * square;
   const Vector result =
       __builtin_convertvector(excess >> kFraction, Vector) * R(kLogOfTwo) + t * series;
   return valid ? result : splat<Vector>(kNaN);

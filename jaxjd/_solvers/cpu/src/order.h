@@ -1,6 +1,7 @@
 // The order of the rows and their phases, as in pipeline/order.py.
 #pragma once
 
+#include "arrangement.h"
 #include "buffers.h"
 #include "linalg.h"
 
@@ -8,18 +9,23 @@ namespace jaxjd {
 
 // Returns for each row the vector that it must have a real, positive inner product with.
 template <class T>
-Matrix<T> phase_references(const Method& method, const Inputs& inputs, Input<T> rows) {
+Matrix<T> phase_references(const Method& method, const PerProblem<T, Inputs>& inputs,
+                           Input<T> rows) {
   Matrix<T> references(rows.rows, rows.cols);
   if (method.follows_init) {
-    read<T>(inputs.init, 0, references);
+    read<T>(inputs, &Inputs::init, 0, references);
     normalize_rows<T>(references);
     return references;
   }
   for (Index i = 0; i < rows.rows; ++i) {
-    Index largest = 0;
-    for (Index j = 1; j < rows.cols; ++j)
-      largest = squared(rows.at(i, j)) > squared(rows.at(i, largest)) ? j : largest;
-    references.set(i, largest, number<T>(1));
+    Scalar<T> place = 0, largest = 0;
+    for (Index j = 0; j < rows.cols; ++j) {
+      const Scalar<T> size = squared(rows.at(i, j));
+      place = where(size > largest, static_cast<double>(j), place);
+      largest = larger(size, largest);
+    }
+    for (Index j = 0; j < rows.cols; ++j)
+      references.set(i, j, number<T>(where(place == static_cast<double>(j), 1, 0)));
   }
   return references;
 }
@@ -36,24 +42,24 @@ void fix_phases(View<T> rows, Input<T> references) {
 
 // Returns which of the columns `found` continues each column of `start`, the closest pair first.
 template <class T>
-std::vector<Index> continuing_order(Team& team, Input<T> start, Input<T> found) {
+Orders<T> continuing_orders(Team& team, Input<T> start, Input<T> found) {
   const Index size = start.cols;
   const Matrix<T> forth = product<T>(team, inverse<T>(found), start), back = inverse<T>(forth);
-  std::vector<std::pair<double, Index>> pairs;
-  for (Index pair = 0; pair < size * size; ++pair) {
-    const double closeness =
-        modulus(back.at(pair / size, pair % size) * forth.at(pair % size, pair / size));
-    pairs.emplace_back(closeness > 0 ? -closeness : 0, pair);
+  Scalars<T> closeness(size * size);
+  for (Index i = 0; i < size; ++i) {
+    for (Index j = 0; j < size; ++j)
+      closeness[i * size + j] = larger(modulus(back.at(i, j) * forth.at(j, i)), 0.0);
   }
-  std::sort(pairs.begin(), pairs.end());
-  std::vector<Index> order(size, -1);
-  std::vector<bool> taken(size);
-  for (const auto& [distance, pair] : pairs) {
-    if (order[pair / size] >= 0 || taken[pair % size]) continue;
-    order[pair / size] = pair % size;
-    taken[pair % size] = true;
+  Orders<T> orders = falling_orders<T>(closeness);
+  for (std::vector<Index>& order : orders) {
+    std::vector<bool> taken(size);
+    for (const Index pair : std::exchange(order, std::vector<Index>(size, -1))) {
+      if (order[pair / size] >= 0 || taken[pair % size]) continue;
+      order[pair / size] = pair % size;
+      taken[pair % size] = true;
+    }
   }
-  return order;
+  return orders;
 }
 
 }  // namespace jaxjd

@@ -20,28 +20,37 @@ class PackedStack {
 
  public:
   // With odd N there is a row of zeros, which the resting row of a round is paired with.
-  PackedStack(Team& team, const Set<T>& set)
-      : team_(team), seats_(round_up(set.size(), 2)), weights_(1, set.count()) {
-    const Index size = set.size(), packs = round_up(set.count(), kLanes<T>) / kLanes<T>;
+  PackedStack(Team& team, Index size, Index count)
+      : team_(team), seats_(round_up(size, 2)), weights_(1, count) {
+    const Index packs = round_up(count, kLanes<T>) / kLanes<T>;
     const Index entries = checked_product(seats_, seats_ + 1) / 2;
     work_ = kWorkPerEntry * work_of<T>(entries, packs, kLanes<T>);
     // Each thread keeps its own range of k. The arithmetic does not depend on where they are cut.
     const Index number = std::clamp<Index>(team.size_for(work_), 1, std::max<Index>(packs / 2, 1));
-    const ConstView<T> stack = set.stack();
     for (Index part = 0; part < number; ++part) {
-      const Index first = packs * part / number * kLanes<T>,
-                  last = packs * (part + 1) / number * kLanes<T>;
-      const View<T> view = parts_.emplace_back(entries, last - first);
-      upcoming_.emplace_back(3 * seats_ / 2, last - first);
-      for (Index k = first; k < last; ++k) {
+      const Index width = (packs * (part + 1) / number - packs * part / number) * kLanes<T>;
+      parts_.emplace_back(entries, width);
+      upcoming_.emplace_back(3 * seats_ / 2, width);
+    }
+  }
+
+  // Takes the `fresh` problems from the set.
+  void load(Mask<T> fresh, const Set<T>& set) {
+    Matrix<T> member(set.size(), set.size());
+    Index k = 0;
+    for (const View<T> part : parts_) {
+      for (Index lane = 0; lane < part.cols; ++lane, ++k) {
         // Spare lanes repeat a matrix, with no weight.
-        const ConstView<T> member = stack.member(std::min(k, set.count() - 1));
-        for (Index i = 0; i < size; ++i) {
-          for (Index j = 0; j <= i; ++j) view.set(entry(i, j), k - first, member.at(i, j));
+        if (k < set.count()) set.read_member(k, member);
+        for (Index i = 0; i < seats_; ++i) {
+          for (Index j = 0; j <= i; ++j) {
+            const T value = i < member.rows() ? member.at(i, j) : T{};
+            part.set(entry(i, j), lane, where(fresh, value, part.at(entry(i, j), lane)));
+          }
         }
       }
     }
-    for (Index k = 0; k < set.count(); ++k) weights_.set(0, k, static_cast<R>(set.weights[k]));
+    for (k = 0; k < set.count(); ++k) weights_.set(0, k, static_cast<R>(set.weights[k]));
   }
 
   // Calls `visit(k, w, D[i, i], D[j, j], D[i, j])` for the packs that start at each k.

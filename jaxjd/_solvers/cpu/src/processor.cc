@@ -19,7 +19,8 @@ bool has([[maybe_unused]] unsigned state) {
   // NOLINTNEXTLINE(portability-no-assembler): the intrinsic would need a flag of the compiler.
   __asm__("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
   if ((a & state) != state || __get_cpuid_count(7, 0, &a, &b, &c, &d) == 0) return false;
-  return (b & (state == kAvxState ? bit_AVX2 : bit_AVX512F)) != 0;
+  const unsigned wanted = bit_AVX2 | (state == kAvxState ? 0 : bit_AVX512F | bit_AVX512DQ);
+  return (b & wanted) == wanted;
 #else
   return false;
 #endif
@@ -29,9 +30,6 @@ bool has([[maybe_unused]] unsigned state) {
 
 bool has_avx2() { return has(kAvxState); }
 
-bool has_avx512() {
-  static const bool kFound = has(kAvx512State);
-  return kFound;
-}
+bool has_avx512() { return has(kAvx512State); }
 
 }  // namespace jaxjd

@@ -1,5 +1,7 @@
-// Matrix products. A complex one is four real ones.
+// Matrix products.
 #pragma once
+
+#include <mutex>
 
 #include "matrix.h"
 #include "team.h"
@@ -24,11 +26,18 @@ template <class R>
 void multiply_real(const ConstView<R>& a, Left left, const ConstView<R>& b, const View<R>& c,
                    Into into);
 
+// The product of wide numbers, which may be complex.
+template <class T>
+void multiply_wide(const ConstView<T>& a, Left left, const ConstView<T>& b, const View<T>& c,
+                   Into into);
+
 // Puts `A B`, or `A* B`, into `C`, which must not overlap them.
 template <class T>
 void multiply(const Input<T>& a, Left left, const Input<T>& b, const View<T>& c,
               Into into = Into::kReplace) {
-  if constexpr (kIsComplex<T>) {
+  if constexpr (kIsWide<T>) {
+    multiply_wide<T>(a, left, b, c, into);
+  } else if constexpr (kIsComplex<T>) {
     const bool opposite = (into == Into::kSubtract) != (left == Left::kAdjoint);
     multiply_real(a.real_part(), left, b.real_part(), c.real_part(), into);
     multiply_real(a.real_part(), left, b.imaginary_part(), c.imaginary_part(), into);
@@ -79,15 +88,32 @@ void in_parts(Team& team, Index count, double work, Visit visit) {
            [&](Index part) { visit(count * part / parts, count * (part + 1) / parts); });
 }
 
+// Returns whether `holds(first, last)` is true of all those parts.
+template <class T, class Test>
+Mask<T> in_all_parts(Team& team, Index count, double work, Test holds) {
+  Mask<T> all_hold = true;
+  std::mutex mutex;
+  in_parts(team, count, work, [&](Index first, Index last) {
+    const Mask<T> these_hold = holds(first, last);
+    const std::scoped_lock lock(mutex);
+    all_hold = all_hold && these_hold;
+  });
+  return all_hold;
+}
+
 // Copies the adjoint of the strict upper triangle into the lower one. `spare` has the same shape.
 template <class T>
 void mirror_upper(View<T> matrix, View<T> spare) {
-  adjoint<T>(matrix, spare);
+  if constexpr (!kIsWide<T>) adjoint<T>(matrix, spare);
+  const auto mirrored = [&](Index i, Index j) {
+    if constexpr (kIsWide<T>) return conj(matrix.at(j, i));
+    else return spare.load(i, j);
+  };
   for (Index i = 0; i < matrix.rows; ++i) {
     const Index edge = i / kLanes<T> * kLanes<T>;
-    for (Index j = 0; j < edge; j += kLanes<T>) matrix.store(i, j, spare.load(i, j));
+    for (Index j = 0; j < edge; j += kLanes<T>) matrix.store(i, j, mirrored(i, j));
     // On the diagonal both halves are known, and their mean makes its entries real.
-    matrix.store(i, edge, (matrix.load(i, edge) + spare.load(i, edge)) * Real<T>(0.5));
+    matrix.store(i, edge, (matrix.load(i, edge) + mirrored(i, edge)) * Real<T>(0.5));
   }
 }
 
@@ -98,8 +124,10 @@ enum class Symmetry : std::uint8_t { kNone, kHermitian };
 template <class T, class Visit>
 void each_congruence(Team& team, Input<T> stack, Input<T> columns, Symmetry symmetry, Visit visit) {
   const Index size = columns.cols;
+  // The height of a tile of the product.
+  constexpr Index kLowestBand = !kIsWide<T> ? 8 : kIsComplex<T> ? 2 : 4;
   const Index band =
-      symmetry == Symmetry::kNone ? size : round_up(std::max<Index>(8, size / 8), kLanes<T>);
+      symmetry == Symmetry::kNone ? size : round_up(std::max(kLowestBand, size / 8), kLanes<T>);
   in_parts(team, stack.members(), 2 * work_of<T>(stack.rows, stack.cols, size),
            [&](Index first, Index last) {
              Matrix<T> image(stack.cols, size), result(size, size);

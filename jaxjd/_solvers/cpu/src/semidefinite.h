@@ -42,13 +42,16 @@ class Semidefinite final : public Kind<T> {
     return starts::factored_start<T>(team_, factors_, problem_.weights, is_rough());
   }
 
-  Outcome<T> search(Matrix<T> start, Limits limits) override {
+  bool takes(Stage stage) const override {
+    return is_rough() ? stage == Stage::kRough : Kind<T>::takes(stage);
+  }
+
+  Limits<T> limits_of(Stage stage, Limits<T> limits) const override {
     constexpr double kSingleTol = 1e-5;
     limits.slack = method_.slack;
     limits.least_value = 0.5 * mean_logdet();
-    if (!is_rough()) return this->in_two_stages(std::move(start), limits);
-    limits.tol = kSingleTol;
-    return this->rough_stage(std::move(start), limits);
+    if (is_rough()) limits.tol = kSingleTol;
+    return Kind<T>::limits_of(stage, limits);
   }
 
   double measure(Input<T> columns, View<T> diagonals) override {
@@ -75,7 +78,6 @@ class Semidefinite final : public Kind<T> {
     return 0.5 * (value - mean_logdet());
   }
 
- protected:
   std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const override {
     using S = Single<T>;
     auto factors = product<S>(team_, copy_as<S, T>(factors_), copy_as<S, T>(columns));
@@ -87,6 +89,7 @@ class Semidefinite final : public Kind<T> {
                                             problem_.weights);
   }
 
+ protected:
   Index entries() const override { return factors_.rows() * factors_.cols(); }
 
  private:

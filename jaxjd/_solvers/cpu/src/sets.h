@@ -8,18 +8,18 @@ namespace jaxjd {
 
 // The slopes `2 dφ/dd` of one matrix, apart from a factor for each component.
 template <class Vector>
-inline Vector local_slopes(Loss loss, double weight, Vector diagonals, Index valid) {
-  const auto rounded = static_cast<Lane<Vector>>(weight);
+inline Vector local_slopes(Loss loss, Scalar<Vector> weight, Vector diagonals, Index valid) {
+  const auto rounded = splat<Vector>(weight);
   return first_lanes(valid, loss == Loss::kLogDet ? rounded / diagonals : rounded * diagonals, 0);
 }
 
 template <class T>
 class Set {
  public:
-  // All positive, with a sum of 1.
-  std::vector<double> weights;
+  // Those of `Problem`.
+  Scalars<T> weights;
 
-  explicit Set(std::vector<double> shares) : weights(std::move(shares)) {}
+  explicit Set(Scalars<T> shares) : weights(std::move(shares)) {}
   Set(const Set&) = delete;
   Set& operator=(const Set&) = delete;
   Set(Set&&) = delete;
@@ -37,8 +37,8 @@ class Set {
   // Returns the stack of exactly Hermitian `D_k`.
   virtual Matrix<T> stack_at(Team& team, Input<T> columns) const = 0;
 
-  // Returns the matrices as a stack, which only a dense set holds.
-  virtual ConstView<T> stack() const { return {}; }
+  // Writes `C_k`. Only sweeps ask for that, and they take no factored set.
+  virtual void read_member(Index /*k*/, View<T> /*matrix*/) const {}
 };
 
 // Returns `sum_n Re(conj(left_n) right_n)` over the rows, for the pack at column j.
@@ -57,11 +57,12 @@ inline RealPack<T> column_products(const Input<T>& left, const Input<T>& right, 
 template <class T>
 class DenseSet final : public Set<T> {
  public:
-  DenseSet(Matrix<T> stack, std::vector<double> shares)
+  DenseSet(Matrix<T> stack, Scalars<T> shares)
       : Set<T>(std::move(shares)), stack_(std::move(stack)) {}
 
   Index size() const override { return stack_.cols(); }
-  ConstView<T> stack() const override { return stack_; }
+  void read_member(Index k, View<T> matrix) const override { copy<T, T>(stack_.member(k), matrix); }
+  ConstView<T> stack() const { return stack_; }
   View<T> entries() { return stack_; }
 
   // Each `C_k X` is used up while it is still in the cache, so a step reads the set only once.
@@ -139,7 +140,7 @@ class DenseSet final : public Set<T> {
   // Turns `Count` consecutive products into their diagonals and their share of the total. Taking
   // two at once saves loads, and inlining would run out of registers.
   template <Index Count>
-  [[gnu::noinline]] static void use_up(Loss loss, const double* weights, Input<T> columns,
+  [[gnu::noinline]] static void use_up(Loss loss, const Scalar<T>* weights, Input<T> columns,
                                        Input<T> products, View<Real<T>> diagonals, View<T> total) {
     const Index size = columns.rows;
     for (Index j = 0; j < columns.cols; j += kLanes<T>) {
@@ -224,14 +225,19 @@ class FactoredSet final : public Set<T> {
 // Subtracts the multiple of the identity that the median diagonal entry gives, and returns it.
 template <class T>
 T remove_common_level(View<T> matrix) {
-  std::vector<double> entries(matrix.rows);
+  const Index size = matrix.rows;
+  Matrix<Real<T>> entries(1, size);
+  // It is the least entry that at least half of all do not exceed.
   const auto median = [&](auto part) {
-    for (Index i = 0; i < matrix.rows; ++i) entries[i] = part(matrix.at(i, i));
-    if (std::any_of(entries.begin(), entries.end(), [](double x) { return std::isnan(x); }))
-      return kNaN;
-    const auto middle = entries.begin() + (matrix.rows - 1) / 2;
-    std::nth_element(entries.begin(), middle, entries.end());
-    return *middle;
+    for (Index i = 0; i < size; ++i) entries.set(0, i, part(matrix.at(i, i)));
+    RealPack<T> negated = splat<RealPack<T>>(-kInfinity);
+    for (Index j = 0; j < size; j += kLanes<T>) {
+      const RealPack<T> own = first_lanes(size - j, entries.load(0, j), kInfinity);
+      RealPack<T> count{};
+      for (Index i = 0; i < size; ++i) count = where(entries.at(0, i) <= own, count + 1, count);
+      negated = where(count + count >= static_cast<Float<T>>(size), larger(-own, negated), negated);
+    }
+    return -largest_lane(negated);
   };
   const T level = number<T>(median(real<T>), kIsComplex<T> ? median(imag<T>) : 0);
   add_to_diagonal<T>(matrix, -level);

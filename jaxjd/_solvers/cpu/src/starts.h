@@ -24,8 +24,8 @@ Matrix<T> probe(Index size) {
 
 // Returns the inner product of `dual` with each matrix of a stack.
 template <class T>
-std::vector<double> responses_to(Input<T> dual, Input<T> stack) {
-  std::vector<double> responses(stack.members());
+Scalars<T> responses_to(Input<T> dual, Input<T> stack) {
+  Scalars<T> responses(stack.members());
   for (Index k = 0; k < stack.members(); ++k) responses[k] = inner<T>(stack.member(k), dual);
   return responses;
 }
@@ -43,9 +43,9 @@ Matrix<T> rising_eigenvectors(Matrix<T> matrix, bool roughly = false) {
 }
 
 template <class T>
-Matrix<T> orthogonal_start(Team& team, Input<T> stack, const std::vector<double>& weights) {
-  std::vector<double> shares = responses_to<T>(outer_square<T>(team, probe<T>(stack.cols)), stack);
-  for (Index k = 0; k < stack.members(); ++k) shares[k] *= weights[k];
+Matrix<T> orthogonal_start(Team& team, Input<T> stack, const Scalars<T>& weights) {
+  Scalars<T> shares = responses_to<T>(outer_square<T>(team, probe<T>(stack.cols)), stack);
+  for (Index k = 0; k < stack.members(); ++k) shares[k] = shares[k] * weights[k];
   Matrix<T> blend = weighted_sum<T>(weights, stack);
   const Matrix<T> arbitrary = weighted_sum<T>(shares, stack);
   scale<T>(blend, 1 / magnitude<T>(blend));
@@ -55,34 +55,35 @@ Matrix<T> orthogonal_start(Team& team, Input<T> stack, const std::vector<double>
 
 // An arbitrary combination of the whitened matrices, with their mean cancelled and a faint ramp.
 template <class T>
-Matrix<T> contrast_of(Team& team, Input<T> stack, const std::vector<double>& weights,
-                      Input<T> whitener, double eps) {
+Matrix<T> contrast_of(Team& team, Input<T> stack, const Scalars<T>& weights, Input<T> whitener,
+                      double eps) {
   const Index size = stack.cols;
   Matrix<T> traceless = outer_square<T>(team, probe<T>(size));
   add_to_diagonal<T>(traceless, number<T>(-1 / static_cast<double>(size)));
-  std::vector<double> shares =
+  Scalars<T> shares =
       responses_to<T>(congruence<T>(team, traceless, adjoint_of<T>(whitener)), stack);
-  double largest = std::sqrt(eps);
-  for (const double share : shares) largest = std::max(largest, std::abs(share));
-  for (Index k = 0; k < stack.members(); ++k) shares[k] *= weights[k] / largest;
+  Scalar<T> largest = std::sqrt(eps);
+  for (const Scalar<T>& share : shares) largest = larger(absolute(share), largest);
+  for (Index k = 0; k < stack.members(); ++k) shares[k] = shares[k] * (weights[k] / largest);
   Matrix<T> contrast = congruence<T>(team, weighted_sum<T>(shares, stack), whitener);
-  const double rise = std::max(magnitude<T>(contrast), kTieBreak) * std::sqrt(eps) /
-                      static_cast<double>(std::max<Index>(size - 1, 1));
+  const Scalar<T> rise = larger(magnitude<T>(contrast), kTieBreak) * std::sqrt(eps) /
+                         static_cast<double>(std::max<Index>(size - 1, 1));
   for (Index i = 0; i < size; ++i)
     contrast.set(i, i, contrast.at(i, i) + number<T>(rise * static_cast<double>(i)));
   return contrast;
 }
 
 template <class T>
-Matrix<T> whitened_start(Team& team, Input<T> stack, const std::vector<double>& weights,
-                         Input<T> reference, double eps) {
+Matrix<T> whitened_start(Team& team, Input<T> stack, const Scalars<T>& weights, Input<T> reference,
+                         double eps) {
   const Matrix<T> whitener = whitener_of<T>(reference);
   Matrix<T> contrast;
   if (stack.members() == 2) {
     const Matrix<T> pair = congruence<T>(team, stack, whitener);
-    const bool first =
+    const Mask<T> first =
         weights[0] * magnitude<T>(pair.member(0)) < weights[1] * magnitude<T>(pair.member(1));
-    contrast = copy_of<T>(pair.member(first ? 0 : 1));
+    contrast = copy_of<T>(pair.member(1));
+    copy_where<T>(first, pair.member(0), contrast);
   } else {
     contrast = contrast_of<T>(team, stack, weights, whitener, eps);
   }

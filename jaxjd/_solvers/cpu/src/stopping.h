@@ -7,26 +7,29 @@
 namespace jaxjd {
 
 // With a `slack` above zero, `least_value` is the value of the objective at a loss of zero.
-struct Limits {
-  double tol;
-  Index max_steps;
-  Index steps_taken = 0;
+template <class S>
+struct LimitsIn {
+  S tol = 0, max_steps = 0, steps_taken = 0;
   double slack = 0, least_value = 0;
 };
+template <class T>
+using Limits = LimitsIn<Scalar<T>>;
+
+// A status as a number, since a mask chooses only among numbers.
+constexpr double code(Status status) { return static_cast<double>(status); }
 
 // Here a point is `X = B*`, with the filters in columns, so that each lane is one component.
 template <class T>
 struct Outcome {
   Matrix<T> columns;
-  Index num_steps;
-  Status status;
+  Scalar<T> num_steps = 0, status = 0;
 };
 
 constexpr double kDefaultTol = 1e-7;
 
 // The stage in single precision is the rough one.
 template <class T>
-constexpr bool kIsRough = sizeof(Real<T>) == sizeof(float);
+constexpr bool kIsRough = std::is_same_v<Float<T>, float>;
 
 // The error up to which a solver that rounding has stopped counts as converged.
 template <class T>
@@ -35,47 +38,74 @@ constexpr double kResolution = kIsRough<T> ? 4e-5 : 2e-6;
 template <class T>
 struct Progress {
   static constexpr double kQuadraticGain = 0.02, kLeastGain = 0.9, kRounding = 4 * kEpsilon<T>;
-  static constexpr Index kPatience = kIsRough<T> ? 8 : 30;
+  static constexpr double kPatience = kIsRough<T> ? 8 : 30;
 
-  Limits limits;
+  using S = Scalar<T>;
+
+  Limits<T> limits;
   double brisk_steps = 10;
-  // The first pass evaluates the start, and is no step.
-  Index num_steps = limits.steps_taken - 1, idle_steps = 0;
-  double error = kInfinity, least_error = kInfinity, least_value = kInfinity;
-  bool met = false, done = false;
+  S num_steps = 0, idle_steps = 0, error = 0, least_error = 0, least_value = 0;
+  Mask<T> met = false, done = false;
+
+  // The first pass over a `fresh` problem evaluates its start, and is no step.
+  void begin(Mask<T> fresh) {
+    num_steps = where(fresh, limits.steps_taken - 1, num_steps);
+    idle_steps = where(fresh, 0, idle_steps);
+    for (S* so_far : {&error, &least_error, &least_value})
+      *so_far = where(fresh, kInfinity, *so_far);
+    met = met && !fresh;
+  }
 
   // A slow iteration has further to go than its error says.
-  double target() const {
-    const double slowness = std::max(static_cast<double>(num_steps + 1) / brisk_steps, 1.0);
-    return std::max(limits.tol / slowness, std::min(limits.tol, kDefaultTol));
+  S target() const {
+    const S slowness = larger((num_steps + 1) / brisk_steps, 1.0);
+    return larger(limits.tol / slowness, smaller(limits.tol, kDefaultTol));
   }
 
   // Only a plain Newton step shows whether convergence is quadratic. After any other step that
   // meets `tol`, one more is taken to find out.
-  void update(double new_error, double value, bool after_newton_step, bool enough = false) {
-    const bool meets = new_error <= target();
-    const bool gaining = new_error < kQuadraticGain * error || !(met || after_newton_step);
-    const bool polishing = !kIsRough<T> && gaining && new_error > kRounding;
-    const bool improved = new_error < kLeastGain * least_error;
-    const bool descended = value < least_value - kRounding * (1 + std::abs(value));
-    idle_steps = descended || improved ? 0 : idle_steps + 1;
-    if (improved || meets) least_error = new_error;
-    if (descended) least_value = value;
+  void update(S new_error, S value, Mask<T> after_newton_step, Mask<T> enough = false) {
+    const Mask<T> meets = new_error <= target();
+    const Mask<T> gaining = new_error < kQuadraticGain * error || !(met || after_newton_step);
+    const Mask<T> polishing = !kIsRough<T> && gaining && new_error > kRounding;
+    const Mask<T> improved = new_error < kLeastGain * least_error;
+    const Mask<T> descended = value < least_value - kRounding * (1 + absolute(value));
+    idle_steps = where(descended || improved, 0, idle_steps + 1);
+    least_error = where(improved || meets, new_error, least_error);
+    least_value = where(descended, value, least_value);
     error = new_error;
     met = meets || enough;
-    done = (meets && !polishing) || enough || idle_steps >= kPatience || std::isnan(error);
-    note_step(++num_steps, error);
+    done = (meets && !polishing) || enough || idle_steps >= kPatience || is_nan(error);
+    num_steps += 1;
+    note_step(static_cast<Index>(of_problem(num_steps, 0)), of_problem(error, 0));
   }
 
-  bool has_work_left() const { return !done && num_steps < limits.max_steps; }
+  Mask<T> has_work_left() const { return !done && num_steps < limits.max_steps; }
 
   Outcome<T> outcome(Matrix<T> columns) const {
-    const bool stalled = idle_steps >= kPatience;
-    Status status = stalled ? Status::kStalled : Status::kMaxSteps;
-    if (met || (stalled && error <= kResolution<T>)) status = Status::kConverged;
-    if (std::isnan(error)) status = Status::kBreakdown;
-    return {std::move(columns), num_steps, status};
+    const Mask<T> stalled = idle_steps >= kPatience;
+    S status = where(stalled, code(Status::kStalled), code(Status::kMaxSteps));
+    status = where(met || (stalled && error <= kResolution<T>), code(Status::kConverged), status);
+    return {std::move(columns), num_steps, where(is_nan(error), code(Status::kBreakdown), status)};
   }
+};
+
+// An iteration from the identity, one pass at a time. Between two passes, the set and the limits
+// of some problems may be replaced. These are then `fresh`, as all are in the first pass.
+template <class T>
+class Search {
+ public:
+  Progress<T> progress;
+
+  Search() = default;
+  Search(const Search&) = delete;
+  Search& operator=(const Search&) = delete;
+  Search(Search&&) = delete;
+  Search& operator=(Search&&) = delete;
+  virtual ~Search() = default;
+
+  virtual void pass(Mask<T> fresh) = 0;
+  virtual Outcome<T> outcome() const = 0;
 };
 
 }  // namespace jaxjd

@@ -86,7 +86,7 @@ void evaluate(Criterion<T>& criterion, const PackedStack<T>& stack, View<Real<T>
               even = criterion.orthogonal ? T{} : sum_lanes(hermitian) * R(0.5);
       point.gradient.set(j, i, even + odd);
       point.gradient.set(i, j, conj(even - odd) * reciprocal);
-      const R value = R(0.5) * std::abs(sum_lanes(values)) * (criterion.orthogonal ? weight : 1);
+      const R value = R(0.5) * absolute(sum_lanes(values)) * (criterion.orthogonal ? weight : 1);
       curvature.skew.set(i, j, value);
       curvature.skew.set(j, i, value);
     }
@@ -94,19 +94,39 @@ void evaluate(Criterion<T>& criterion, const PackedStack<T>& stack, View<Real<T>
 }
 
 template <class T>
-Outcome<T> iterate(Criterion<T>& criterion, const Limits& limits, Iteration rule) {
-  PackedStack<T> stack(criterion.team, criterion.set);
-  pham::Rule<T> pham_rule(criterion.size);
-  Matrix<T> rows = identity<T>(criterion.size);
-  Matrix<Real<T>> profiles(criterion.size, criterion.set.count());
-  Evaluation<T> point(criterion.size, criterion.orthogonal);
-  Progress<T> progress{limits};
-  for (;;) {
-    evaluate(criterion, stack, profiles, point);
-    progress.update(point.curvature.assess(point.gradient), point.value, true);
-    if (!progress.has_work_left()) return progress.outcome(adjoint_of<T>(rows));
-    sweep<T>(rule, pham_rule, stack, rows);
+class Search final : public jaxjd::Search<T> {
+ public:
+  using jaxjd::Search<T>::progress;
+
+  Search(Criterion<T>& criterion, Iteration rule)
+      : criterion_(criterion),
+        rule_(rule),
+        stack_(criterion.team, criterion.size, criterion.set.count()),
+        pham_rule_(criterion.size),
+        origin_(identity<T>(criterion.size)),
+        rows_(criterion.size, criterion.size),
+        profiles_(criterion.size, criterion.set.count()),
+        point_(criterion.size, criterion.orthogonal) {}
+
+  void pass(Mask<T> fresh) override {
+    if (!all(fresh)) sweep<T>(rule_, pham_rule_, stack_, rows_);
+    if (any(fresh)) stack_.load(fresh, criterion_.set);
+    copy_where<T>(fresh, origin_, rows_);
+    evaluate<T>(criterion_, stack_, profiles_, point_);
+    progress.begin(fresh);
+    progress.update(point_.curvature.assess(point_.gradient), point_.value, true);
   }
-}
+
+  Outcome<T> outcome() const override { return progress.outcome(adjoint_of<T>(rows_)); }
+
+ private:
+  Criterion<T>& criterion_;
+  Iteration rule_;
+  PackedStack<T> stack_;
+  pham::Rule<T> pham_rule_;
+  Matrix<T> origin_, rows_;
+  Matrix<Real<T>> profiles_;
+  Evaluation<T> point_;
+};
 
 }  // namespace jaxjd::sweeps

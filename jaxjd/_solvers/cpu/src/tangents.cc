@@ -27,7 +27,7 @@ class PullBack {
         cotangents_(cotangents),
         size_(method.size),
         sides_(kIsComplex<T> && method.kind == KindCode::kSquare ? 2 : 1),
-        scan_(scan_problem<T>(team, method, inputs)),
+        scan_(scan_problem<T>(team, method, {inputs})),
         stack_(scan_.problem.stack),
         rows_(read_matrix<T>(solution.diagonalizer, size_, size_)),
         mixing_(read_matrix<T>(solution.mixing, size_, size_)),
@@ -171,7 +171,7 @@ class PullBack {
     for (Index i = 0; i < size_; ++i)
       add_row<T>(rows_, i, number<T>(real(gradient.at(i, i))), result, i);
     if constexpr (kIsComplex<T>) {
-      const Matrix<T> references = phase_references<T>(method_, inputs_, rows_);
+      const Matrix<T> references = phase_references<T>(method_, {inputs_}, rows_);
       for (Index i = 0; i < size_; ++i) {
         const double overlap = inner<T>(references.band(i, 1), rows_.band(i, 1));
         if (overlap > 0)

@@ -48,6 +48,17 @@ struct Window {
     if constexpr (kIsComplex<T>) im[offset(i, j)] = value.im;
   }
 
+  // The same for one of the problems that a wide entry holds.
+  OfOneProblem<T> at(Index i, Index j, Index problem) const {
+    if constexpr (kIsComplex<T>) return {lanes(re, i, j)[problem], lanes(im, i, j)[problem]};
+    else return lanes(re, i, j)[problem];
+  }
+
+  void set(Index i, Index j, Index problem, OfOneProblem<T> value) const {
+    lanes(re, i, j)[problem] = real(value);
+    if constexpr (kIsComplex<T>) lanes(im, i, j)[problem] = value.im;
+  }
+
   // The pack of row i that starts at column j.
   Pack<T> load(Index i, Index j) const {
     if constexpr (kIsComplex<T>) return {pack(re, i, j), pack(im, i, j)};
@@ -96,7 +107,7 @@ struct Window {
     for (Index i = 0; kChecked && i < rows; ++i) {
       for (Index j = cols; j % kLanes<T> != 0; ++j) {
         const Index place = i * stride + j;
-        check(!(std::abs(re[place]) > 0) && !(kIsComplex<T> && std::abs(im[place]) > 0),
+        check(!any(absolute(re[place]) > 0) && !(kIsComplex<T> && any(absolute(im[place]) > 0)),
               "the padding holds zeros");
       }
     }
@@ -108,9 +119,14 @@ struct Window {
     return i * stride + j;
   }
 
+  auto* lanes(Part* plane, Index i, Index j) const {
+    using Target = std::conditional_t<std::is_const_v<Part>, const Float<T>, Float<T>>;
+    return reinterpret_cast<Target*>(plane + offset(i, j));
+  }
+
   auto& pack(Part* plane, Index i, Index j) const {
     Part* const first = plane + offset(i, j);
-    check(reinterpret_cast<std::uintptr_t>(first) % kVectorBytes == 0, "a pack is aligned");
+    check(reinterpret_cast<std::uintptr_t>(first) % sizeof(RealPack<T>) == 0, "a pack is aligned");
     if constexpr (std::is_const_v<Part>) return *reinterpret_cast<const RealPack<T>*>(first);
     else return *reinterpret_cast<RealPack<T>*>(first);
   }

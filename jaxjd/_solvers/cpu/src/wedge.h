@@ -8,10 +8,10 @@ namespace jaxjd::wedge {
 
 constexpr double kMaxStep = 0.4, kShrink = 0.6, kGrow = 1.1, kLeastDamping = 0.02,
                  kMostMomentum = 0.7;
-constexpr Index kMostRoughSteps = 500;
+constexpr double kMostRoughSteps = 500;
 
 template <class T>
-Outcome<T> iterate(Criterion<T>& criterion, Limits limits, Iteration variant) {
+Outcome<T> iterate(Criterion<T>& criterion, Limits<T> limits, Iteration variant) {
   const Index size = criterion.size;
   if (kIsRough<T>) limits.max_steps = std::min(limits.max_steps, kMostRoughSteps);
   Matrix<T> columns = identity<T>(size), best = identity<T>(size), next(size, size),
@@ -21,6 +21,7 @@ Outcome<T> iterate(Criterion<T>& criterion, Limits limits, Iteration variant) {
   Mover<T> mover(criterion.team, size);
   constexpr double kBriskSteps = 3;
   Progress<T> progress{limits, kBriskSteps};
+  progress.begin(true);
   for (double damping = 1;;) {
     criterion.evaluate(columns, point, progress.num_steps < limits.steps_taken);
     const Curvature<T>& curvature = point.curvature;
