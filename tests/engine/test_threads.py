@@ -45,8 +45,9 @@ def test_the_number_of_threads_changes_no_bit():
 
 
 @pytest.mark.parametrize("name", ["logdet", "pham", "jade", "uwedge", "jadoc"])
-@pytest.mark.parametrize(("members", "count", "size"), [(70, 6, 5), (3, 40, 37)])
+@pytest.mark.parametrize(("members", "count", "size"), [(70, 6, 13), (3, 40, 37)])
 def test_the_batch_changes_no_bit(name, members, count, size):
+    """These sets are too large for the lanes, whose own tests are in test_lanes.py."""
     batch = np.array([noisy_set(seed, count, size) for seed in range(members)])
     together = SOLVERS[name](batch)
     for index in (0, members - 1):

@@ -15,13 +15,13 @@ void with_dtype(Numbers numbers, Visit visit) {
   if (!numbers.complex && !numbers.single) visit(static_cast<double*>(numbers.data));
 }
 
-// Fills one problem of `matrix` from the entries that start at `offset`.
+// Fills `matrix` from the entries that start at `offset`.
 template <class T>
-void read(Numbers numbers, Index offset, View<T> matrix, Index problem = 0) {
+void read(Numbers numbers, Index offset, View<T> matrix) {
   with_dtype(numbers, [&](const auto* entries) {
     for (Index i = 0; i < matrix.rows; ++i) {
       for (Index j = 0; j < matrix.cols; ++j)
-        matrix.set(i, j, problem, convert<OfOneProblem<T>>(entries[offset + i * matrix.cols + j]));
+        matrix.set(i, j, convert<T>(entries[offset + i * matrix.cols + j]));
     }
   });
 }
@@ -30,8 +30,18 @@ void read(Numbers numbers, Index offset, View<T> matrix, Index problem = 0) {
 template <class T>
 void read(const PerProblem<T, Inputs>& inputs, Numbers Inputs::* array, Index offset,
           View<T> matrix) {
-  for (Index problem = 0; problem < kProblems<T>; ++problem)
-    read<T>(inputs[problem].*array, offset, matrix, problem);
+  with_dtype(inputs[0].*array, [&, matrix](const auto* first) {
+    PerProblem<T, decltype(first)> entries{};
+    for (Index problem = 0; problem < kProblems<T>; ++problem)
+      entries[problem] = static_cast<decltype(first)>((inputs[problem].*array).data) + offset;
+    for (Index i = 0, at = 0; i < matrix.rows; ++i) {
+      for (Index j = 0; j < matrix.cols; ++j, ++at) {
+        matrix.set(i, j,
+                   number<T>(gather<T>([&](Index one) { return real(entries[one][at]); }),
+                             gather<T>([&](Index one) { return imag(entries[one][at]); })));
+      }
+    }
+  });
 }
 
 template <class T>

@@ -172,6 +172,7 @@ inline void set_problem(double& x, Index /*problem*/, double value) { x = value;
 template <class T, class Value>
 inline Scalar<T> gather(Value value) {
   Scalar<T> result{};
+#pragma GCC unroll 16
   for (Index problem = 0; problem < kProblems<T>; ++problem)
     set_problem(result, problem, static_cast<double>(value(problem)));
   return result;

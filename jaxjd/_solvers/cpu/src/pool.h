@@ -27,7 +27,9 @@ struct Group {
 
 template <class To, class From>
 void copy_problem(Input<From> from, Index source, View<To> to, Index target) {
+  flatten<From>(from, to);
   for (Index i = 0; i < to.rows; ++i) {
+#pragma GCC unroll 4
     for (Index j = 0; j < to.cols; ++j)
       to.set(i, j, target, convert<OfOneProblem<To>>(from.at(i, j, source)));
   }
