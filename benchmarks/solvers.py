@@ -1,8 +1,8 @@
 """The solvers against other libraries, on the same input.
 
-Run `python -m benchmarks.solvers [logdet] [batches] [pham] [orthogonal] [uwedge] [jadoc] [first]`,
-with the `bench` extra installed. Each figure is the median over five seeds, through the public call
-on NumPy input.
+Run `python -m benchmarks.solvers [logdet] [batches] [lanes] [pham] [orthogonal] [uwedge] [jadoc]
+[first]`, with the `bench` extra installed. Each figure is the median over five seeds, through the
+public call.
 """
 
 import functools
@@ -110,6 +110,28 @@ def batches() -> None:
     )
 
 
+def lanes() -> None:
+    """A batch against its members one by one, which `lax.map` hands to the engine in turn."""
+    header("1000 problems", "as a batch, µs each", "one by one, µs each", "speed-up")
+    together = jax.jit(jaxjd.diagonalize)
+    apart = jax.jit(functools.partial(jax.lax.map, jaxjd.diagonalize))
+    for dtype, size in [
+        (float, 2),
+        (float, 4),
+        (float, 8),
+        (float, 12),
+        (complex, 2),
+        (complex, 4),
+    ]:
+        sets = map(jax.device_put, mixed_batches(1000, 10, size, dtype))
+        times = 1e3 * np.array(
+            [[timed(way, one, budget=0.2).seconds for way in (together, apart)] for one in sets]
+        )
+        cells = (f"{one:.1f}" for one in np.median(times, 0))
+        ratio = np.median(times[:, 1] / times[:, 0])
+        row([f"{'complex ' * (dtype is complex)}mixed(10, {size})", *cells, f"{ratio:.1f}×"])
+
+
 def pham() -> None:
     start_table("loss")
     for shape in [(10, 8), (20, 32), (100, 40), (50, 64)]:
@@ -174,6 +196,7 @@ if __name__ == "__main__":
     main(
         logdet=log_determinant,
         batches=batches,
+        lanes=lanes,
         pham=pham,
         orthogonal=orthogonal,
         uwedge=uwedge,

@@ -4,23 +4,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import take_current_trace
+from jax.extend import core
 
 from jaxjd._arguments.arrays import AnyArray
 
-
-def _type_of_trace() -> type:
-    with take_current_trace() as trace:
-        return type(trace)
-
+# JAX 0.9 has this function in its old place. Of no arrays, it returns the trace that is under way.
+_find_top_trace = getattr(core, "find_top_trace", None) or jax.core.find_top_trace  # type: ignore[attr-defined, unused-ignore]
 
 with jax.core.eval_context():
-    _PLAIN_TRACE = _type_of_trace()
+    _PLAIN_TRACE = type(_find_top_trace(()))
 
 
 def is_plain_call() -> bool:
     """Return whether no transformation of JAX, such as `jit` or `grad`, is under way."""
-    return _type_of_trace() is _PLAIN_TRACE
+    return type(_find_top_trace(())) is _PLAIN_TRACE
 
 
 def would_be_rounded(array: AnyArray) -> bool:

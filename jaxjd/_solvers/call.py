@@ -1,6 +1,7 @@
 """The host's part of a call: reading the arguments, and reporting a failure."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.memory import require_memory
-from jaxjd._arguments.precision import would_be_rounded
+from jaxjd._arguments.precision import is_plain_call, would_be_rounded
 from jaxjd._parallel.sharding import across_devices, sharding_of
 from jaxjd._solution import Solution
 from jaxjd._solvers import layer
@@ -21,7 +22,7 @@ from jaxjd._solvers.contracts import Inputs, Method
 from jaxjd._solvers.cpu import lowering
 from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.pipeline import messages
-from jaxjd._solvers.watching import call_watched
+from jaxjd._solvers.watching import LEAST_WATCHED_WORK, call_watched
 
 Matrices = ArrayLike | Sequence[ArrayLike]
 Weights = ArrayLike | Sequence[float]
@@ -29,6 +30,8 @@ Order = Literal["sorted", "init"]
 
 _MAX_STEPS = 10_000
 _COPIES = 4
+_NOTHING = {type(None)}
+_WORKING_DTYPES = set(map(np.dtype, "fdFD"))
 
 
 def read_matrices(matrices: Matrices, n_components: int | None) -> tuple[AnyArray, int]:
@@ -157,6 +160,33 @@ def _with_starts(
     return method._replace(follows_init=order == "init", n_starts=count)
 
 
+@functools.lru_cache(256)
+def _defaults_as_they_are(shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, ...]:
+    """Return the inputs that follow such matrices, unless those must be cast or watched."""
+    if dtype not in _WORKING_DTYPES or math.prod(shape) * shape[-1] >= LEAST_WATCHED_WORK:
+        return ()
+    weights, *limits = _defaults(shape[-3], dtype)
+    return weights, None, *limits
+
+
+def _run_small(method: Method, inputs: Inputs) -> Solution:
+    """Do what `run` does, for a plain call that leaves nothing to read.
+
+    Each solve drives Python out of the caches, so every line saved here counts several times.
+    """
+    narrow = inputs.weights.itemsize == 8 and not jax.enable_x64.value
+    if narrow:
+        with jax.enable_x64(True):
+            solution = _compiled(method, None, True)(inputs)
+    else:
+        solution = _compiled(method, None, False)(inputs)
+    if any(np.asarray(solution.status).tobytes()):
+        messages.report(method, inputs, solution)
+    if narrow:
+        messages.warn_if_out_of_range(solution, inputs.matrices)
+    return solution
+
+
 def run(
     method: Method, matrices: AnyArray, order: Order, n_starts: int, progress: bool, *options: Any
 ) -> Solution:
@@ -168,6 +198,10 @@ def run(
         isinstance(order, str) and order == "sorted" and type(n_starts) is int and n_starts == 1
     ):
         method = _with_starts(method, matrices, options[1], order, n_starts)
+    elif type(matrices) is np.ndarray and not progress:
+        defaults = _defaults_as_they_are(matrices.shape, matrices.dtype)
+        if defaults and _NOTHING.issuperset(map(type, options)) and is_plain_call():
+            return _run_small(method, Inputs(matrices, *defaults))
     if would_be_rounded(matrices):
         with jax.enable_x64(True):
             inputs = _read_inputs(method, matrices, *options)

@@ -24,7 +24,7 @@ from jaxjd._solvers.cpu import loader, lowering
 
 #: With fewer multiplications in a step of all members, even 10,000 steps take about a second. With
 #: more, a solve takes milliseconds, beside which a thread costs little.
-_LEAST_WATCHED_WORK = 2**22
+LEAST_WATCHED_WORK = 2**22
 #: JAX's code can only be stopped by a call to the host in each step. On a CPU, a step of one member
 #: with this many multiplications takes ten times as long as that.
 _LEAST_STOPPABLE_STEP = 10**7
@@ -87,7 +87,7 @@ def call_watched(
     entries += 0 if inputs.init is None else inputs.init.size * count
     work = entries * size * method.n_starts
     # In an export the work can be a symbol.
-    if not isinstance(work, int) or (work < _LEAST_WATCHED_WORK and not progress):
+    if not isinstance(work, int) or (work < LEAST_WATCHED_WORK and not progress):
         return solve(inputs)
     # Only the main thread gets signals.
     wanted = progress or threading.current_thread() is threading.main_thread()
