@@ -51,6 +51,7 @@ THOROUGH = [
     r"test_the_examples_of_a_page_run_in_order\[(?!README|solvers|derivatives)",
     r"test_the_gradient_of_a_room_\w+\[square",
     r"test_the_gradients_of_real_sets_are_within_a_percent\[\w+-jax",
+    r"test_the_narrower_registers",
     r"test_the_number_of_threads_changes_no_bit",
     r"test_the_papers_design",
     r"test_the_real_sounds_are_recovered",

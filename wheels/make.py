@@ -45,10 +45,12 @@ def check_libraries(wheel: Path, compiler: list[str], runner: list[str]) -> None
     with tempfile.TemporaryDirectory() as scratch, zipfile.ZipFile(wheel) as archive:
         program, source = Path(scratch, "stand_in.exe"), Path(__file__).with_name("stand_in.cc")
         subprocess.run([*compiler, *ENGINE["compile_flags"](), source, "-o", program], check=True)
-        for name in archive.namelist():
-            if Path(name).parent == ENGINE["LIBRARIES"]:
-                print(f"running {name}", flush=True)
-                subprocess.run([*runner, program, archive.extract(name, scratch)], check=True)
+        names = [name for name in archive.namelist() if Path(name).parent == ENGINE["LIBRARIES"]]
+        libraries = [archive.extract(name, scratch) for name in names]
+        baseline = next(library for library in libraries if "-baseline." in library)
+        for library in libraries:
+            print(f"running {Path(library).name}", flush=True)
+            subprocess.run([*runner, program, library, baseline], check=True)
 
 
 def make(name: str, folder: Path) -> None:

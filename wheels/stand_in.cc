@@ -1,5 +1,5 @@
 // Stands in for Python and XLA on a system that is only emulated. It loads the library that its
-// argument names, has it solve an exact set on two threads, and has it refuse a malformed call.
+// argument names, has it solve exact sets on two threads, and has it refuse a malformed call.
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
@@ -26,8 +26,6 @@ static void* symbol(const char* path, const char* name) {
 
 namespace {
 
-// Large enough for the blocked products and factorizations.
-constexpr std::int64_t kCount = 4, kSize = 170;
 std::string last_error;
 std::vector<std::thread> helpers;
 
@@ -48,14 +46,16 @@ XLA_FFI_Api make_api() {
   return api;
 }
 
-// An array of doubles, or one integer in their place.
+// An array of doubles, or integers in their place.
 struct Array {
   std::vector<std::int64_t> shape;
   std::vector<double> values;
   XLA_FFI_DataType dtype = XLA_FFI_DataType_F64;
   XLA_FFI_Buffer buffer{};
 
-  std::int32_t integer() const { return *reinterpret_cast<const std::int32_t*>(values.data()); }
+  std::int32_t integer(std::int64_t index) const {
+    return reinterpret_cast<const std::int32_t*>(values.data())[index];
+  }
 };
 
 Array filled(std::vector<std::int64_t> shape, double value = 0) {
@@ -64,9 +64,10 @@ Array filled(std::vector<std::int64_t> shape, double value = 0) {
   return {shape, std::vector<double>(size, value)};
 }
 
-Array integer(std::int32_t value) {
-  Array array{{}, {0}, XLA_FFI_DataType_S32};
-  std::memcpy(array.values.data(), &value, sizeof value);
+Array integers(std::vector<std::int64_t> shape, std::int32_t value) {
+  Array array = filled(shape);
+  array.dtype = XLA_FFI_DataType_S32;
+  std::fill_n(reinterpret_cast<std::int32_t*>(array.values.data()), array.values.size(), value);
   return array;
 }
 
@@ -87,7 +88,7 @@ std::vector<void*> buffers_of(std::vector<Array>& arrays) {
 bool call(XLA_FFI_Handler* solve, const char* iteration, std::vector<Array>& in,
           std::vector<Array>& out) {
   bool no = false;
-  std::int64_t size = kSize;
+  std::int64_t size = in[0].shape.back();
   double zero = 0;
   XLA_FFI_Scalar off{XLA_FFI_DataType_PRED, &no}, all{XLA_FFI_DataType_S64, &size},
       none{XLA_FFI_DataType_S64, &zero}, slack{XLA_FFI_DataType_F64, &zero};
@@ -129,47 +130,71 @@ bool call(XLA_FFI_Handler* solve, const char* iteration, std::vector<Array>& in,
   return solved;
 }
 
-}  // namespace
-
-int main(int /*count*/, char** arguments) {
-  auto* solve = reinterpret_cast<XLA_FFI_Handler*>(symbol(arguments[1], "jaxjd_solve"));
-  for (const char* name : {"jaxjd_solve", "jaxjd_supports_avx2", "jaxjd_open_notes",
-                           "jaxjd_read_notes", "jaxjd_ask_to_stop"}) {
-    if (symbol(arguments[1], name) == nullptr) return std::printf("%s is missing\n", name);
-  }
-  std::mt19937 random(0);
-  const auto uniform = [&] { return std::ldexp(random(), -32); };
-  std::vector<double> mixing(kSize * kSize);
-  for (double& entry : mixing) entry = uniform() - 0.5;
-  Array matrices = filled({kCount, kSize, kSize});
-  for (std::int64_t source = 0; source < kCount * kSize; ++source) {
-    const double power = 0.1 + uniform(), *pattern = &mixing[source % kSize * kSize];
-    double* matrix = &matrices.values[source / kSize * kSize * kSize];
-    for (std::int64_t entry = 0; entry < kSize * kSize; ++entry)
-      matrix[entry] += power * (pattern[entry / kSize] * pattern[entry % kSize]);
-  }
-  std::vector<Array> in{matrices, filled({kCount}, 1), filled({}, 1e-7), integer(100), filled({})};
-  std::vector<Array> out{filled({kSize, kSize}),
-                         filled({kCount, kSize}),
-                         filled({kSize, kSize}),
-                         filled({}),
-                         integer(0),
-                         integer(-1),
-                         filled({})};
-  if (!call(solve, "lbfgs", in, out)) return std::printf("%s\n", last_error.c_str());
-
-  // Each filter must pass one source and no other.
+// Returns the largest gain of a filter for any source but its own, in the unit of that.
+double crosstalk_of(const double* filters, const double* patterns, std::int64_t size) {
   double crosstalk = 0;
-  for (std::int64_t i = 0; i < kSize; ++i) {
-    std::vector<double> gains(kSize);
-    for (std::int64_t entry = 0; entry < kSize * kSize; ++entry)
-      gains[entry / kSize] += out[0].values[i * kSize + entry % kSize] * mixing[entry];
+  for (std::int64_t i = 0; i < size; ++i) {
+    std::vector<double> gains(size);
+    for (std::int64_t entry = 0; entry < size * size; ++entry)
+      gains[entry / size] += filters[i * size + entry % size] * patterns[entry];
     for (double& gain : gains) gain = std::abs(gain);
     std::sort(gains.rbegin(), gains.rend());
     crosstalk = std::max(gains[1] / gains[0], crosstalk);
   }
-  const std::int32_t status = out[5].integer();
+  return crosstalk;
+}
+
+bool solves(XLA_FFI_Handler* solve, std::int64_t members, std::int64_t count, std::int64_t size) {
+  std::mt19937 random(0);
+  const auto uniform = [&] { return std::ldexp(random(), -32); };
+  std::vector<double> patterns(members * size * size);
+  for (double& entry : patterns) entry = uniform() - 0.5;
+  Array matrices = filled({members, count, size, size});
+  for (std::int64_t source = 0; source < members * count * size; ++source) {
+    const double power = 0.1 + uniform(),
+                 *pattern = &patterns[(source / (count * size) * size + source % size) * size];
+    double* matrix = &matrices.values[source / size * size * size];
+    for (std::int64_t entry = 0; entry < size * size; ++entry)
+      matrix[entry] += power * (pattern[entry / size] * pattern[entry % size]);
+  }
+  std::vector<Array> in{matrices, filled({count}, 1), filled({}, 1e-7), integers({}, 100),
+                        filled({})};
+  std::vector<Array> out{filled({members, size, size}),
+                         filled({members, count, size}),
+                         filled({members, size, size}),
+                         filled({members}),
+                         integers({members}, 0),
+                         integers({members}, -1),
+                         filled({members})};
+  if (!call(solve, "lbfgs", in, out)) return std::printf("%s\n", last_error.c_str()) == 0;
+  double crosstalk = 0;
+  int failures = 0;
+  for (std::int64_t member = 0; member < members; ++member) {
+    const std::int64_t first = member * size * size;
+    crosstalk = std::max(crosstalk_of(&out[0].values[first], &patterns[first], size), crosstalk);
+    failures += out[5].integer(member) != 0;
+  }
   const bool refused = !call(solve, "unknown", in, out);
-  std::printf("status %d, crosstalk %.1e, refusal: %s\n", status, crosstalk, last_error.c_str());
-  return status == 0 && crosstalk < 1e-8 && refused ? 0 : 1;
+  std::printf("%d failures, crosstalk %.1e, refusal: %s\n", failures, crosstalk,
+              last_error.c_str());
+  return failures == 0 && crosstalk < 1e-8 && refused;
+}
+
+}  // namespace
+
+// The second argument is the baseline library, which says whether this processor can run the first.
+int main(int /*count*/, char** arguments) {
+  for (const char* name :
+       {"jaxjd_solve", "jaxjd_open_notes", "jaxjd_read_notes", "jaxjd_ask_to_stop"}) {
+    if (symbol(arguments[2], name) == nullptr) return std::printf("%s is missing\n", name);
+  }
+  for (const std::string set : {"avx2", "avx512"}) {
+    auto* supports =
+        reinterpret_cast<bool (*)()>(symbol(arguments[2], ("jaxjd_supports_" + set).c_str()));
+    if (std::strstr(arguments[1], (set + ".").c_str()) != nullptr && !supports())
+      return std::printf("not run, for lack of %s\n", set.c_str()) == 0;
+  }
+  auto* solve = reinterpret_cast<XLA_FFI_Handler*>(symbol(arguments[1], "jaxjd_solve"));
+  // One set is large enough for the blocked products and factorizations, and the others for lanes.
+  return solves(solve, 1, 4, 170) && solves(solve, 50, 9, 7) ? 0 : 1;
 }

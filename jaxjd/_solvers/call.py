@@ -169,22 +169,11 @@ def _defaults_as_they_are(shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any,
     return weights, None, *limits
 
 
-def _run_small(method: Method, inputs: Inputs) -> Solution:
-    """Do what `run` does, for a plain call that leaves nothing to read.
-
-    Each solve drives Python out of the caches, so every line saved here counts several times.
-    """
-    narrow = inputs.weights.itemsize == 8 and not jax.enable_x64.value
-    if narrow:
-        with jax.enable_x64(True):
-            solution = _compiled(method, None, True)(inputs)
-    else:
-        solution = _compiled(method, None, False)(inputs)
-    if any(np.asarray(solution.status).tobytes()):
-        messages.report(method, inputs, solution)
-    if narrow:
-        messages.warn_if_out_of_range(solution, inputs.matrices)
-    return solution
+def _solve_small(method: Method, inputs: Inputs, narrow: bool) -> Solution:
+    if not narrow:
+        return _compiled(method, None, False)(inputs)
+    with jax.enable_x64(True):
+        return _compiled(method, None, True)(inputs)
 
 
 def run(
@@ -201,7 +190,16 @@ def run(
     elif type(matrices) is np.ndarray and not progress:
         defaults = _defaults_as_they_are(matrices.shape, matrices.dtype)
         if defaults and _NOTHING.issuperset(map(type, options)) and is_plain_call():
-            return _run_small(method, Inputs(matrices, *defaults))
+            # Nothing is left to read. Each solve drives Python out of the caches, so the lines
+            # that this skips would take a tenth of the time of a small one.
+            inputs = Inputs(matrices, *defaults)
+            narrow = inputs.weights.itemsize == 8 and not jax.enable_x64.value
+            solution = _solve_small(method, inputs, narrow)
+            if any(np.asarray(solution.status).tobytes()):
+                messages.report(method, inputs, solution)
+            if narrow:
+                messages.warn_if_out_of_range(solution, matrices)
+            return solution
     if would_be_rounded(matrices):
         with jax.enable_x64(True):
             inputs = _read_inputs(method, matrices, *options)

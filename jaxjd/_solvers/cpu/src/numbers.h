@@ -69,11 +69,13 @@ template <class Part>
 constexpr bool kIsComplex<Complex<Part>> = true;
 template <class T>
 constexpr bool kIsWide = !std::is_same_v<Real<T>, Float<T>>;
+template <class T>
+constexpr Index kBytes = sizeof(T);
 // The problems in a number, and the numbers in a pack.
 template <class T>
-constexpr Index kProblems = sizeof(Real<T>) / sizeof(Float<T>);
+constexpr Index kProblems = kBytes<Real<T>> / kBytes<Float<T>>;
 template <class T>
-constexpr Index kLanes = sizeof(Pack<T>) / sizeof(T);
+constexpr Index kLanes = kBytes<Pack<T>> / kBytes<T>;
 
 template <class T, class Item>
 using PerProblem = std::array<Item, kProblems<T>>;

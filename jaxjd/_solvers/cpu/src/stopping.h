@@ -18,7 +18,7 @@ using Limits = LimitsIn<Scalar<T>>;
 // A status as a number, since a mask chooses only among numbers.
 constexpr double code(Status status) { return static_cast<double>(status); }
 
-// Here a point is `X = B*`, with the filters in columns, so that each lane is one component.
+// Here a point is `X = B*`, with the filters in columns, so that a pack spans components.
 template <class T>
 struct Outcome {
   Matrix<T> columns;

@@ -14,15 +14,52 @@ constexpr std::size_t kLine = 64;
 constexpr std::align_val_t kAlignment{kLine};
 // Beside the work on a larger block, getting it costs nothing. A checked build keeps none, so that
 // the sanitizers see each block as it is.
-constexpr std::size_t kLargestKept = kChecked ? 0 : std::size_t{1} << 17U;
+constexpr std::size_t kShelves = 12, kLargestKept = kChecked ? 0 : kLine << (kShelves - 1);
 constexpr std::size_t kMostKept = std::size_t{1} << 21U;
 
+std::byte* new_block(std::size_t bytes) {
+  return static_cast<std::byte*>(::operator new(bytes, kAlignment));
+}
+
 // The blocks that are kept have `kLine` times a power of two bytes, and those of one size form a
-// list. A thread has no destructor to run, which would tie it to this library: XLA's live as long
-// as the process, and any other leaves at most `kMostKept` behind.
-struct Shelves {
-  std::array<std::byte*, 12> first;
-  std::size_t bytes;
+// list.
+class Shelves {
+ public:
+  Shelves() = default;
+  Shelves(const Shelves&) = delete;
+  Shelves& operator=(const Shelves&) = delete;
+  Shelves(Shelves&&) = delete;
+  Shelves& operator=(Shelves&&) = delete;
+  ~Shelves() { clear(); }
+
+  std::byte* take(std::size_t shelf) {
+    if (first_[shelf] == nullptr) return new_block(kLine << shelf);
+    bytes_ -= kLine << shelf;
+    return reinterpret_cast<std::byte*>(std::exchange(first_[shelf], first_[shelf]->next));
+  }
+
+  void put(std::size_t shelf, std::byte* block) {
+    // What fills the shelves may have the sizes of an earlier problem.
+    if (bytes_ >= kMostKept) clear();
+    // NOLINTNEXTLINE(cppcoreguidelines-owning-memory): this allocates nothing.
+    first_[shelf] = new (block) Link{first_[shelf]};
+    bytes_ += kLine << shelf;
+  }
+
+ private:
+  struct Link {
+    Link* next;
+  };
+
+  void clear() {
+    for (Link*& first : first_) {
+      while (first != nullptr) ::operator delete(std::exchange(first, first->next), kAlignment);
+    }
+    bytes_ = 0;
+  }
+
+  std::array<Link*, kShelves> first_{};
+  std::size_t bytes_ = 0;
 };
 thread_local Shelves shelves;
 
@@ -33,25 +70,13 @@ std::size_t shelf_for(std::size_t bytes) {
 }  // namespace
 
 void Recycle::operator()(std::byte* block) const noexcept {
-  const std::size_t shelf = shelf_for(bytes);
-  if (bytes > kLargestKept || shelves.bytes >= kMostKept)
-    return ::operator delete(block, kAlignment);
-  std::memcpy(block, static_cast<void*>(&shelves.first[shelf]), sizeof block);
-  shelves.first[shelf] = block;
-  shelves.bytes += kLine << shelf;
+  if (bytes > kLargestKept) ::operator delete(block, kAlignment);
+  else shelves.put(shelf_for(bytes), block);
 }
 
 Storage zeroed_storage(std::size_t bytes) {
   if (bytes == 0) return {};
-  const std::size_t shelf = shelf_for(bytes);
-  std::byte* block = bytes > kLargestKept ? nullptr : shelves.first[shelf];
-  if (block != nullptr) {
-    std::memcpy(static_cast<void*>(&shelves.first[shelf]), block, sizeof block);
-    shelves.bytes -= kLine << shelf;
-  } else {
-    block = static_cast<std::byte*>(
-        ::operator new(bytes > kLargestKept ? bytes : kLine << shelf, kAlignment));
-  }
+  std::byte* const block = bytes > kLargestKept ? new_block(bytes) : shelves.take(shelf_for(bytes));
   std::memset(block, 0, bytes);
   return {block, {bytes}};
 }

@@ -1,5 +1,5 @@
 // Memory for matrices. A small solve needs over a hundred of them, in a few sizes, and asking the
-// system for each would be a quarter of its time. So a thread keeps what it is done with.
+// system for each would be a sixth of the engine's time. So a thread keeps what it is done with.
 #pragma once
 
 #include <cstddef>

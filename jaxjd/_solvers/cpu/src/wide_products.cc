@@ -56,7 +56,7 @@ void strips(const ConstView<T>& a, const ConstView<T>& b, const View<T>& c, Inde
 template <class T>
 void multiply_wide(const ConstView<T>& a, Left left, const ConstView<T>& b, const View<T>& c,
                    Into into) {
-  // The sums take half of the registers.
+  // The sums take half of the registers. Complex ones need two each.
   constexpr Index kRows = kIsComplex<T> ? 2 : 4, kCols = kRegisters / 8;
   if (left == Left::kPlain) strips<kRows, kCols, Left::kPlain, T>(a, b, c, 0, into);
   else strips<kRows, kCols, Left::kAdjoint, T>(a, b, c, 0, into);

@@ -77,9 +77,9 @@ bool is_for_lanes(const Method& method, const Batch& batch) {
 }
 
 void solve_in_lanes(Team& team, const Method& method, const Batch& batch, double work) {
-  const Index groups = (batch.members + kProblems<Wide<float>> - 1) / kProblems<Wide<float>>;
+  const Index full_pools = (batch.members + kProblems<Wide<float>> - 1) / kProblems<Wide<float>>;
   std::atomic<Index> taken{0};
-  team.run(std::min(team.size_for(work), groups), work, [&](Index) {
+  team.run(std::min(team.size_for(work), full_pools), work, [&](Index) {
     if (batch.is_complex())
       work_through<Complex<Wide<float>>, Complex<Wide<double>>>(method, batch, taken);
     else work_through<Wide<float>, Wide<double>>(method, batch, taken);
