@@ -192,7 +192,7 @@ def run(
         if defaults and _NOTHING.issuperset(map(type, options)) and is_plain_call():
             # Nothing is left to read. Each solve drives Python out of the caches, so the lines
             # that this skips would take a tenth of the time of a small one.
-            inputs = Inputs(matrices, *defaults)
+            inputs = Inputs(matrices, *defaults)  # type: ignore[arg-type]
             narrow = inputs.weights.itemsize == 8 and not jax.enable_x64.value
             solution = _solve_small(method, inputs, narrow)
             if any(np.asarray(solution.status).tobytes()):
