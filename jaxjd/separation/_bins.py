@@ -18,8 +18,6 @@ from jaxjd.separation._channels import reciprocal
 #: A bin with less than this share of its channel's mean power is not raised to unit power, so that
 #: an empty one stays empty.
 _FAINT_BIN = 1e-5
-#: A frame counts with at most this many times the usual power, which speech seldom reaches.
-_LOUD_FRAME = 15
 #: Each channel is taken to hold this much noise of its own, times the number of channels. That is
 #: well above the rounding of single precision, and keeps a covariance of any rank definite.
 _OWN_NOISE = 2e-6
@@ -35,7 +33,7 @@ _BLOCK_FRAMES = 8
 #: A short recording gets shorter blocks, since few matrices tell few sources apart.
 _FEWEST_BLOCKS = 16
 #: No source counts as weaker in a block than this share of the block's power, nor than this share
-#: of its own mean power. Below these levels a block holds echoes, which no filter can cancel.
+#: of its own mean power outside the pauses. Below that are echoes, which no filter can cancel.
 _SHARE_OF_BLOCK, _SHARE_OF_MEAN = 0.02, 0.05
 #: The weight of a silent block. It is not zero, since all blocks may be silent.
 _LEAST_WEIGHT = 1e-3
@@ -53,20 +51,25 @@ class Bins(NamedTuple):
         What the spectra were divided by. It is zero for a dead channel.
     covariance : (n_bins, N, N)
         That of the spectra, made definite.
+    echoes : (n_bins, 1)
+        The power below which a source of unit mean power is taken to be only echoes.
     """
 
     spectra: AnyArray
     levels: AnyArray
     covariance: AnyArray
+    echoes: AnyArray
 
     @classmethod
-    def of(cls, spectra: AnyArray) -> "Bins":
+    def of(cls, spectra: AnyArray, sounding: AnyArray) -> "Bins":
+        """`sounding` is the share of the frames that are no pause."""
         xp = backend_of(spectra).xp
         powers = xp.vecdot(spectra, spectra).real / spectra.shape[-1]
         powers = powers + _FAINT_BIN * powers.mean(0)
         levels = xp.where(powers == 0, 0, xp.sqrt(xp.where(powers == 0, 1, powers)))
         spectra = spectra * reciprocal(levels)[..., None]
-        return cls(spectra, levels, _with_own_noise(_mean_products(spectra, spectra)))
+        echoes = xp.broadcast_to(_SHARE_OF_MEAN / sounding, (len(spectra), 1))
+        return cls(spectra, levels, _with_own_noise(_mean_products(spectra, spectra)), echoes)
 
     def in_groups(self, function: Callable[..., Any], *others: AnyArray) -> Any:
         """Return `function(bins, *others)`, which on the host takes a few bins at a time."""
@@ -76,17 +79,6 @@ class Bins(NamedTuple):
             function(*jax.tree.map(operator.itemgetter(group), (self, *others))) for group in groups
         ]
         return jax.tree.map(lambda *own: backend.xp.concatenate(own), *parts)
-
-
-def frame_gains(spectra: AnyArray) -> AnyArray:
-    """Return factors (n_frames,) that turn loud frames down, so that no knock outweighs the rest.
-
-    Loudness is measured against each bin's mean amplitude, which a knock raises little.
-    """
-    powers = squared(spectra)
-    powers = reciprocal(powers.mean((0, 2))) @ powers + _FAINT_BIN
-    loudness = (powers**0.5).mean(1) ** -2 @ powers / len(powers)
-    return (1 + (loudness / _LOUD_FRAME) ** 2) ** -0.25
 
 
 def _mean_products(left: AnyArray, right: AnyArray) -> AnyArray:
@@ -148,15 +140,15 @@ def in_blocks(series: AnyArray, length: int, number: int) -> AnyArray:
     return backend_of(series).xp.pad(series, margins).reshape(*series.shape[:-1], number, length)
 
 
-def block_set(white: AnyArray) -> tuple[AnyArray, AnyArray]:
+def block_set(white: AnyArray, echoes: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Return definite covariances (n_bins, K, M, M) of blocks of white spectra, and weights."""
     number = count_blocks(white.shape[-1])
     blocks = in_blocks(white, -(-white.shape[-1] // number), number).swapaxes(1, 2)
     covariances = _mean_products(blocks, blocks)
     powers = backend_of(white).xp.einsum("...ii->...", covariances).real / white.shape[1]
-    ridges = _SHARE_OF_BLOCK * powers + _SHARE_OF_MEAN
+    ridges = _SHARE_OF_BLOCK * powers + echoes
     # A block counts as far as it holds more than its ridge, so silence has no say.
-    weights = powers / (powers + _SHARE_OF_MEAN) + _LEAST_WEIGHT
+    weights = powers / (powers + echoes) + _LEAST_WEIGHT
     return _plus_identity(covariances, ridges[..., None, None]), weights
 
 
@@ -181,7 +173,7 @@ def with_all_channels(bins: Bins, filters: AnyArray) -> AnyArray:
 
     def refined(source: tuple[AnyArray, AnyArray]) -> AnyArray:
         output, pattern = source
-        weights = 1 / (output + _SHARE_OF_MEAN)
+        weights = 1 / (output + bins.echoes)
         weights = weights / weights.mean(-1, keepdims=True)
         quiet = _with_own_noise(_mean_products(bins.spectra * weights[:, None], bins.spectra))
         row = backend.xp.linalg.solve(quiet, pattern[..., None])[..., 0].conj()

@@ -22,6 +22,7 @@ from jaxjd.separation._backends import backend_of
 from jaxjd.separation._bin_order import find_order, heard_powers, in_order
 from jaxjd.separation._bins import Bins
 from jaxjd.separation._channels import reciprocal
+from jaxjd.separation._frame_gains import frame_gains
 from jaxjd.separation._recording import Recording
 from jaxjd.separation._short_time import HOPS_PER_WINDOW, ShortTime
 from jaxjd.separation._signals import read_samples
@@ -69,13 +70,13 @@ class _Prepared(NamedTuple):
     frame_gains: AnyArray
 
 
-_PREPARED_AXES: Any = _Prepared(Bins(3, 2, 3), 3, 1, 1)
+_PREPARED_AXES: Any = _Prepared(Bins(3, 2, 3, 2), 3, 1, 1)
 
 
 def _problems(count: int, bins: Bins) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Return the whiteners of some bins, and the matrices to diagonalize with their weights."""
     whiteners = _bins.whiteners(bins, count)
-    return whiteners, *_bins.block_set(whiteners @ bins.spectra)
+    return whiteners, *_bins.block_set(whiteners @ bins.spectra, bins.echoes)
 
 
 def _prepare(choices: tuple[ShortTime, int], signals: AnyArray) -> tuple[Any, ...]:
@@ -83,13 +84,13 @@ def _prepare(choices: tuple[ShortTime, int], signals: AnyArray) -> tuple[Any, ..
     # NumPy reduces few channels much faster if each lies in one piece.
     (transform, count), recording = choices, Recording.of(signals.T.copy().T)
     spectra = transform.forward(recording.through(reciprocal(recording.peaks)).whole())
-    frame_gains = _bins.frame_gains(spectra)
-    spectra *= frame_gains
-    bins = Bins.of(spectra)
+    gains, sounding = frame_gains(spectra)
+    spectra *= gains
+    bins = Bins.of(spectra, sounding)
     del spectra
     whiteners, matrices, weights = bins.in_groups(functools.partial(_problems, count))
     return (
-        _Prepared(bins, whiteners, recording.peaks, frame_gains),
+        _Prepared(bins, whiteners, recording.peaks, gains),
         recording.mean,
         matrices,
         weights,
@@ -108,15 +109,13 @@ def _finish(
     choices: tuple[ShortTime, int], arguments: tuple[_Prepared, AnyArray]
 ) -> tuple[AnyArray, AnyArray]:
     """Return the sources and the unmixing, from the diagonalizer of every bin."""
-    (transform, n_samples), ((bins, whiteners, peaks, frame_gains), diagonalizers) = (
-        choices,
-        arguments,
-    )
+    (transform, n_samples), (prepared, diagonalizers) = choices, arguments
+    bins, whiteners, peaks, _ = prepared
     filters, patterns, powers = bins.in_groups(_outputs, diagonalizers @ whiteners)
     # A solve leaves the scale of each output open. Its pattern at the first microphone fixes it.
     scales = patterns[:, 0] * bins.levels[:, :1]
     filters = in_order(scales[..., None] * filters, find_order(powers, patterns))
-    sources = transform.inverse(filters @ bins.spectra * (1 / frame_gains), n_samples)
+    sources = transform.inverse(filters @ bins.spectra * (1 / prepared.frame_gains), n_samples)
     backend = backend_of(peaks)
     by_loudness = backend.xp.argsort(-(backend.constant(sources) ** 2).sum(0), stable=True)
     gains = reciprocal(bins.levels) * (peaks[0] * reciprocal(peaks))

@@ -182,6 +182,24 @@ def test_a_knock_does_not_spoil_the_rest():
     assert snr(truth[1000:], found - found.mean(0)) > 15
 
 
+def test_a_soft_knock_from_a_quiet_direction_costs_little():
+    data, truth = room(3, length=40000)
+    data = data @ [[1, 1], [0, 0.02]]
+    calm = snr(truth[1000:], separate(data).sources[1000:])
+    data[100:104] += 10 * data.std() * np.outer([1, -1, -1, 1], [1, -1])
+    assert snr(truth[1000:], separate(data).sources[1000:]) > calm - 1
+
+
+@pytest.mark.parametrize("hiss", [0, 1e-2])
+def test_a_long_pause_costs_little(hiss):
+    data, truth = room(3)
+    rng = np.random.default_rng(0)
+    data = data - data.mean(0) + 0.1 * data.std() * rng.normal(size=data.shape)
+    pause = hiss * data.std() * rng.normal(size=(31 * LENGTH, 2))
+    found = separate(np.concatenate([data, pause])).sources[:LENGTH]
+    assert snr(truth, found) > snr(truth, separate(data).sources) - 1
+
+
 def test_microphones_that_hear_almost_the_same_are_enough():
     data, truth = room(4, length=40000)
     assert snr(truth, separate(data @ [[1, 1], [0, 3e-4]]).sources) > 15
