@@ -19,6 +19,7 @@ from jaxjd._solution import Solution
 from jaxjd._solvers import api
 
 __all__ = [
+    "ajd",
     "ajd_pham",
     "gradient",
     "loss",
@@ -114,6 +115,11 @@ def ajd_pham(
     D : (..., K, N, N)
         The matrices `V X V*`.
 
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
+    jaxjd.pham : The log-det criterion, by the published sweeps.
+
     Examples
     --------
     >>> import numpy as np
@@ -150,6 +156,11 @@ def rjd(
         The orthogonal filters, in columns.
     D : (..., K, N, N)
         The matrices `Vᵀ X V`.
+
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
+    jaxjd.jacobi : Orthogonal least squares, by the published sweeps.
 
     Examples
     --------
@@ -193,6 +204,10 @@ def uwedge(
     D : (..., K, N, N)
         The matrices `V X Vᵀ`.
 
+    See Also
+    --------
+    jaxjd.uwedge : Least squares with filters that need not be orthogonal.
+
     Examples
     --------
     >>> import numpy as np
@@ -206,6 +221,52 @@ def uwedge(
     first = np.abs(np.sum(rows @ matrices[..., 0, :, :] * rows.conj(), -1, keepdims=True))
     rows /= np.sqrt(np.where(first > 0, first, 1))
     return rows, _transformed(rows, matrices)
+
+
+def ajd(
+    X: ArrayLike,
+    method: str | Callable[..., tuple[NDArray, NDArray]] = "ajd_pham",
+    init: ArrayLike | None = None,
+    eps: float = 1e-6,
+    n_iter_max: int = 100,
+    **kwargs: Any,
+) -> tuple[NDArray, NDArray]:
+    """Stand in for pyRiemann's `ajd`, which calls the method that you name.
+
+    Parameters
+    ----------
+    X : (..., K, N, N)
+        The matrices, as the method takes them.
+    method : {"ajd_pham", "rjd", "uwedge"} or callable
+        One of this module's stand-ins, or a function with their arguments.
+    init, eps, n_iter_max : optional
+        The start, the tolerance and the most steps, which are passed on.
+    **kwargs : optional
+        Further arguments of the method, such as `sample_weight`.
+
+    Returns
+    -------
+    V : (..., N, N)
+        The filters. They are in columns for `"rjd"`, and otherwise in rows.
+    D : (..., K, N, N)
+        The nearly diagonal matrices.
+
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> V, D = ajd(np.array([[[2.0, 1], [1, 2]], [[7, -3], [-3, 7]]]), "rjd")
+    >>> D.diagonal(0, 1, 2).round(6).tolist()
+    [[1.0, 3.0], [10.0, 4.0]]
+    """
+    if not callable(method):
+        methods: dict[str, Any] = {"ajd_pham": ajd_pham, "rjd": rjd, "uwedge": uwedge}
+        checks.require_choice("method", method, *methods)
+        return ajd(X, methods[method], init, eps, n_iter_max, **kwargs)
+    return method(X, init=init, eps=eps, n_iter_max=n_iter_max, **kwargs)
 
 
 def qndiag(
@@ -248,6 +309,10 @@ def qndiag(
     infos : dict of lists
         It has `"t_list"`, `"gradient_list"` and `"loss_list"`. The solve is one compiled
         call, so each list holds only the final point.
+
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
 
     Examples
     --------
@@ -308,6 +373,10 @@ def qndiag_ajd_pham(
     infos : dict of lists
         It has the elapsed time in `"t_list"`. The solve is one compiled
         call, so each list holds only the final point.
+
+    See Also
+    --------
+    jaxjd.pham : The log-det criterion, by the published sweeps.
 
     Examples
     --------

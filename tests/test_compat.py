@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import qndiag
 from numpy.testing import assert_allclose
-from pyriemann.geometry.ajd import ajd_pham, rjd, uwedge
+from pyriemann.geometry.ajd import ajd, ajd_pham, rjd, uwedge
 from pyriemann.spatialfilters import AJDC, CSP
 
 import jaxjd
@@ -18,7 +18,7 @@ from tests.signals import labelled_epochs
 WEIGHTS = np.arange(1.0, 7)
 
 
-@pytest.mark.parametrize("theirs", [ajd_pham, rjd, uwedge, qndiag.qndiag])
+@pytest.mark.parametrize("theirs", [ajd, ajd_pham, rjd, uwedge, qndiag.qndiag])
 def test_signatures_are_the_same(theirs):
     def parameters(function):
         return [
@@ -27,6 +27,23 @@ def test_signatures_are_the_same(theirs):
         ]
 
     assert parameters(getattr(compat, theirs.__name__)) == parameters(theirs)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("ajd_pham", {"sample_weight": WEIGHTS}), ("rjd", {}), ("uwedge", {}), (compat.rjd, {})],
+)
+def test_ajd_calls_the_method_as_pyriemanns_does(method, options):
+    matrices = noisy_set(0)
+    ours = compat.ajd(matrices, method, **options)[0]
+    theirs = ajd(matrices.copy(), method, eps=1e-12, n_iter_max=500, **options)[0]
+    ours, theirs = (one if method in ("ajd_pham", "uwedge") else one.T for one in (ours, theirs))
+    assert metrics.amari_index(ours @ np.linalg.inv(theirs)) < 1e-2
+
+
+def test_ajd_names_its_methods():
+    with pytest.raises(ValueError, match="method must be one of 'ajd_pham', 'rjd', 'uwedge'"):
+        compat.ajd(noisy_set(0), "pham")
 
 
 @pytest.mark.parametrize(
