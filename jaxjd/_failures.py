@@ -35,6 +35,10 @@ def fill_failed(result: _Result) -> _Result:
         A failed member has ones for its `diagonals` or `variances`, a part of the identity for any
         other matrix, and zeros for the rest. Its `status` stays, and other members are unchanged.
 
+    See Also
+    --------
+    jaxjd.Status : How a solve ended.
+
     Examples
     --------
     >>> import jax, jaxjd, numpy as np

@@ -80,6 +80,10 @@ def amari_index(matrix: ArrayLike) -> Array:
     (...)
         Between 0 for a perfect separation and `2 M (M − 1)`.
 
+    See Also
+    --------
+    jaxjd.metrics.md_index : The error of a separation, between 0 and 1.
+
     Examples
     --------
     >>> float(amari_index([[0, 2], [-3, 0]])), float(amari_index([[1, 1], [1, 1]]))
@@ -115,9 +119,14 @@ def md_index(matrix: ArrayLike) -> Array:
     (...)
         Between 0 for a perfect separation and 1.
 
+    See Also
+    --------
+    jaxjd.metrics.amari_index : The error of a separation, as a sum of crosstalk.
+
     References
     ----------
     P. Ilmonen, K. Nordhausen, H. Oja and E. Ollila (2010). A new performance index for ICA.
+    https://doi.org/10.1007/978-3-642-15995-4_29
 
     Examples
     --------
@@ -155,6 +164,11 @@ def off_diagonal_rms(
     -------
     (...)
         The weighted RMS, in the unit of the matrices.
+
+    See Also
+    --------
+    jaxjd.metrics.logdet_loss : The log-det criterion.
+    jaxjd.plot.matrices : Draw the matrices before and after.
 
     Examples
     --------
@@ -194,6 +208,10 @@ def logdet_loss(
     -------
     (...)
         Zero if every `D_k` is diagonal, and otherwise positive.
+
+    See Also
+    --------
+    jaxjd.metrics.off_diagonal_rms : The size of the entries outside the diagonals.
 
     Examples
     --------
@@ -250,6 +268,11 @@ def subspace_distance(basis: ArrayLike, other: ArrayLike, *, squared: bool = Fal
     (...)
         Zero if the two span the same subspace.
 
+    See Also
+    --------
+    jaxjd.metrics.principal_angles : The angles between two subspaces.
+    jaxjd.metrics.fraction_of_energy : The share of one subspace that lies in another.
+
     Examples
     --------
     >>> float(subspace_distance([[1], [0]], [[0], [1]], squared=True))
@@ -278,6 +301,11 @@ def fraction_of_energy(basis: ArrayLike, other: ArrayLike) -> Array:
     -------
     (...)
         Between 0 for orthogonal subspaces and 1.
+
+    See Also
+    --------
+    jaxjd.metrics.principal_angles : The angles between two subspaces.
+    jaxjd.metrics.subspace_distance : The distance between two subspaces.
 
     Examples
     --------
@@ -312,6 +340,11 @@ def principal_angles(basis: ArrayLike, other: ArrayLike) -> Array:
     -------
     (..., min(p, q))
         The angles in radians, from the smallest up.
+
+    See Also
+    --------
+    jaxjd.metrics.subspace_distance : The distance between two subspaces.
+    jaxjd.metrics.fraction_of_energy : The share of one subspace that lies in another.
 
     Examples
     --------

@@ -222,6 +222,11 @@ def fit_ica(
         Fitted, so that `plot_components`, `find_bads_eog`, `apply` and `save` work. Its `fit`
         separates anew by the same method, but that of an object from `read_ica` cannot.
 
+    See Also
+    --------
+    jaxjd.separation.sobi : For sources with different spectra.
+    jaxjd.separation.select_n_sources : How many sources stand out from the noise.
+
     Examples
     --------
     >>> import mne, numpy as np

@@ -82,6 +82,10 @@ def project_gradient() -> optax.GradientTransformation:
     optax.GradientTransformation
         Its `update` needs the parameters.
 
+    See Also
+    --------
+    jaxjd.optim.orthogonal : Both halves around an optimizer.
+
     Examples
     --------
     >>> import numpy as np
@@ -104,6 +108,10 @@ def exponential_update() -> optax.GradientTransformation:
     -------
     optax.GradientTransformation
         Its `update` needs the parameters.
+
+    See Also
+    --------
+    jaxjd.optim.orthogonal : Both halves around an optimizer.
 
     Examples
     --------
@@ -130,6 +138,11 @@ def orthogonal(optimizer: optax.GradientTransformation) -> optax.GradientTransfo
     -------
     optax.GradientTransformation
         Its `update` needs the parameters.
+
+    See Also
+    --------
+    jaxjd.optim.project_gradient : Its first half.
+    jaxjd.optim.exponential_update : Its second half.
 
     Examples
     --------

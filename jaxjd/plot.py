@@ -180,6 +180,11 @@ def intervals(
     -------
     Axes
         A bar for each entry.
+
+    See Also
+    --------
+    jaxjd.separation.bootstrap : Intervals for a separation.
+    jaxjd.plot.traces : Draw the chains.
     """
     summary = posterior.summary(probability)
     checks.require_choice("name", name, *summary)
@@ -222,6 +227,10 @@ def traces(
     -------
     Axes
         A line for each chain and entry, with a colour for each entry.
+
+    See Also
+    --------
+    jaxjd.plot.intervals : Draw the intervals.
     """
     checks.require_choice("name", name, *posterior.rhat)
     draws = np.asarray(posterior.aligned.get(name, posterior.draws[name]))
@@ -252,6 +261,10 @@ def bic(selection: "Selection", *, ax: "Axes | None" = None) -> "Axes":
     -------
     Axes
         How far the BIC of each candidate is above the least.
+
+    See Also
+    --------
+    jaxjd.bayes.select_n_components : Choose the number of components.
     """
     checks.require_shape("selection.bic", selection.bic, selection.candidates.shape)
     order = np.argsort(selection.candidates)
@@ -279,6 +292,10 @@ def stability(bootstrap: "Bootstrap", *, ax: "Axes | None" = None) -> "Axes":
     -------
     Axes
         A box for each source, of the values in each draw whose mean is its `stability`.
+
+    See Also
+    --------
+    jaxjd.separation.bootstrap : Intervals for a separation.
     """
     labels = _labels(bootstrap, bootstrap.stability.shape, bootstrap.stability.size)
     values = purities(np.asarray(bootstrap.unmixing) @ np.asarray(bootstrap.estimate.mixing))

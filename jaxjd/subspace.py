@@ -59,10 +59,16 @@ def mmsd(
     (..., N, p)
         Orthonormal columns: those of `Ū`, projected onto the subspace and orthonormalized.
 
+    See Also
+    --------
+    jaxjd.bayes.subspace : The posterior of a subspace, for all models and priors.
+    jaxjd.subspace.nonlinearity_map : That estimate for each pixel of an image.
+
     References
     ----------
     O. Besson, N. Dobigeon and J.-Y. Tourneret (2011). Minimum mean square distance estimation of
     a subspace.
+    https://doi.org/10.48550/arXiv.1101.3462
 
     Examples
     --------
@@ -104,6 +110,10 @@ def mean(bases: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
     -------
     (..., N, p)
         Orthonormal columns.
+
+    See Also
+    --------
+    jaxjd.metrics.subspace_distance : The distance between two subspaces.
 
     Examples
     --------
@@ -165,6 +175,10 @@ def nonlinearity_map(
     -------
     (n_pixels,) or (height, width)
         Between 0 and `2 n_components`.
+
+    See Also
+    --------
+    jaxjd.subspace.mmsd : The estimate in closed form.
 
     Examples
     --------

@@ -117,10 +117,19 @@ def diagonalize(
     ConvergenceWarning
         If the solver stops short of `tol`. The best point so far is returned.
 
+    See Also
+    --------
+    jaxjd.jadoc : An approximation for large semidefinite matrices.
+    jaxjd.acdc : A fit of the patterns to the matrices.
+    jaxjd.joint_eig : Common eigenvectors of matrices that are not symmetric.
+    jaxjd.separation.sobi : For sources with different spectra.
+    jaxjd.bayes.diagonalize : The posterior for matrices with the same noise on every entry.
+
     References
     ----------
     P. Ablin, J.-F. Cardoso and A. Gramfort (2019). Beyond Pham's algorithm for joint
     diagonalization. Their approximate Hessian preconditions the L-BFGS iteration used here.
+    https://doi.org/10.48550/arXiv.1811.11433
 
     Examples
     --------
@@ -187,9 +196,14 @@ def pham(
     Solution
         Differentiable with respect to `matrices` and `weights`.
 
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
+
     References
     ----------
     D. T. Pham (2001). Joint approximate diagonalization of positive definite Hermitian matrices.
+    https://doi.org/10.1137/S089547980035689X
 
     Examples
     --------
@@ -243,9 +257,15 @@ def jacobi(
     Solution
         Its `diagonalizer` has orthonormal rows.
 
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
+    jaxjd.joint_eig : Common eigenvectors of matrices that are not symmetric.
+
     References
     ----------
     J.-F. Cardoso and A. Souloumiac (1996). Jacobi angles for simultaneous diagonalization.
+    https://doi.org/10.1137/S0895479893259546
 
     Examples
     --------
@@ -297,6 +317,11 @@ def ffdiag(
     -------
     Solution
         Its `loss` is `Σ w_k ‖off B C_k B*‖²`, which the fixed point need not minimize.
+
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
+    jaxjd.uwedge : Least squares with filters that need not be orthogonal.
 
     References
     ----------
@@ -354,10 +379,17 @@ def uwedge(
     Solution
         Its `loss` is `Σ w_k ‖off B C_k B*‖²`, which the fixed point need not minimize.
 
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
+    jaxjd.ffdiag : The same fixed point, by FFDIAG's update.
+    jaxjd.acdc : A fit of the patterns to the matrices.
+
     References
     ----------
     P. Tichavský and A. Yeredor (2009). Fast approximate joint diagonalization incorporating
     weight matrices.
+    https://doi.org/10.1109/TSP.2008.2009271
 
     Examples
     --------
@@ -414,6 +446,10 @@ def acdc(
     -------
     Solution
         Its `mixing` is `A`, and its `diagonalizer` is the pseudo-inverse of that.
+
+    See Also
+    --------
+    jaxjd.uwedge : Least squares with filters that need not be orthogonal.
 
     References
     ----------
@@ -491,10 +527,15 @@ def jadoc(
     Solution
         Its `diagonals` are those of the matrices as given, and its `loss` is that of the cut ones.
 
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
+
     References
     ----------
     R. de Vlaming and E. Slob (2021). Joint approximate diagonalization under orthogonality
     constraints.
+    https://doi.org/10.48550/arXiv.2110.03235
 
     Examples
     --------

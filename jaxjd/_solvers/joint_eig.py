@@ -66,6 +66,10 @@ def joint_eig(
         For bad input, which includes a defective set. Under `jit`, `vmap` or `grad`, that gives
         a failing `status` and NaN in that member of the batch instead.
 
+    See Also
+    --------
+    jaxjd.diagonalize : The fastest solver for each criterion.
+
     Examples
     --------
     >>> import jaxjd, numpy as np

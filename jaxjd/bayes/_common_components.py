@@ -124,9 +124,16 @@ def common_components(
         Of `"diagonalizer"` (N, N) and `"diagonals"` (K, N), aligned across draws and sorted by
         falling mean variance.
 
+    See Also
+    --------
+    jaxjd.separation.cpc : Orthogonal axes that several groups share.
+    jaxjd.bayes.diagonalize : The posterior for matrices with the same noise on every entry.
+    jaxjd.mcmc.common_components : The kernel alone, for a loop of your own.
+
     References
     ----------
     B. Flury (1984). Common principal components in k groups.
+    https://doi.org/10.1080/01621459.1984.10477108
 
     Examples
     --------

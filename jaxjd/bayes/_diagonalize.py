@@ -119,6 +119,13 @@ def diagonalize(
         `"prior_variance"` (K,). Components are aligned across draws and chains, and sorted by
         falling mean eigenvalue.
 
+    See Also
+    --------
+    jaxjd.bayes.select_n_components : Choose the number of components.
+    jaxjd.bayes.common_components : The posterior for sample covariances.
+    jaxjd.mcmc.joint_diagonalization : The kernel alone, for a loop of your own.
+    jaxjd.plot.traces : Draw the chains.
+
     References
     ----------
     M. Zhong and M. Girolami (2012). A Bayesian approach to approximate joint diagonalization

@@ -148,6 +148,11 @@ def separation_prior(
     SeparationPrior
         For `separate`, `separate_map` and `jaxjd.mcmc.source_separation`.
 
+    See Also
+    --------
+    jaxjd.bayes.separate : The posterior of Rowe's model.
+    jaxjd.bayes.separate_map : The mode of Rowe's model, without sampling.
+
     Examples
     --------
     >>> import numpy as np

@@ -187,6 +187,11 @@ def select_n_components(
     UserWarning
         If the BIC of the runner-up is within 2 of the best.
 
+    See Also
+    --------
+    jaxjd.bayes.diagonalize : The posterior for matrices with the same noise on every entry.
+    jaxjd.plot.bic : Draw the BIC of each count.
+
     Examples
     --------
     >>> import jax, jaxjd

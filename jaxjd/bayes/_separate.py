@@ -194,6 +194,13 @@ def separate(
         `logdensity` and `map` have the sources integrated out. They, `rhat` and `ess` describe the
         chains before any such move, or any of the prior's `source_transforms`.
 
+    See Also
+    --------
+    jaxjd.bayes.separate_map : The mode of Rowe's model, without sampling.
+    jaxjd.bayes.separation_prior : A prior from an earlier recording.
+    jaxjd.separation.bootstrap : Intervals for a separation.
+    jaxjd.mcmc.source_separation : The kernel alone, for a loop of your own.
+
     References
     ----------
     D. B. Rowe (2001). Bayesian source separation with jointly distributed mean and mixing

@@ -140,6 +140,11 @@ def separate_map(
     SeparationMode
         The parameters and the sources at the mode.
 
+    See Also
+    --------
+    jaxjd.bayes.separate : The posterior of Rowe's model.
+    jaxjd.bayes.separation_prior : A prior from an earlier recording.
+
     Examples
     --------
     >>> import numpy as np

@@ -146,6 +146,12 @@ def subspace(
         prior, the columns of each draw are sorted by rising `gamma`. The basis is diagnosed
         and summarized after turning each draw within its span toward the MMSD estimate.
 
+    See Also
+    --------
+    jaxjd.subspace.mmsd : The estimate in closed form.
+    jaxjd.mcmc.subspace_linear : The kernel alone, for a loop of your own.
+    jaxjd.mcmc.subspace_covariance : The kernel alone, for a loop of your own.
+
     Examples
     --------
     >>> import jax, numpy as np

@@ -40,6 +40,11 @@ class SOBI(Separator):
     rank_, n_components_, n_iter_ : int
         The rank of the data, the number of sources, and the steps of the solver.
 
+    See Also
+    --------
+    jaxjd.separation.sobi : For sources with different spectra.
+    jaxjd.mne.fit_ica : A separation as an ICA object of MNE.
+
     Examples
     --------
     >>> import numpy as np
@@ -102,6 +107,11 @@ class JADE(Separator):
     rank_, n_components_, n_iter_ : int
         The rank of the data, the number of sources, and the steps of the solver.
 
+    See Also
+    --------
+    jaxjd.separation.jade : For independent sources that are not Gaussian.
+    jaxjd.mne.fit_ica : A separation as an ICA object of MNE.
+
     Examples
     --------
     >>> import numpy as np
@@ -163,6 +173,11 @@ class Nonstationary(Separator):
         The mean of each channel.
     rank_, n_components_, n_iter_ : int
         The rank of the data, the number of sources, and the steps of the solver.
+
+    See Also
+    --------
+    jaxjd.separation.nonstationary : For sources whose power changes over time.
+    jaxjd.mne.fit_ica : A separation as an ICA object of MNE.
 
     Examples
     --------
@@ -227,6 +242,11 @@ class AJDC(Separator):
         The mean of each channel.
     rank_, n_components_, n_iter_ : int
         The rank of the data, the number of sources, and the steps of the solver.
+
+    See Also
+    --------
+    jaxjd.separation.spectral : For sources that differ within a band of frequencies.
+    jaxjd.mne.fit_ica : A separation as an ICA object of MNE.
 
     Examples
     --------

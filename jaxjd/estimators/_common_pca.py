@@ -66,6 +66,11 @@ class CommonPCA(Transformer):
     shrinkage_ : float
         The shrinkage that was used.
 
+    See Also
+    --------
+    jaxjd.separation.cpc : Orthogonal axes that several groups share.
+    jaxjd.bayes.common_components : The posterior for sample covariances.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris

@@ -57,6 +57,10 @@ class CSP(Transformer):
     rank_, n_components_, n_iter_ : int
         The rank of the data, the number of filters, and the steps of the solver.
 
+    See Also
+    --------
+    jaxjd.separation.csp : Filters that tell classes of epochs apart.
+
     Examples
     --------
     >>> import numpy as np

@@ -164,6 +164,7 @@ def subspace_linear(
     ----------
     O. Besson, N. Dobigeon and J.-Y. Tourneret (2011). Minimum mean square distance
     estimation of a subspace.
+    https://doi.org/10.48550/arXiv.1101.3462
 
     Examples
     --------

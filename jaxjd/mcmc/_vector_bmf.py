@@ -108,6 +108,7 @@ def vector_bmf(
     References
     ----------
     P. D. Hoff (2009). Simulation of the matrix Bingham-von Mises-Fisher distribution.
+    https://doi.org/10.1198/jcgs.2009.07177
 
     M. Zhong and M. Girolami (2012), section 3.1.
 

@@ -109,6 +109,7 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
     ----------
     J. T. Kent, A. M. Ganeiber and K. V. Mardia (2018). A new unified approach for the
     simulation of a wide class of directional distributions.
+    https://doi.org/10.1080/10618600.2017.1390468
 
     Examples
     --------
@@ -239,6 +240,7 @@ def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
     References
     ----------
     A. T. A. Wood (1994). Simulation of the von Mises Fisher distribution.
+    https://doi.org/10.1080/03610919408813161
 
     Examples
     --------

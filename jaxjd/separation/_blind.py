@@ -189,10 +189,20 @@ def sobi(
     Separation
         The sources with their filters and patterns.
 
+    See Also
+    --------
+    jaxjd.separation.spectral : For sources that differ within a band of frequencies.
+    jaxjd.separation.jade : For independent sources that are not Gaussian.
+    jaxjd.separation.nonstationary : For sources whose power changes over time.
+    jaxjd.separation.bootstrap : Intervals for a separation.
+    jaxjd.estimators.SOBI : The same method, as a scikit-learn estimator.
+    jaxjd.mne.fit_ica : A separation as an ICA object of MNE.
+
     References
     ----------
     A. Belouchrani, K. Abed-Meraim, J.-F. Cardoso and E. Moulines (1997). A blind source
     separation technique using second-order statistics.
+    https://doi.org/10.1109/78.554307
 
     Examples
     --------
@@ -249,11 +259,20 @@ def jade(
     Separation
         The sources with their filters and patterns.
 
+    See Also
+    --------
+    jaxjd.separation.sobi : For sources with different spectra.
+    jaxjd.separation.nonstationary : For sources whose power changes over time.
+    jaxjd.separation.bootstrap : Intervals for a separation.
+    jaxjd.estimators.JADE : The same method, as a scikit-learn estimator.
+
     References
     ----------
     J.-F. Cardoso and A. Souloumiac (1993). Blind beamforming for non-Gaussian signals.
+    https://doi.org/10.1049/ip-f-2.1993.0054
 
     J. Miettinen, K. Nordhausen, H. Oja and S. Taskinen (2013). Fast equivariant JADE.
+    https://doi.org/10.1109/ICASSP.2013.6638847
 
     Examples
     --------
@@ -311,10 +330,18 @@ def nonstationary(
     Separation
         The sources with their filters and patterns.
 
+    See Also
+    --------
+    jaxjd.separation.sobi : For sources with different spectra.
+    jaxjd.separation.convolutive : For sounds that arrive with delays and echoes.
+    jaxjd.separation.bootstrap : Intervals for a separation.
+    jaxjd.estimators.Nonstationary : The same method, as a scikit-learn estimator.
+
     References
     ----------
     D.-T. Pham and J.-F. Cardoso (2001). Blind separation of instantaneous mixtures of
     nonstationary sources.
+    https://doi.org/10.1109/78.942614
 
     Examples
     --------
@@ -377,6 +404,12 @@ def spectral(
     -------
     Separation
         The sources with their filters and patterns.
+
+    See Also
+    --------
+    jaxjd.separation.sobi : For sources with different spectra.
+    jaxjd.separation.bootstrap : Intervals for a separation.
+    jaxjd.estimators.AJDC : The same method, as a scikit-learn estimator.
 
     References
     ----------

@@ -280,9 +280,16 @@ def bootstrap(
     Bootstrap
         The estimate, the aligned draws, and the stability of each source.
 
+    See Also
+    --------
+    jaxjd.plot.intervals : Draw the intervals.
+    jaxjd.plot.stability : Draw the stability of each source.
+    jaxjd.bayes.separate : The posterior of Rowe's model.
+
     References
     ----------
     D. N. Politis and H. White (2004). Automatic block-length selection for the dependent bootstrap.
+    https://doi.org/10.1081/ETC-120028836
 
     Examples
     --------

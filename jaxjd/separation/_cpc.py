@@ -140,9 +140,15 @@ def cpc(
     CommonComponents
         The axes, the variances along them, and Flury's test.
 
+    See Also
+    --------
+    jaxjd.estimators.CommonPCA : The same method, as a scikit-learn estimator.
+    jaxjd.bayes.common_components : The posterior for sample covariances.
+
     References
     ----------
     B. Flury (1984). Common principal components in k groups.
+    https://doi.org/10.1080/01621459.1984.10477108
 
     Examples
     --------

@@ -337,6 +337,11 @@ def csp(
     SpatialPatterns
         The filters, their patterns, and the filtered epochs.
 
+    See Also
+    --------
+    jaxjd.estimators.CSP : The same method, as a scikit-learn estimator.
+    jaxjd.separation.cpc : Orthogonal axes that several groups share.
+
     Examples
     --------
     >>> import numpy as np

@@ -149,6 +149,11 @@ def lagged_covariances(
     (..., n_lags, N, N)
         One matrix for each lag.
 
+    See Also
+    --------
+    jaxjd.separation.whiten : The first step of every blind separation.
+    jaxjd.separation.sobi : For sources with different spectra.
+
     Examples
     --------
     >>> lagged_covariances([[1.0], [-1.0]] * 4, 2).ravel().tolist()
@@ -183,6 +188,11 @@ def block_covariances(data: ArrayLike, n_blocks: int, *, runs: bool | None = Non
     (..., n_blocks, N, N)
         One matrix for each block.
 
+    See Also
+    --------
+    jaxjd.separation.whiten : The first step of every blind separation.
+    jaxjd.separation.nonstationary : For sources whose power changes over time.
+
     Examples
     --------
     >>> block_covariances([[1.0], [-1.0], [3.0], [-3.0]], 2).ravel().tolist()
@@ -214,6 +224,11 @@ def cumulants(data: ArrayLike, *, runs: bool | None = None) -> Array:
     -------
     (..., N (N + 1) / 2, N, N)
         The matrices, with the pairs in the order of `np.triu_indices`.
+
+    See Also
+    --------
+    jaxjd.separation.whiten : The first step of every blind separation.
+    jaxjd.separation.jade : For independent sources that are not Gaussian.
 
     Examples
     --------

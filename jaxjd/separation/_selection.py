@@ -118,10 +118,15 @@ def select_n_sources(
     SourceCount
         `n_sources`, and the evidence for each count.
 
+    See Also
+    --------
+    jaxjd.separation.sobi : For sources with different spectra.
+
     References
     ----------
     M. Matilainen, K. Nordhausen and J. Virta (2018). On the number of signals in multivariate time
     series. Unlike there, the components are not estimated anew in each draw.
+    https://doi.org/10.1007/978-3-319-93764-9_24
 
     Examples
     --------

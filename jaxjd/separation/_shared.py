@@ -130,10 +130,16 @@ def shared(
     SharedSources
         The sources, and the filters and the patterns of each set.
 
+    See Also
+    --------
+    jaxjd.separation.cpc : Orthogonal axes that several groups share.
+    jaxjd.separation.jade : For independent sources that are not Gaussian.
+
     References
     ----------
     H. Richard, P. Ablin, B. Thirion, A. Gramfort and A. Hyvärinen (2021). Shared independent
     component analysis for multi-subject neuroimaging.
+    https://doi.org/10.48550/arXiv.2110.13502
 
     Examples
     --------

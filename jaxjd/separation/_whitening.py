@@ -197,6 +197,12 @@ def whiten(
     Whitening
         Its signals are some rotation of the principal components.
 
+    See Also
+    --------
+    jaxjd.separation.lagged_covariances : The matrices of SOBI.
+    jaxjd.separation.block_covariances : The matrices of the non-stationary method.
+    jaxjd.separation.cumulants : The matrices of JADE.
+
     Examples
     --------
     >>> import numpy as np

@@ -71,6 +71,11 @@ def rotated(
     SimulatedSet
         Its `mixing` is the rotation of the shared part `α X` alone.
 
+    See Also
+    --------
+    jaxjd.simulate.mixed : A set with a mixing that is not orthogonal.
+    jaxjd.jadoc : An approximation for large semidefinite matrices.
+
     Examples
     --------
     >>> import jax
@@ -120,6 +125,12 @@ def mixed(
     -------
     SimulatedSet
         Its `mixing` is `A`.
+
+    See Also
+    --------
+    jaxjd.simulate.rotated : A set with similar eigenvectors.
+    jaxjd.simulate.common_eigenvectors : A set with the same eigenvectors, and noise.
+    jaxjd.metrics.amari_index : The error of a separation, as a sum of crosstalk.
 
     Examples
     --------
@@ -180,6 +191,11 @@ def common_eigenvectors(
     -------
     SimulatedSet
         Its `mixing` is `U`.
+
+    See Also
+    --------
+    jaxjd.simulate.mixed : A set with a mixing that is not orthogonal.
+    jaxjd.bayes.diagonalize : The posterior for matrices with the same noise on every entry.
 
     Examples
     --------
