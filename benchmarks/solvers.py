@@ -105,7 +105,7 @@ def batches() -> None:
         "513 × complex mixed(10, 4)",
         bins,
         jaxjd.diagonalize,
-        {"`ajd_pham`": peers.ajd_pham},
+        {"pyRiemann": peers.ajd_pham},
         logdet,
     )
 
@@ -135,13 +135,13 @@ def lanes() -> None:
 def pham() -> None:
     start_table("loss")
     for shape in [(10, 8), (20, 32), (100, 40), (50, 64)]:
-        race(f"mixed{shape}", mixed(*shape), jaxjd.pham, {"`ajd_pham`": peers.ajd_pham}, logdet)
+        race(f"mixed{shape}", mixed(*shape), jaxjd.pham, {"pyRiemann": peers.ajd_pham}, logdet)
 
 
 def orthogonal() -> None:
     ours = functools.partial(jaxjd.diagonalize, criterion="least_squares", orthogonal=True)
     rivals = {
-        "`rjd`": peers.rjd,
+        "pyRiemann": peers.rjd,
         "R `frjd`": peers.in_r("JADE", "t(frjd(input, maxiter = 1000)$V)"),
     }
     start_table("RMS left")
@@ -152,7 +152,7 @@ def orthogonal() -> None:
 def uwedge() -> None:
     start_table("RMS left")
     for name, sets in [("mixed(50, 64)", mixed(50, 64)), ("EEG blocks", workloads.eeg_blocks())]:
-        race(name, sets, jaxjd.uwedge, {"`uwedge`": peers.uwedge}, workloads.whitened_off_diagonal)
+        race(name, sets, jaxjd.uwedge, {"pyRiemann": peers.uwedge}, workloads.whitened_off_diagonal)
 
 
 def jadoc() -> None:

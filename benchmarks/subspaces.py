@@ -84,9 +84,7 @@ def panel(ax: plt.Axes, number: int, model: str, prior: str, by_count: bool) -> 
 
     def leads(ours: np.ndarray) -> str:
         gaps = ours[..., :1] - results[..., [1, 3, 4]]
-        return ", ".join(
-            f"{x:.1f}" for x in np.min(gaps.mean(1) / gaps.std(1, ddof=1), 1) * TRIALS**0.5
-        )
+        return f"{np.min(gaps.mean(1) / gaps.std(1, ddof=1)) * TRIALS**0.5:.1f}"
 
     results, informed = np.array([run(*point) for point in points]), ""
     for name, values in zip(ESTIMATORS, results.T, strict=True):
@@ -98,14 +96,7 @@ def panel(ax: plt.Axes, number: int, model: str, prior: str, by_count: bool) -> 
         informed = leads(matched)
     label = "snapshots" if by_count else "SNR (dB), with 5 snapshots"
     ax.set(title=f"{number}: {model}, {prior}", xlabel=label, ylabel="fraction of energy")
-    row(
-        [
-            ax.get_title(),
-            f"{'K' if by_count else 'dB'} = {', '.join(map(str, places))}",
-            leads(results),
-            informed,
-        ]
-    )
+    row([ax.get_title(), "snapshots" if by_count else "SNR", leads(results), informed])
 
 
 def figures() -> None:
@@ -120,7 +111,10 @@ def figures() -> None:
     axes[0, 0].legend()
 
     header(
-        "figure", "at", "least lead of MMSD, in standard errors", "with the noise variance raised"
+        "figure",
+        "along",
+        "least lead of MMSD, in standard errors",
+        "with the noise variance raised",
     )
     designs = [("linear", prior, by_count) for prior in priors for by_count in (True, False)]
     for number, design in enumerate(designs + [("covariance", prior, True) for prior in priors], 4):

@@ -1,10 +1,11 @@
 """The tables and experiments of Zhong and Girolami (2012), recomputed.
 
-Run `python -m benchmarks.zhong_girolami [tables] [sines] [traces] [patterns]`. Their Figures 2 and
-4 are drawn to `docs/figures/`.
+Run `python -m benchmarks.zhong_girolami [efficiency] [errors] [sines] [traces] [patterns]`. The
+pictures are drawn to `docs/figures/`.
 """
 
 import warnings
+from typing import Any
 
 import jax
 import matplotlib.pyplot as plt
@@ -19,17 +20,9 @@ from jaxjd import bayes, mcmc, metrics, separation, simulate
 NOISE_VARIANCES = 0.01, 0.1, 0.5, 1
 SCHEMES = "rejection", "slice", "grid"
 
-#: The published least, median, mean and largest ESS of 20,000 draws.
-TABLE_1 = {
-    "rejection": (19214, 19678, 19682, 20000),
-    "slice": (18703, 19629, 19550, 20000),
-    "grid": (18960, 19895, 19722, 20000),
-}
-TABLE_2 = {
-    "rejection": (2292, 2578, 2553, 2758),
-    "slice": (3972, 5358, 5209, 5917),
-    "grid": (116, 170, 179, 279),
-}
+#: The published median ESS of 20,000 draws.
+TABLE_1 = {"rejection": 19678, "slice": 19629, "grid": 19895}
+TABLE_2 = {"rejection": 2578, "slice": 5358, "grid": 170}
 #: For each noise variance, the least, mean, sd, largest and MAP Amari index, then AC-DC's.
 TABLE_3 = [
     (0.1343, 0.2508, 0.0398, 0.3521, 0.1839, 0.2435),
@@ -54,78 +47,66 @@ TABLE_5 = [
 SINES = 1.0333, 1.4951, 1.5018, 1.1869, 1.3046, 1.4408, 1.3254
 
 
-def ess_row(name: str, ess: np.ndarray, published: dict) -> None:
-    ours = (f"{summary(np.asarray(ess)):.0f}" for summary in (np.min, np.median, np.mean, np.max))
-    row([name, ", ".join(ours), ", ".join(map(str, published.get(name, "–")))])
-
-
 def amari(rows: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     return np.asarray(metrics.amari_index(rows @ mixing))
 
 
-def listed(figures: tuple[float, ...]) -> str:
-    return ", ".join(f"{figure:.3f}" for figure in figures)
-
-
-def tables() -> None:
-    titles = "least, median, mean and largest ESS of 20,000 draws", "published"
-    header("Table 1", *titles)
-    for scheme in SCHEMES:
-        kernel = mcmc.vector_bmf(symmetric_normal(KEYS[0], 10), scheme=scheme)
-        ess_row(
-            scheme,
-            effective_sample_size(chain(kernel, np.eye(10)[0], KEYS[1], 20_000)[None]),
-            TABLE_1,
-        )
-    # Column-wise chains cannot turn two columns within their plane, and the table shows it.
-    header("Table 2", *titles)
+def efficiency() -> None:
+    """Tables 1 and 2. Column-wise chains cannot turn two columns within their plane."""
+    header("scheme", "Table 1, ours", "published", "Table 2, ours", "published")
     matrices = simulate.common_eigenvectors(KEYS[0], 100, 10, 5).matrices
+    options = {"n_components": 5, "num_chains": 1, "num_warmup": 1000, "num_draws": 20_000}
     for scheme in (*SCHEMES, "rotation"):
-        options = {"n_components": 5, "num_chains": 1, "num_warmup": 1000, "num_draws": 20_000}
-        ess_row(
-            scheme,
-            bayes.diagonalize(KEYS[1], matrices, scheme=scheme, **options).ess["diagonalizer"],
-            TABLE_2,
-        )
+        first = "–"
+        if scheme in SCHEMES:
+            kernel = mcmc.vector_bmf(symmetric_normal(KEYS[0], 10), scheme=scheme)
+            draws = chain(kernel, np.eye(10)[0], KEYS[1], 20_000)
+            first = f"{np.median(effective_sample_size(draws[None])):.0f}"
+        ess = bayes.diagonalize(KEYS[1], matrices, scheme=scheme, **options).ess["diagonalizer"]
+        second = f"{np.median(ess):.0f}"
+        row([scheme, first, TABLE_1.get(scheme, "–"), second, TABLE_2.get(scheme, "–")])
 
-    for title, count, published in [("Table 3", 5, TABLE_3), ("Table 4", 10, TABLE_4)]:
-        columns = "least, mean, sd, largest and MAP Amari index" + ", AC-DC's" * (count == 5)
-        header(f"{title}, noise", columns, "published", "posterior mean", "Jacobi")
-        for variance, figures in zip(NOISE_VARIANCES, published, strict=True):
-            matrices, mixing = simulate.common_eigenvectors(
-                KEYS[0], 100, 10, count, noise_variance=variance
-            )
-            posterior = bayes.diagonalize(KEYS[1], matrices, n_components=count)
-            draws, best, mean = (
-                amari(part["diagonalizer"], mixing)
-                for part in (posterior.draws, posterior.map, posterior.mean)
-            )
-            ours = draws.min(), draws.mean(), draws.std(), draws.max(), best
-            if count == 5:
-                ours += (
-                    amari(
-                        jaxjd.acdc((matrices + matrices.mT) / 2, n_components=5).diagonalizer,
-                        mixing,
-                    ),
-                )
-            jacobi = amari(jaxjd.jacobi(matrices, n_components=count).diagonalizer, mixing)
-            row([variance, listed(ours), listed(figures), f"{mean:.3f}", f"{jacobi:.3f}"])
 
-    header("Table 5, noise", "Jacobi, AC-DC, FFDIAG", "published", "over Jacobi", "published")
-    for variance, figures in zip(NOISE_VARIANCES, TABLE_5, strict=True):
-        matrices, mixing = simulate.common_eigenvectors(KEYS[0], 100, 10, noise_variance=variance)
-        ours = [
-            amari(solver((matrices + matrices.mT) / 2).diagonalizer, mixing)
-            for solver in (jaxjd.jacobi, jaxjd.acdc, jaxjd.ffdiag)
-        ]
-        row(
-            [
-                variance,
-                listed(ours),
-                listed(figures),
-                *(listed(np.divide(x[1:], x[0])) for x in (ours, figures)),
-            ]
+def _errors(count: int, variance: float) -> dict[str, np.ndarray]:
+    """Return the Amari index of every estimate, for 100 matrices of size 10."""
+    matrices, mixing = simulate.common_eigenvectors(
+        KEYS[0], 100, 10, count, noise_variance=variance
+    )
+    posterior = bayes.diagonalize(KEYS[1], matrices, n_components=count)
+    parts = {"draws": posterior.draws, "MAP": posterior.map, "posterior mean": posterior.mean}
+    rows = {name: part["diagonalizer"] for name, part in parts.items()}
+    for name, solver in [("Jacobi", jaxjd.jacobi), ("AC-DC", jaxjd.acdc), ("FFDIAG", jaxjd.ffdiag)]:
+        if name != "FFDIAG" or count == 10:
+            rows[name] = solver((matrices + matrices.mT) / 2, n_components=count).diagonalizer
+    return {name: amari(one, mixing) for name, one in rows.items()}
+
+
+def errors() -> None:
+    """Tables 3 to 5, as a picture of ours above the published ones."""
+    figure, axes = plt.subplots(2, 2, figsize=(10, 6.5), layout="constrained", sharex=True)
+    colours = {"MAP": "C1", "posterior mean": "C2", "Jacobi": "C3", "AC-DC": "C4", "FFDIAG": "C5"}
+
+    def draw(ax: plt.Axes, title: str, least: Any, mean: Any, largest: Any, others: dict) -> None:
+        ax.fill_between(NOISE_VARIANCES, least, largest, alpha=0.2, label="range of the draws")
+        ax.plot(NOISE_VARIANCES, mean, "o-", label="mean over the draws")
+        for name, values in others.items():
+            ax.plot(NOISE_VARIANCES, values, ".--", color=colours[name], label=name)
+        ax.set(title=title, xscale="log", yscale="log", ylabel="Amari index")
+
+    third, fourth, fifth = map(np.transpose, (TABLE_3, TABLE_4, TABLE_5))
+    rivals = dict(zip(("Jacobi", "AC-DC", "FFDIAG"), fifth, strict=True))
+    published = {5: (third, {"AC-DC": third[5]}), 10: (fourth, rivals)}
+    for (above, below), (count, (table, others)) in zip(axes.T, published.items(), strict=True):
+        runs = [_errors(count, variance) for variance in NOISE_VARIANCES]
+        ours = {name: np.array([run[name] for run in runs]) for name in runs[0]}
+        draws = ours.pop("draws").reshape(len(runs), -1)
+        draw(above, f"ours, {count} components", draws.min(1), draws.mean(1), draws.max(1), ours)
+        draw(
+            below, f"published, {count} components", *table[[0, 1, 3]], {"MAP": table[4], **others}
         )
+        below.set_xlabel("noise variance")
+    figure.legend(*axes[0, 1].get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(FIGURES / "gibbs_errors.png", dpi=80)
 
 
 def sines() -> None:
@@ -219,4 +200,4 @@ def _draw_classes(*stages: np.ndarray) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxjd.ConvergenceWarning)
-    main(tables=tables, sines=sines, traces=traces, patterns=patterns)
+    main(efficiency=efficiency, errors=errors, sines=sines, traces=traces, patterns=patterns)
