@@ -1,14 +1,22 @@
 """The settings of the site. `sphinx-build docs build/site` builds it."""
 
 import re
+import sys
 from pathlib import Path
 
+from docutils import nodes
+from sphinx import addnodes
 from sphinx.application import Sphinx
 
 import jaxjd
 
 project, release = "jaxjd", jaxjd.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
+sys.path.append(str(Path(__file__).with_name("extensions")))
+extensions = ["myst_nb", "numpydoc", "formulas", "links"]
+extensions += ["sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.viewcode"]
+myst_enable_extensions, html_math_renderer = ["dollarmath"], "mathml"
+# myst-nb would turn on the extension that fetches MathJax.
+myst_update_mathjax = False
 html_theme, html_title, html_show_copyright = "furo", "jaxjd", False
 default_role = "literal"
 exclude_patterns = ["**/.ipynb_checkpoints"]
@@ -35,9 +43,20 @@ def _insert_root_pages(app: Sphinx, name: str, source: list[str]) -> None:
 
 def _skip_fields(app: Sphinx, what: str, name: str, member: object, *_: object) -> bool | None:
     """A record's docstring describes its fields, and `set_*` and `get_*` are scikit-learn's."""
+    if isinstance(member, jaxjd.Status):
+        return False
     return type(member).__name__ == "_tuplegetter" or name.startswith(("set_", "get_")) or None
+
+
+def _describe_statuses(app: Sphinx, tree: nodes.document) -> None:
+    """A member of an enum has no docstring, so each status gets its advice."""
+    for entry in tree.findall(addnodes.desc):
+        owner, _, name = entry[0].get("fullname", "").partition(".")
+        if owner == "Status" and name in jaxjd.Status.__members__:
+            entry[1] += nodes.paragraph(text=jaxjd.Status[name].advice)
 
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _insert_root_pages)
     app.connect("autodoc-skip-member", _skip_fields)
+    app.connect("doctree-read", _describe_statuses)

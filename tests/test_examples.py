@@ -18,11 +18,30 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+every_notebook = pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
+)
+
+
+def outputs_of(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+@every_notebook
+def test_a_stored_notebook_has_its_outputs(path):
+    """The site shows what is stored. docs/refresh_pictures.py stores it."""
+    notebook = nbformat.read(path, 4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert any("image/png" in output.get("data", {}) for output in outputs_of(notebook))
+    assert not [output for output in outputs_of(notebook) if output.output_type == "error"]
+
+
+@every_notebook
 def test_a_notebook_draws_its_pictures_without_a_warning(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    outputs = outputs_of(notebook)
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output for output in outputs if "ConvergenceWarning" in output.get("text", "")]
 
