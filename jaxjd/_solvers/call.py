@@ -191,7 +191,7 @@ def run(
         defaults = _defaults_as_they_are(matrices.shape, matrices.dtype)
         if defaults and _NOTHING.issuperset(map(type, options)) and is_plain_call():
             # Nothing is left to read. Each solve drives Python out of the caches, so the lines
-            # that this skips would take a tenth of the time of a small one.
+            # that this skips would take about 5% of the time of a small one.
             inputs = Inputs(matrices, *defaults)  # type: ignore[arg-type]
             narrow = inputs.weights.itemsize == 8 and not jax.enable_x64.value
             solution = _solve_small(method, inputs, narrow)

@@ -127,6 +127,7 @@ def build(
     with tempfile.TemporaryDirectory() as scratch:
         commands: dict[str, list[str]] = {}
         objects: dict[str, list[str]] = {name: [] for name in names}
+        # In this order the longest compile comes first, so that no core waits for it at the end.
         for source in sorted(SOURCES.glob("*.cc"), reverse=True):
             for name in names:
                 own = "avx2" if name == "avx512" and source.name not in _WIDEST else name
