@@ -11,6 +11,7 @@ from jaxjd.mcmc._matrix_bmf import matrix_bmf
 from jaxjd.mcmc._separation_prior import SeparationPrior
 from jaxjd.mcmc._source_separation import source_separation
 from jaxjd.mcmc._subspace import subspace_covariance, subspace_linear
+from jaxjd.mcmc._update import update_matrix_bmf
 from jaxjd.mcmc._vector_bmf import vector_bmf
 
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "source_separation",
     "subspace_covariance",
     "subspace_linear",
+    "update_matrix_bmf",
     "vector_bmf",
 ]
