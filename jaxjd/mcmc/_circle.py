@@ -61,6 +61,15 @@ def _half_von_mises(kappa: Array, noise: Noise) -> Array:
     return first_number(accepted) * lax.rsqrt(spread)
 
 
+def draw_von_mises(noise: Noise, linear: Vector) -> tuple[Array, Array, Array]:
+    """Return what `draw_angle` does, for a density without a quadratic term."""
+    mode = linear[0] + _NUDGE, linear[1]
+    tangent = _half_von_mises(jnp.sqrt(mode[0] ** 2 + mode[1] ** 2), noise)
+    cosine, sine = _unit(_turn(_turn(mode, tangent), tangent))
+    capped = jnp.isnan(tangent)
+    return jnp.where(capped, 1, cosine), jnp.where(capped, 0, sine), capped
+
+
 def draw_angle(
     noise: Noise, quadratic: Vector, linear: Vector | None
 ) -> tuple[Array, Array, Array]:
@@ -81,11 +90,8 @@ def draw_angle(
 
     axis = _unit(axis)
     pull = 4 * kappa * axis[0] + 2 * jnp.sqrt(kappa) * noise.normal
-    mode = linear[0] + pull * axis[0] + _NUDGE, linear[1] + pull * axis[1]
-    tangent = _half_von_mises(jnp.sqrt(mode[0] ** 2 + mode[1] ** 2), noise)
-    cosine, sine = _unit(_turn(_turn(mode, tangent), tangent))
-    capped = jnp.isnan(tangent)
-    cosine, sine = jnp.where(capped, 1, cosine), jnp.where(capped, 0, sine)
+    mode = linear[0] + pull * axis[0], linear[1] + pull * axis[1]
+    cosine, sine, capped = draw_von_mises(noise, mode)
 
     along = cosine * axis[0] + sine * axis[1]
     gain = -2 * along * (linear[0] * axis[0] + linear[1] * axis[1])

@@ -74,6 +74,14 @@ class StiefelTarget(NamedTuple):
         return rows.T, num_capped
 
 
+def bmf_potential(A: AnyArray, b: AnyArray | None, C: AnyArray | None) -> Potential:
+    """Return the potential of checked parameters of `matrix_bmf`."""
+    weights = np.ones((1, 1), A.dtype) if b is None else b[:, None]
+    if A.ndim == 3:
+        weights = weights * np.eye(len(A), dtype=A.dtype)
+    return Potential(A.reshape(-1, *A.shape[-2:]), weights, None if C is None else C.T)
+
+
 def matrix_bmf(
     A: ArrayLike | None,
     b: ArrayLike | None = None,
@@ -104,6 +112,10 @@ def matrix_bmf(
     blackjax.base.SamplingAlgorithm
         Its position is an (N, p) matrix with orthonormal columns.
 
+    See Also
+    --------
+    update_matrix_bmf : One step, for parameters that change before the next.
+
     Examples
     --------
     >>> import jax, numpy as np
@@ -114,12 +126,10 @@ def matrix_bmf(
     >>> np.abs(state.position).round().tolist()
     [[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]
     """
+    if A is None and C is None:
+        raise ValueError("A and C are both None; for the uniform law use random.uniform_stiefel")
     matrices, weights, linear = arrays.real_arrays(A=A, b=b, C=C)
     if matrices is None:
-        if linear is None:
-            raise ValueError(
-                "A and C are both None; for the uniform law use random.uniform_stiefel"
-            )
         checks.require_axes("C", linear, "N", "p")
         matrices = np.zeros((len(linear),) * 2, linear.dtype)
     checks.require_axes("A", matrices, *("p", "N", "N")[-max(matrices.ndim, 2) :])
@@ -145,10 +155,5 @@ def matrix_bmf(
         checks.require_orthonormal("position", start)
         return start
 
-    weights = np.ones((1, 1), dtype) if weights is None else weights[:, None]
-    if matrices.ndim == 3:
-        weights = weights * np.eye(len(matrices), dtype=dtype)
-    potential = Potential(
-        matrices.reshape(-1, size, size), weights, None if C is None else linear.T
-    )
-    return as_algorithm(StiefelTarget.of(potential), Scheme.read(scheme, max_tries), read_position)
+    target = StiefelTarget.of(bmf_potential(matrices, weights, linear))
+    return as_algorithm(target, Scheme.read(scheme, max_tries), read_position)

@@ -16,7 +16,7 @@ from jax import Array
 from jaxjd._numerics import loops, round_robin
 from jaxjd._numerics.linalg import epsilon, falling_eigh, gram_schmidt, magnitude, reorthonormalize
 from jaxjd._numerics.settings import own_settings
-from jaxjd.mcmc._circle import Noise, draw_angle
+from jaxjd.mcmc._circle import Noise, draw_angle, draw_von_mises
 from jaxjd.mcmc._potential import Potential
 from jaxjd.mcmc._uniform_pool import UniformPool
 
@@ -59,7 +59,10 @@ def _play_rounds(
         if linear is not None:
             c, d = linear[occupants[:half], None], linear[occupants[half : 2 * half], None]
             pull = jnp.sum(c * u + d * v, (1, 2)), jnp.sum(c * v - d * u, (1, 2))
-        cosine, sine, capped = draw_angle(noise, (alpha, beta), pull)
+        if pull is not None and weights.size == 0:
+            cosine, sine, capped = draw_von_mises(noise, pull)
+        else:
+            cosine, sine, capped = draw_angle(noise, (alpha, beta), pull)
         own = jnp.where(resting, 1, cosine[tables])[:, None, None]
         other = jnp.where(resting, 0, sides * sine[tables])[:, None, None]
         return (own * block[seats] + other * block[partners], num_capped + capped), None
@@ -67,6 +70,11 @@ def _play_rounds(
     rounds = jnp.asarray(round_robin.occupants(size)), noise
     (block, num_capped), _ = loops.scan(play_round, (block, jnp.zeros(half, jnp.int32)), rounds)
     return block[:, 0], jnp.sum(num_capped, dtype=jnp.int32)
+
+
+def turn_pairs(pool: UniformPool, linear: Array, rows: Array, tries: int) -> Array:
+    """Turn the rows against each other, under a potential that has only a linear term."""
+    return _sweep(pool, rows, rows[:, None][:, :0], rows[:, :0], linear, tries)[0]
 
 
 def turn_vectors(

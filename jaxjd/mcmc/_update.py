@@ -1,10 +1,54 @@
 """One step for a Bingham-von Mises-Fisher law that changes before the next."""
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxjd.mcmc._matrix_bmf import matrix_bmf
+from jaxjd._arguments import arrays, checks
+from jaxjd._numerics.linalg import (
+    ORTHONORMAL_TOLERANCE,
+    asymmetry_level,
+    gram_schmidt,
+    magnitude,
+    orthonormality_error,
+)
+from jaxjd._numerics.settings import own_settings
+from jaxjd.mcmc import _matrix_fisher
+from jaxjd.mcmc._algorithm import Scheme
+from jaxjd.mcmc._matrix_bmf import StiefelTarget, bmf_potential
+from jaxjd.mcmc._uniform_pool import UniformPool, with_pool
+from jaxjd.random._no_derivative import without_derivative
+
+_TRIES = 5
+
+
+def _is_valid(X: Array, A: Array | None, b: Array | None, C: Array | None) -> Array:
+    """Return whether traced arguments would have passed the checks of concrete ones."""
+    valid = orthonormality_error(X.T) <= ORTHONORMAL_TOLERANCE
+    for array in jax.tree.leaves((X, A, b, C)):
+        valid &= jnp.all(jnp.isfinite(array))
+    if A is not None:
+        valid &= jnp.all(abs(A - A.mT) <= 2 * asymmetry_level(A.dtype) * magnitude(A, (-2, -1)))
+    return valid
+
+
+@jax.jit
+@own_settings
+def _update(key: Array, X: Array, A: Array | None, b: Array | None, C: Array | None) -> Array:
+    valid = _is_valid(X, A, b, C)
+    # LAPACK's SVD may never return from an infinite entry.
+    linear = None if C is None else jnp.where(valid, C, 0)
+    target = None if A is None else StiefelTarget.of(bmf_potential(A, b, linear))
+
+    def move(pool: UniformPool) -> Array:
+        if target is not None:
+            return target.move(pool, X, Scheme(max_tries=_TRIES))[0]
+        if linear is not None:
+            return _matrix_fisher.sweep(pool, linear.T, X.T, Scheme().max_tries).T
+        return gram_schmidt(pool.normal(*X.shape))
+
+    return jnp.where(valid, with_pool(key, X.dtype, move), jnp.nan)
 
 
 def update_matrix_bmf(
@@ -14,6 +58,61 @@ def update_matrix_bmf(
     b: ArrayLike | None = None,
     C: ArrayLike | None = None,
 ) -> Array:
-    """Take one step of `matrix_bmf` from `X`, and return the new `X`."""
-    kernel = matrix_bmf(A, b, np.zeros(np.shape(X), "f4") if A is None and C is None else C)
-    return kernel.step(key, kernel.init(X))[0].position  # type: ignore[no-any-return]
+    """Take one Markov step from `X` under the density `etr(Cᵀ X + diag(b) Xᵀ A X)`.
+
+    This is the step of `matrix_bmf` for Gibbs samplers whose parameters change at every step. It
+    leaves the same law exactly invariant, but skips what pays only over many steps, so one key
+    does not give the same draw in both. Without `A` it costs O(p² N).
+
+    Parameters
+    ----------
+    key : PRNG key
+        The source of randomness.
+    X : (N, p)
+        The current point, with p ≤ N orthonormal columns. For a batch use `jax.vmap`.
+    A : (N, N) or (p, N, N), optional
+        Symmetric, of any rank and sign: one matrix for all columns, or one for each. By default
+        zero, which gives the matrix von Mises-Fisher law, or the uniform law without `C`.
+    b : (p,), optional
+        By default ones.
+    C : (N, p), optional
+        The linear term, by default zero.
+
+    Returns
+    -------
+    (N, p)
+        The next point. It has no derivative. Input that raises a `ValueError` for its values in
+        a plain call gives NaN under `jit`.
+
+    See Also
+    --------
+    matrix_bmf : A kernel for fixed parameters, which prepares them once.
+    jaxjd.random.uniform_stiefel : A start at random.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> X = np.eye(3)[:, 1:]
+    >>> for step, key in enumerate(jax.random.split(jax.random.key(0), 10)):
+    ...     X = update_matrix_bmf(key, X, C=100 * step * np.eye(3, 2))
+    >>> np.abs(X).round().tolist()
+    [[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]
+    """
+    key = arrays.as_key(key)
+    if key.ndim:
+        raise ValueError(f"key must be one key, but has shape {key.shape}; use jax.vmap")
+    point, matrices, weights, linear = arrays.real_arrays(X=X, A=A, b=b, C=C)
+    checks.require_axes("X", point, "N", "p")
+    size, count = point.shape
+    if count > size:
+        raise ValueError(f"X must have shape (N, p) with p ≤ N, not {point.shape}; transpose it")
+    checks.require_orthonormal("X", point)
+    if matrices is not None:
+        checks.require_shape("A", matrices, (size, size), (count, size, size))
+        checks.require_symmetric("A", matrices)
+    if weights is not None:
+        checks.read_array("b", weights, point.dtype, (count,))
+    if linear is not None:
+        checks.read_array("C", linear, point.dtype, point.shape)
+    arguments = key, point, matrices, weights, linear
+    return without_derivative("a Markov chain", _update, *arguments)  # type: ignore[no-any-return]

@@ -11,6 +11,7 @@ from jaxjd._arguments import arrays, checks
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import epsilon, falling_eigh, gram_schmidt, hermitian_part, unit_rows
 from jaxjd._numerics.settings import own_settings
+from jaxjd.random import _wood
 from jaxjd.random._no_derivative import without_derivative
 from jaxjd.random._quantile_slopes import quantile_slopes
 from jaxjd.random._rejection import Shape, first_accepted, read_shape
@@ -128,11 +129,7 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
 @functools.partial(jax.jit, static_argnames="shape")
 @own_settings
 def _von_mises_fisher(key: Array, vector: Array, shape: tuple[int, ...]) -> Array:
-    """Wood's rejection, in a form that loses no digits at any concentration `κ`.
-
-    A uniform point at the angle `ψ` from the first axis is moved to the angle `φ` with
-    `tan(φ / 2) = sqrt(b) tan(ψ / 2)`. A reflection then takes that axis to the mode.
-    """
+    """Wood's rejection around the first axis, which a reflection then takes to the mode."""
     size = vector.shape[-1]
     if size == 1:
         uniform = jax.random.uniform(key, (*shape, 1), vector.dtype)
@@ -140,15 +137,14 @@ def _von_mises_fisher(key: Array, vector: Array, shape: tuple[int, ...]) -> Arra
     axis = jnp.eye(size, dtype=vector.dtype)[0]
     mode = unit_rows(jnp.where(jnp.all(vector == 0, -1, keepdims=True), axis, vector))
     kappa = jnp.sum(mode * vector, -1, keepdims=True)
-    b = (size - 1) / (2 * kappa + jnp.hypot(2 * kappa, size - 1))
+    b = _wood.squeeze(kappa, size)
 
     def propose(key: Array) -> tuple[Array, Array]:
         uniform = unit_rows(jax.random.normal(key, (*shape, size), vector.dtype))
         near = 0.5 * jnp.sum((uniform + axis) ** 2, -1, keepdims=True)  # 1 + cos ψ
         far = 0.5 * jnp.sum((uniform - axis) ** 2, -1, keepdims=True)
         point = jnp.concatenate([near - b * far, 2 * jnp.sqrt(b) * uniform[..., 1:]], -1)
-        s = ((1 + b) / (near + b * far))[..., 0]
-        return unit_rows(point), (size - 1) * (1 - s + jnp.log(s))
+        return unit_rows(point), _wood.log_acceptance(b, near, far, size)[..., 0]
 
     point = first_accepted(key, propose, 0.6)
     sign = jnp.where(mode[..., :1] < 0, -1, 1)
