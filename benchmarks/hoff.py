@@ -26,7 +26,7 @@ SEEDS = range(3)
 WARMUP = 100
 #: The leading columns of the draws are in no fixed order, and these follow them.
 _OTHER_COLUMNS = 4
-#: Near those that the vignette draws. rstiefel's rejection takes far longer if large ones are close.
+#: Near those that the vignette draws. rstiefel takes longer if the large ones are close.
 _SINGULAR_VALUES = np.array([40, 25, 17, 1])
 
 _R_PROGRAM = """

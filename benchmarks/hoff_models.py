@@ -10,16 +10,19 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxjd import mcmc
 
+State = tuple[Array, ...]
 
-def svd(key, steps, Y, U, d, V):
+
+def svd(key: Array, steps: int, Y: Array, U: Array, d: Array, V: Array) -> Array:
     """`Y = U diag(d) Vᵀ + noise`, with Gamma(1/2, 1/2) priors on the precisions of noise and d."""
     rank = len(d)
 
-    def step(state, keys):
+    def step(state: State, keys: Array) -> tuple[State, Array]:
         U, d, V, noise, spread = state
         U = mcmc.update_matrix_bmf(keys[0], U, C=Y @ V * d / noise)
         V = mcmc.update_matrix_bmf(keys[1], V, C=Y.T @ U * d / noise)
@@ -37,14 +40,14 @@ def svd(key, steps, Y, U, d, V):
     return jax.lax.scan(step, start, jax.random.split(key, (steps, 3)))[1]
 
 
-def network(key, steps, Y, U, values, intercept):
+def network(key: Array, steps: int, Y: Array, U: Array, values: Array, intercept: Array) -> Array:
     """`Y` is the sign of `Z = intercept + U diag(values) Uᵀ + noise`, with a symmetric `Z`."""
     size, above = len(Y), np.triu_indices(len(Y), 1)
     signs = 2 * Y[above] - 1
     intercept_variance = 1 / (1 / 100 + len(signs))
     value_variance = 2 * size / (2 + size)
 
-    def step(state, keys):
+    def step(state: State, keys: Array) -> tuple[State, Array]:
         U, values, intercept = state
         fit = U * values @ U.T
         uniforms = jax.random.uniform(keys[0], signs.shape, minval=1e-10)

@@ -29,6 +29,10 @@ USES = {
     ),
     "vector_bmf": lambda x: step(mcmc.vector_bmf(jnp.diag(x[0])), BASIS[:, 0]),
     "matrix_bmf": lambda x: step(mcmc.matrix_bmf(jnp.diag(x[0]), C=x[:5]), np.eye(5)),
+    "update_matrix_bmf": lambda x: (
+        mcmc.update_matrix_bmf(KEY, BASIS, jnp.diag(x[0]), x[1, :2], x[:5, :2]),
+        mcmc.update_matrix_bmf(KEY, BASIS, C=x[:5, :2]),
+    ),
     "grid": lambda x: step(mcmc.matrix_bmf(jnp.diag(x[0]), scheme="grid"), BASIS),
     "slice": lambda x: step(
         mcmc.joint_diagonalization(x.reshape(-1, 5, 5), scheme="slice"), np.eye(5)

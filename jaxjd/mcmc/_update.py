@@ -2,17 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import (
-    ORTHONORMAL_TOLERANCE,
-    asymmetry_level,
-    gram_schmidt,
-    magnitude,
-    orthonormality_error,
-)
+from jaxjd._numerics.linalg import ORTHONORMAL_TOLERANCE, asymmetry_level, gram_schmidt, magnitude
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _matrix_fisher
 from jaxjd.mcmc._algorithm import Scheme
@@ -20,17 +15,19 @@ from jaxjd.mcmc._matrix_bmf import StiefelTarget, bmf_potential
 from jaxjd.mcmc._uniform_pool import UniformPool, with_pool
 from jaxjd.random._no_derivative import without_derivative
 
-_TRIES = 5
+#: With a quadratic term, the randomness of unused tries is a good part of a step's time. Three
+#: tries leave at most 4% of the angles as they are.
+_QUADRATIC_TRIES = 3
 
 
 def _is_valid(X: Array, A: Array | None, b: Array | None, C: Array | None) -> Array:
     """Return whether traced arguments would have passed the checks of concrete ones."""
-    valid = orthonormality_error(X.T) <= ORTHONORMAL_TOLERANCE
-    for array in jax.tree.leaves((X, A, b, C)):
-        valid &= jnp.all(jnp.isfinite(array))
+    passed = [jnp.isfinite(array) for array in (A, b, C) if array is not None]
+    passed.append(abs(X.T @ X - np.eye(X.shape[1], dtype=X.dtype)) <= ORTHONORMAL_TOLERANCE)
     if A is not None:
-        valid &= jnp.all(abs(A - A.mT) <= 2 * asymmetry_level(A.dtype) * magnitude(A, (-2, -1)))
-    return valid
+        passed.append(abs(A - A.mT) <= 2 * asymmetry_level(A.dtype) * magnitude(A, (-2, -1)))
+    # One reduction, since each compiles to several kernels.
+    return jnp.all(jnp.concatenate([array.ravel() for array in passed]))
 
 
 @jax.jit
@@ -43,7 +40,7 @@ def _update(key: Array, X: Array, A: Array | None, b: Array | None, C: Array | N
 
     def move(pool: UniformPool) -> Array:
         if target is not None:
-            return target.move(pool, X, Scheme(max_tries=_TRIES))[0]
+            return target.move(pool, X, Scheme(max_tries=_QUADRATIC_TRIES))[0]
         if linear is not None:
             return _matrix_fisher.sweep(pool, linear.T, X.T, Scheme().max_tries).T
         return gram_schmidt(pool.normal(*X.shape))
