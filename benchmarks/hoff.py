@@ -20,8 +20,8 @@ from scipy.special import ndtri
 
 from benchmarks.timing import header, main, row
 
-#: R's time depends on the data, so each model is run on several sets.
-SEEDS = range(3)
+#: R's time depends on the data, so each model is run on more than one set.
+SEEDS = range(2)
 #: The steps that are discarded.
 WARMUP = 100
 #: The leading columns of the draws are in no fixed order, and these follow them.

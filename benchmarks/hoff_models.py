@@ -50,9 +50,11 @@ def network(key: Array, steps: int, Y: Array, U: Array, values: Array, intercept
     def step(state: State, keys: Array) -> tuple[State, Array]:
         U, values, intercept = state
         fit = U * values @ U.T
-        uniforms = jax.random.uniform(keys[0], signs.shape, minval=1e-10)
-        normals = jax.random.normal(keys[1], (size + 1 + len(values),))
-        errors = -signs * ndtri(uniforms * ndtr(signs * (intercept + fit[above])))
+        # Truncated and plain normals come from one call, since each call is slow to compile.
+        masses = ndtr(signs * (intercept + fit[above]))
+        masses = jnp.append(masses, jnp.ones(size + 1 + len(values)))
+        draws = ndtri(masses * jax.random.uniform(keys[0], masses.shape, minval=1e-10))
+        errors, normals = -signs * draws[: len(signs)], draws[len(signs) :]
         upper = jnp.zeros_like(Y).at[above].set(errors)
         Z = intercept + fit + upper + upper.T + jnp.diag(2**0.5 * normals[:size])
         intercept = intercept_variance * jnp.sum(intercept + errors)
@@ -61,11 +63,11 @@ def network(key: Array, steps: int, Y: Array, U: Array, values: Array, intercept
         values = (
             value_variance * jnp.sum(U * (A @ U), 0) + value_variance**0.5 * normals[size + 1 :]
         )
-        U = mcmc.update_matrix_bmf(keys[2], U, A, values)
+        U = mcmc.update_matrix_bmf(keys[1], U, A, values)
         fitted = U[0] * values @ U[1:4].T
         return (U, values, intercept), jnp.concatenate([values, intercept[None], fitted])
 
-    return jax.lax.scan(step, (U, values, intercept), jax.random.split(key, (steps, 3)))[1]
+    return jax.lax.scan(step, (U, values, intercept), jax.random.split(key, (steps, 2)))[1]
 
 
 def run(model: str, steps: int, seed: int, folder: str) -> None:
