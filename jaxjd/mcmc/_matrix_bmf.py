@@ -76,7 +76,7 @@ class StiefelTarget(NamedTuple):
 
 def bmf_potential(A: AnyArray, b: AnyArray | None, C: AnyArray | None) -> Potential:
     """Return the potential of checked parameters of `matrix_bmf`."""
-    weights = np.ones((1, 1), A.dtype) if b is None else b[:, None]
+    weights: AnyArray = np.ones((1, 1), A.dtype) if b is None else b[:, None]
     if A.ndim == 3:
         weights = weights * np.eye(len(A), dtype=A.dtype)
     return Potential(A.reshape(-1, *A.shape[-2:]), weights, None if C is None else C.T)
