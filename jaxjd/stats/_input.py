@@ -1,0 +1,148 @@
+"""Reading points, parameters and weights.
+
+Each `read_*` function raises an error for bad values that it can see. Its twin `*_or_nan` applies
+the same test to traced values, and multiplies a bad member by NaN, which also spoils its
+derivatives.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import ORTHONORMAL_TOLERANCE, asymmetry_level, magnitude
+from jaxjd._numerics.settings import own_settings
+
+#: A mean square below this may be all that is left of a zero which was rounded in single precision.
+LEAST_MEAN_SQUARE = 1e-12
+
+
+@contextlib.contextmanager
+def _remedy(advice: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{error}; {advice}") from None
+
+
+@own_settings
+def nan_unless(good: Array, values: Array) -> Array:
+    """Return `values` where they are `good`, and NaN with NaN derivatives elsewhere."""
+    return values * jnp.where(good, 1, jnp.nan).astype(values.dtype)
+
+
+def is_unit(points: AnyArray) -> AnyArray:
+    """Return which vectors (..., N) have unit norm, in NumPy or in JAX."""
+    return abs((points**2).sum(-1) ** 0.5 - 1) <= ORTHONORMAL_TOLERANCE
+
+
+def is_symmetric(matrices: AnyArray) -> AnyArray:
+    """Return which matrices are finite, and symmetric by the measure of `require_symmetric`."""
+    allowed = 2 * asymmetry_level(matrices.dtype) * abs(matrices).max((-2, -1), keepdims=True)
+    return ((abs(matrices - matrices.mT) <= allowed) & (allowed < np.inf)).all((-2, -1))
+
+
+def _require_finite_parameter(name: str, values: AnyArray) -> None:
+    with _remedy(f"check how {name} was computed"):
+        checks.require_finite(name, values)
+
+
+def read_matrix(A: Any, check_values: bool = True) -> AnyArray:
+    """Return symmetric matrices (..., N, N)."""
+    matrix = arrays.real_array("A", checks.widened_symmetric(A))
+    checks.require_axes("A", matrix, "N", "N", batch=True)
+    if check_values:
+        _require_finite_parameter("A", matrix)
+        checks.require_symmetric("A", matrix)
+    return matrix
+
+
+def read_vector(c: Any, check_values: bool = True) -> AnyArray:
+    """Return finite vectors (..., N)."""
+    vector = arrays.real_array("c", c)
+    checks.require_axes("c", vector, "N", batch=True)
+    if check_values:
+        _require_finite_parameter("c", vector)
+    return vector
+
+
+def read_points(x: Any, *axes: str) -> AnyArray:
+    """Return unit vectors whose last axes have these names."""
+    points = arrays.real_array("x", x)
+    checks.require_axes("x", points, *axes, batch=True)
+    with _remedy("remove that point"):
+        checks.require_finite("x", points)
+    if not arrays.is_traced(points):
+        values = np.asarray(points)
+        with np.errstate(over="ignore"):
+            bad = ~is_unit(values)
+        if bad.any():
+            index = arrays.first_index(bad)
+            norm = np.hypot.reduce(abs(values[index]).astype(float))
+            remedy = "divide each point by its norm" if norm else "remove that point"
+            raise ValueError(
+                f"{arrays.subscript('x', index)} must be a unit vector, but has norm {norm:.4g}; "
+                + remedy
+            )
+    return points
+
+
+def unit_or_nan(points: Array) -> Array:
+    """Return nearly unit vectors scaled to unit norm, and NaN for any others."""
+    norms = jnp.linalg.norm(points, axis=-1, keepdims=True)
+    return nan_unless(is_unit(points)[..., None], points / norms)
+
+
+def _require_broadcast(points: tuple[int, ...], name: str, batch: tuple[int, ...]) -> None:
+    try:
+        jnp.broadcast_shapes(points, batch)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"the batch axes of x, {points}, do not broadcast with those of {name}, {batch}; "
+            "insert axes of length 1, as in x[:, None]"
+        ) from None
+
+
+def require_match(points: AnyArray, name: str, parameter: AnyArray, own_axes: int) -> None:
+    """Check that points go with a parameter which has `own_axes` axes after its batch axes."""
+    if points.shape[-1:] != parameter.shape[-1:]:
+        raise ValueError(
+            f"x must have shape (..., {parameter.shape[-1]}) to go with {name}, but has shape "
+            f"{points.shape}; each point is a row"
+        )
+    _require_broadcast(points.shape[:-1], name, parameter.shape[:-own_axes])
+
+
+def read_sample(x: Any, weights: Any) -> tuple[AnyArray, AnyArray]:
+    """Return unit vectors (..., n_samples, N), and weights (..., n_samples) in their precision."""
+    points = read_points(x, "n_samples", "N")
+    with _remedy("give each point a finite weight of at least 0, and some point a positive one"):
+        weights = checks.read_weights(weights, points[..., None])
+    _require_broadcast(points.shape[:-2], "weights", weights.shape[:-1])
+    return points, weights
+
+
+def shares_or_nan(weights: Array) -> Array:
+    """Return weights (..., n_samples) as a column that sums to 1, or NaN if they are bad."""
+    weights = nan_unless(jnp.all(weights >= 0, -1, keepdims=True), weights / magnitude(weights, -1))
+    return (weights / weights.sum(-1, keepdims=True))[..., None]
+
+
+def require_fit(degenerate: Array, points: AnyArray, cause: str, remedy: str) -> None:
+    """Check that no sample in a batch is `degenerate`, which means that it admits no fit."""
+    if arrays.is_traced(degenerate) or not np.any(degenerate):
+        return
+    index = arrays.first_index(np.asarray(degenerate))
+    own_index = degenerate.shape == points.shape[:-2]
+    name = arrays.subscript("x", index) if own_index else f"x in member {list(index)} of the batch"
+    if points.dtype == np.float32:
+        remedy += f". If their spread is small but real, pass float64 and {arrays.ENABLE_X64}"
+    raise ValueError(
+        f"{name} admits no fit: its points of positive weight {cause}, as far as {points.dtype} "
+        f"can tell, so the likelihood has no maximum; {remedy}"
+    )
