@@ -25,10 +25,12 @@ if TYPE_CHECKING:
         random,
         separation,
         simulate,
+        stats,
         subspace,
     )
     from jaxjd import estimators as estimators
     from jaxjd import mne as mne
+    from jaxjd import numpyro as numpyro
 
 __version__ = "0.2.0"
 
@@ -55,11 +57,13 @@ __all__ = [
     "separation",
     "show_config",
     "simulate",
+    "stats",
     "subspace",
     "uwedge",
 ]
-#: Public too, but `from jaxjd import *` must work without their extras, and not hide MNE itself.
-_NEED_AN_EXTRA = "estimators", "mne"
+#: Public too, but `from jaxjd import *` must work without their extras, and hide neither MNE nor
+#: NumPyro themselves.
+_NEED_AN_EXTRA = "estimators", "mne", "numpyro"
 
 
 def __getattr__(name: str) -> ModuleType:

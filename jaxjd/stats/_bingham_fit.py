@@ -33,7 +33,7 @@ _CONJUGATE_STEPS = 24
 def _solve(matrix: Array, target: Array) -> Array:
     """Solve well-conditioned positive definite systems by conjugate gradients.
 
-    A batch of triangular solves can hang jaxlib 0.9.2 on a single core.
+    A batch of solves by Cholesky factors can hang jaxlib 0.9.2 on a single core.
     """
     Carry = tuple[Array, Array, Array]
 

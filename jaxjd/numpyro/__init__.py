@@ -1,0 +1,12 @@
+"""NumPyro distributions of unit vectors and orthonormal matrices. This needs the extra `numpyro`.
+
+Each works as a likelihood, as a latent site under NUTS, and as a Gibbs site in `HMCGibbs`.
+"""
+
+from jaxjd._arguments.extras import import_extra
+
+import_extra("numpyro", "numpyro")
+
+from jaxjd.numpyro._distributions import Bingham, UniformStiefel, VonMisesFisher  # noqa: E402
+
+__all__ = ["Bingham", "UniformStiefel", "VonMisesFisher"]
