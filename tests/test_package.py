@@ -17,7 +17,7 @@ PACKAGE = Path(jaxjd.__file__).parent
 
 WITHOUT_EXTRAS = """
 import sys
-for name in ("sklearn", "matplotlib", "arviz", "mne"):
+for name in ("sklearn", "matplotlib", "arviz", "mne", "numpyro"):
     sys.modules[name] = None
 import jax, jaxjd
 assert not {"blackjax", "optax", "jaxjd.bayes"} & set(sys.modules)
@@ -26,6 +26,7 @@ assert not jax.config.jax_enable_x64
 for extra, use in {
     "sklearn": lambda: jaxjd.estimators,
     "mne": lambda: jaxjd.mne,
+    "numpyro": lambda: jaxjd.numpyro,
     "plot": lambda: plot.sources([[0.0], [1.0]]),
     "arviz": lambda: bayes.Posterior.to_arviz(None),
 }.items():
@@ -47,14 +48,14 @@ LAYERS = [
     ["_numerics", "_parallel", "_solution"],
     ["_arguments"],
     ["_summary", "_progress", "_failures"],
-    ["_solvers.contracts", "random"],
+    ["_solvers.contracts", "random", "stats"],
     ["_solvers.iterations", "_solvers.problems", "mcmc"],
     ["_solvers.pipeline"],
     ["_solvers.cpu"],
     ["_solvers", "kernels", "metrics", "simulate", "_config"],
     ["separation", "subspace", "optim", "compat"],
     ["bayes"],
-    ["estimators", "plot"],
+    ["estimators", "plot", "numpyro"],
     ["mne"],
     [""],
 ]
@@ -92,7 +93,8 @@ def test_imports_run_one_way():
 
 def public_names():
     """Return every public function, class and method, by its dotted name."""
-    members = [getattr(jaxjd, name) for name in [*jaxjd.__all__, "estimators", "mne"]]
+    members = [getattr(jaxjd, name) for name in [*jaxjd.__all__, "estimators", "mne", "numpyro"]]
+    members += [getattr(jaxjd.stats, name) for name in jaxjd.stats.__all__]
     named = {
         f"{module.__name__}.{name}": getattr(module, name)
         for module in [jaxjd, *filter(inspect.ismodule, members)]

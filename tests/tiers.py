@@ -4,6 +4,7 @@ import re
 
 #: These compile or sample for long.
 THOROUGH = [
+    r"test_a_bingham_fit_in_a_thousand|test_bingham_in_a_thousand",
     r"test_a_bad_room_in_a_batch",
     r"test_a_batch_equals_its_members\[jax-(?!logdet)",
     r"test_a_batched_solver_and_its_gradient\[(?!logdet)",
@@ -28,6 +29,7 @@ THOROUGH = [
     r"test_forward_and_reverse_match_central_differences\[False-(jadoc|ffdiag)",
     r"test_forward_and_reverse_match_central_differences\[True-(?!logdet|jade)",
     r"test_four_devices\[(?!batch-Explicit)",
+    r"test_fits_of_draws_are_maxima|test_derivatives_survive_scan",
     r"test_gradients_of_rank_deficient_data",
     r"test_independent_solves_finish_on_two_threads",
     r"test_intervals_cover",
@@ -37,6 +39,7 @@ THOROUGH = [
     r"test_long_chains_of_updates|test_updates_keep_a_joint_law",
     r"test_matrices_that_differ_by_a_thousandth\[jax",
     r"test_matrix_kernel_matches_importance_sampling",
+    r"test_nuts_|test_a_latent_site_starts",
     r"test_orthogonality_survives|test_orthonormality_survives",
     r"test_parts_and_shrinking_loops_change_no_result",
     r"test_recorded_speech_comes_out_better_than_by_auxiva\[3",
@@ -63,6 +66,7 @@ THOROUGH = [
     r"test_the_spread_is_that_of_independent_recordings",
     r"test_the_weakest_components_of_real_sets\[jax-(?!jacobi)",
     r"test_those_settings_change_no_number",
+    r"test_two_derivatives_(of_a_fit|in_the_point|in_the_parameter\[.*jacrev)",
     r"test_two_processes_on_loopback",
 ]
 #: Each solver compiles for seconds on the JAX path. These cover L-BFGS, sweeps and U-WEDGE there,

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxjd import bayes, kernels, mcmc, metrics, random, separation, subspace
+from jaxjd import bayes, kernels, mcmc, metrics, random, separation, stats, subspace
+from jaxjd.numpyro import Bingham, UniformStiefel, VonMisesFisher
 
 KEY = jax.random.key(0)
 SIGNALS = np.random.default_rng(0).normal(size=(200, 5)).astype("f4")
@@ -19,7 +20,21 @@ def covariances(x):
     return separation.block_covariances(x, 4)
 
 
+def fitted_score(law, moments, x):
+    points = x / jnp.linalg.norm(x, axis=-1, keepdims=True)
+    fitted = law.fit(points, x[:, 0] ** 2)
+    return law.logpdf(points, fitted).sum() + law.log_normalizer(fitted) + moments(fitted).sum()
+
+
 USES = {
+    "stats.bingham": jax.grad(lambda x: fitted_score(stats.bingham, stats.bingham.scatter, x)),
+    "stats.von_mises_fisher": jax.grad(
+        lambda x: fitted_score(stats.von_mises_fisher, stats.von_mises_fisher.mean, x)
+    ),
+    "numpyro": lambda x: [
+        law.log_prob(law.sample(KEY, (3,)))
+        for law in (Bingham(x[:5] + x[:5].T), VonMisesFisher(x[0]), UniformStiefel(5, 2))
+    ],
     "bingham": lambda x: (
         random.bingham(KEY, x[:5] + x[:5].T, 3),
         random.von_mises_fisher(KEY, x[0]),
