@@ -1,7 +1,7 @@
 """The Bingham law, with density proportional to `exp(xᵀ A x)` on the unit sphere.
 
 It describes axes, since `x` and `−x` are equally likely. Adding a multiple of the identity to `A`
-leaves the law as it is. Derivatives of any order hold at repeated eigenvalues and at zero too.
+leaves the law as it is. Derivatives hold at repeated eigenvalues and at zero too.
 """
 
 import jax
