@@ -19,6 +19,8 @@ from jaxjd.stats._contour import complex_log1p, hyperbola
 #: Any path gives the same integral, so a rough saddle point is enough. These steps find it to
 #: several digits for any gaps.
 _SADDLE_STEPS = 8
+#: Multiples of this add up exactly in single precision, as long as their sum is below 16.
+_EXACT_UNIT = 2.0**-20
 
 
 def _saddle(gaps: Array) -> Array:
@@ -33,6 +35,12 @@ def _saddle(gaps: Array) -> Array:
         return saddle + total * (total / 2 - 1) / (terms**2).sum(-1, keepdims=True)
 
     return loops.fori_loop(0, _SADDLE_STEPS, newton_step, jnp.full_like(gaps[..., :1], 0.5))
+
+
+def _one_less_sum(terms: Array) -> Array:
+    """Return `1 − Σ terms` for positive terms whose sum is near 1, without rounding that sum."""
+    coarse = jnp.round(terms / _EXACT_UNIT) * _EXACT_UNIT
+    return (1 - coarse.sum(-1, keepdims=True)) - (terms - coarse).sum(-1, keepdims=True)
 
 
 def diagonal_matrix(values: Array) -> Array:
@@ -65,7 +73,7 @@ class Mixture(NamedTuple):
         offsets = width * nodes
         ratios = offsets[..., None] * (1 / distances[..., None, :])
         # Each logarithm loses its linear term before the sum, which keeps large N accurate.
-        slope = 1 - 0.5 * (1 / distances).sum(-1, keepdims=True)
+        slope = _one_less_sum(0.5 / distances)
         exponents = slope * offsets + 0.5 * (ratios - complex_log1p(ratios)).sum(-1)
         terms = width * weights * jnp.exp(exponents)
         total = terms.real.sum(-1, keepdims=True)

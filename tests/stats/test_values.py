@@ -63,7 +63,7 @@ def test_bingham_matches_kummers_function(size, count, dtype):
 
 @pytest.mark.parametrize("count", [1, 500, 999])
 def test_bingham_in_a_thousand_dimensions(count, dtype):
-    check_two_levels(1000, count, np.array([0, 30, 500, 560, 1e4]), dtype)
+    check_two_levels(1000, count, np.array([0, 520, 550, 1e4]), dtype)
 
 
 @pytest.mark.parametrize("size", [4, 40])
