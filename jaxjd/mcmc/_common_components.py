@@ -140,6 +140,10 @@ def common_components(
         Its position is a dict of `"diagonalizer"` (B) and `"diagonals"` (λ). `init` needs only the
         diagonalizer.
 
+    See Also
+    --------
+    jaxjd.bayes.common_components : The posterior for sample covariances.
+
     Examples
     --------
     >>> import jax, numpy as np

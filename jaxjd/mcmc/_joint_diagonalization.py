@@ -251,6 +251,10 @@ def joint_diagonalization(
         and `"prior_variance"` (v²). `init` needs only the diagonalizer. The rows come in any
         order and sign, and `jaxjd.bayes.diagonalize` aligns them.
 
+    See Also
+    --------
+    jaxjd.bayes.diagonalize : The posterior for matrices with the same noise on every entry.
+
     References
     ----------
     M. Zhong and M. Girolami (2012). A Bayesian approach to approximate joint diagonalization

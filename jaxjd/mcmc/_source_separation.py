@@ -246,6 +246,10 @@ def source_separation(data: ArrayLike, prior: SeparationPrior) -> SamplingAlgori
         `"source_covariance"` and `"sources"`. `init` takes any of them, or `{}`, and fills in
         the rest from the prior.
 
+    See Also
+    --------
+    jaxjd.bayes.separate : The posterior of Rowe's model.
+
     References
     ----------
     D. B. Rowe (2001). Bayesian source separation with jointly distributed mean and mixing

@@ -160,6 +160,11 @@ def subspace_linear(
     blackjax.base.SamplingAlgorithm
         Its position is a dict with the key `"basis"`. `init` also takes the bare (N, p) array.
 
+    See Also
+    --------
+    jaxjd.bayes.subspace : The posterior of a subspace, for all models and priors.
+    jaxjd.subspace.mmsd : The estimate in closed form.
+
     References
     ----------
     O. Besson, N. Dobigeon and J.-Y. Tourneret (2011). Minimum mean square distance
@@ -219,6 +224,10 @@ def subspace_covariance(
     blackjax.base.SamplingAlgorithm
         Its position is a dict of `"basis"` (N, p) and `"gamma"` (p,), which is `1 / (1 + SNR)`.
         `init` needs only the basis.
+
+    See Also
+    --------
+    jaxjd.bayes.subspace : The posterior of a subspace, for all models and priors.
 
     Examples
     --------

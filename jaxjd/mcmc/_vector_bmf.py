@@ -105,6 +105,12 @@ def vector_bmf(
     blackjax.base.SamplingAlgorithm
         Its position is a unit vector (N,).
 
+    See Also
+    --------
+    jaxjd.random.bingham : Independent draws of the Bingham law.
+    jaxjd.random.von_mises_fisher : Independent draws of the von Mises-Fisher law.
+    jaxjd.mcmc.matrix_bmf : A kernel for matrices with orthonormal columns.
+
     References
     ----------
     P. D. Hoff (2009). Simulation of the matrix Bingham-von Mises-Fisher distribution.

@@ -48,6 +48,10 @@ def uniform_stiefel(
     (..., n, p)
         Independent draws.
 
+    See Also
+    --------
+    jaxjd.mcmc.matrix_bmf : A kernel for matrices with orthonormal columns.
+
     Examples
     --------
     >>> import jax
@@ -105,6 +109,11 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
     -------
     (..., N)
         Independent draws. They have no derivative, and using one raises an error.
+
+    See Also
+    --------
+    jaxjd.stats.bingham.logpdf : The density of this law.
+    jaxjd.mcmc.vector_bmf : A kernel for unit vectors.
 
     References
     ----------
@@ -232,6 +241,11 @@ def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
     -------
     (..., N)
         Independent draws. For N > 1 they have a reparameterized derivative in `c`, in both modes.
+
+    See Also
+    --------
+    jaxjd.stats.von_mises_fisher.logpdf : The density of this law.
+    jaxjd.mcmc.vector_bmf : A kernel for unit vectors.
 
     References
     ----------
