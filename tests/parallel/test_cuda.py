@@ -23,11 +23,11 @@ BATCHED = {
 }
 
 
-def assert_lowers(function, argument):
+def assert_lowers(function, argument, has_products=True):
     text = jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "lapack" not in text
     products = re.findall(r"stablehlo.dot_general.*", text)
-    assert products
+    assert bool(products) == has_products
     assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
     return text
 
@@ -54,4 +54,4 @@ def test_a_batched_solver_and_its_gradient(solver):
 
 @pytest.mark.parametrize("name", USES)
 def test_a_sampler_or_an_application(name):
-    assert_lowers(USES[name], SIGNALS)
+    assert_lowers(USES[name], SIGNALS, has_products=name != "stats.von_mises_fisher")
