@@ -87,7 +87,10 @@ struct InputCotangents {
 // Whatever the dtype of the input, this checks and finishes in double precision.
 void solve(Team& team, const Method& method, const Inputs& inputs, const Outputs& outputs);
 
-// The same for a batch of small problems, which take `work` multiplications in all.
+// Longer rows fill the registers themselves, so lanes serve no larger matrices than this.
+constexpr Index kLargestInLanes = 12;
+
+// Solves a batch of small problems, which take `work` multiplications in all.
 bool is_for_lanes(const Method& method, const Batch& batch);
 void solve_in_lanes(Team& team, const Method& method, const Batch& batch, double work);
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "arrangement.h"
+#include "contracts.h"
 #include "tridiagonal.h"
 
 namespace jaxjd {
@@ -120,9 +121,10 @@ Matrix<T> leading_by_rotations(Matrix<T> matrix, Matrix<T> rows, double noise, I
 }
 
 // Gives each column the phase of its sum with arbitrary weights. Starts depend on these phases, so
-// they must not tell which method found the columns.
+// they must not tell which method found the columns. Larger matrices have only one method.
 template <class T>
 Matrix<T> in_fixed_phases(Matrix<T> columns) {
+  if (columns.rows() > kLargestInLanes) return columns;
   Matrix<T> phases(1, columns.cols());
   for (Index i = 0; i < columns.rows(); ++i)
     add<T>(columns.band(i, 1), 1 / std::sqrt(static_cast<double>(i) + 1.5), phases);

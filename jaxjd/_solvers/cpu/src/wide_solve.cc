@@ -64,8 +64,9 @@ void work_through(const Method& method, const Batch& batch, std::atomic<Index>& 
 }  // namespace
 
 bool is_for_lanes(const Method& method, const Batch& batch) {
-  // Longer rows fill the registers themselves, and a larger set times the lanes outgrows the cache.
-  constexpr Index kLargestSize = kWidestBytes > 16 ? 12 : 8, kMostNumbers = Index{1} << 19U;
+  // Two lanes of doubles gain nothing above N = 8. A larger set times the lanes outgrows the cache.
+  constexpr Index kLargestSize = kWidestBytes > 16 ? kLargestInLanes : 8,
+                  kMostNumbers = Index{1} << 19U;
   // Empty lanes cost as much as full ones. Only small sets can afford that, and these then have
   // the same digits in a batch of any length.
   constexpr Index kFewNumbers = Index{1} << 13U, kLeastOfLargeSets = 8;
