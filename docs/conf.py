@@ -15,7 +15,7 @@ sys.path.append(str(Path(__file__).with_name("extensions")))
 extensions = ["myst_nb", "numpydoc", "formulas", "links"]
 extensions += ["sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.viewcode"]
 myst_enable_extensions, html_math_renderer = ["dollarmath"], "mathml"
-# myst-nb would turn on the extension that fetches MathJax.
+# Without this, MyST marks up every page for MathJax, which the site does not use.
 myst_update_mathjax = False
 html_theme, html_title, html_show_copyright = "furo", "jaxjd", False
 default_role = "literal"

@@ -13,7 +13,7 @@ from jaxjd.separation._channels import reciprocal
 #: The level of the sounds is that of the frame with this rank. It takes about a second of sound to
 #: reach it, so neither a few knocks nor any length of silence can move it.
 _RANK_OF_LEVEL = 32
-#: A frame with this share of that level is halfway to a pause. Soft speech stays above it.
+#: A frame with this share of that level counts a quarter. Soft speech stays above it.
 _PAUSE = 1e-3
 #: A frame with this many times the usual whitened power counts half. Turning down such frames
 #: of speech too costs about 0.1 dB, where a soft knock left in would cost several.
