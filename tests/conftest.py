@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from tests import home
 from tests.paths import on_path
 from tests.tiers import tier_of
 
@@ -27,6 +28,9 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     # xdist would leave files with few tests for last, and those that build the engine are such.
     config.option.loadscopereorder = False
+    # Workers inherit the environment of the controller, which collects nothing itself.
+    if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
+        home.move_in()
 
 
 @pytest.hookimpl(tryfirst=True)
