@@ -15,7 +15,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 class EngineHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        engine = runpy.run_path(str(Path(self.root, "jaxjd", "_solvers", "cpu", "build.py")))
+        engine = runpy.run_path(str(Path(self.root, "jaxjd", "_native", "build.py")))
         self.scratch = tempfile.mkdtemp()
         editable, wanted = version == "editable", os.environ.get("JAXJD_TARGET")
         folder = Path(self.root, engine["LIBRARIES"]) if editable else Path(self.scratch)

@@ -1,14 +1,16 @@
-"""Check and time the JAX code on the default device, in single precision.
+"""Check and time the JAX code and the CUDA kernel on the default device, in single precision.
 
-Run `python -m benchmarks.accelerator`, and add `--help` for the sizes. Each result is compared with
-one that NumPy computes on the host in double precision. If any check fails, the exit status is 1.
+Run `python -m benchmarks.accelerator`, and add `--help` for the sizes. Each result is checked by
+NumPy on the host in double precision. If any check fails, the exit status is 1.
 """
 
 import argparse
+import contextlib
 import functools
 import os
 import sys
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,14 +20,20 @@ from jax import Array
 from scipy import stats
 
 import jaxjd
-from benchmarks.timing import Timing, describe_machine, header, row, timed
+from benchmarks import workloads
+from benchmarks.timing import Timing, describe_machine, header, ratio, row, timed
+from benchmarks.without_gpu import emulator, rehearsal
 from jaxjd import bayes
+from jaxjd._native.cuda import first_stage
 
 #: Ten times the solver's tolerance in single precision, and below the 5e-4 that TF32 rounds by.
 SOLVE_LIMIT = 1e-4
 #: A gradient inherits the error of the solve, magnified by the conditioning of the problem.
 GRADIENT_LIMIT = 1e-3
-#: Some tens of roundings in single precision.
+#: Rounding can decide between two local minima of a real set. The sets on which the kernel ends
+#: higher than the JAX code may outnumber those on which it ends lower by this share of the batch.
+MINIMA_LIMIT = 0.01
+#: Some tens of ulps in single precision.
 ORTHONORMAL_LIMIT = 1e-5
 #: Above this, jaxjd itself warns that the chains disagree.
 RHAT_LIMIT = 1.05
@@ -39,6 +47,13 @@ _REFERENCE_STEPS = 100
 _DIFFERENCE_STEP = 1e-5
 #: The density is smooth, and half as many nodes already give twelve digits.
 _QUADRATURE_NODES = 64
+#: K, N and the dtype of sets from the EEG, and whether they are solved by least squares.
+_REAL_WORKLOADS = [
+    (10, 8, "f4", False),
+    (20, 32, "f4", False),
+    (10, 8, "f4", True),
+    (10, 8, "c8", False),
+]
 
 
 class Check(NamedTuple):
@@ -135,6 +150,44 @@ def gradients(matrices: np.ndarray, reference: np.ndarray) -> Outcome:
     return Outcome(f"gradient through {len(matrices)} solves", timing, checks)
 
 
+def imbalances(matrices: np.ndarray, rows: np.ndarray, least_squares: bool) -> np.ndarray:
+    """Return the RMS of each member's gradient, in which every pair has its own unit.
+
+    That is `Σ_k D_kij / d_ki` for the log-det loss, or else `Σ_k (d_ki − d_kj) D_kij`.
+    """
+    found = np.empty(len(matrices))
+    for member, (stack, filters) in enumerate(zip(matrices, rows.astype(complex), strict=True)):
+        transformed = filters @ stack @ filters.conj().T
+        powers = np.diagonal(transformed, axis1=1, axis2=2).real
+        own, other = powers[:, :, None], powers[:, None]
+        if least_squares:
+            slopes = np.mean((own - other) * transformed, 0) / np.mean(own**2 + other**2, 0)
+        else:
+            slopes = np.mean(transformed / own, 0) / np.sqrt(np.mean(other / own, 0))
+        found[member] = np.sqrt(np.mean(np.abs(slopes[~np.eye(len(slopes), dtype=bool)]) ** 2))
+    return found
+
+
+def real_solves(matrices: np.ndarray, least_squares: bool, rival: Outcome | None) -> Outcome:
+    """Solve sets that have many local minima, and compare the losses with those of a `rival`."""
+    options = {"criterion": "least_squares", "orthogonal": True} if least_squares else {}
+    timing = timed(jax.jit(functools.partial(jaxjd.diagonalize, **options)), jnp.asarray(matrices))
+    rows, losses = np.asarray(timing.result.diagonalizer), np.asarray(timing.result.loss)
+    checks = [
+        Check("members not converged", np.sum(~np.asarray(timing.result.converged)), 0),
+        Check(
+            "gradient at the result", imbalances(matrices, rows, least_squares).max(), SOLVE_LIMIT
+        ),
+    ]
+    if rival is not None:
+        excess = losses / np.asarray(rival.timing.result.loss) - 1
+        net = np.mean(excess > SOLVE_LIMIT) - np.mean(excess < -SOLVE_LIMIT)
+        checks.append(Check("net share of higher minima", net, MINIMA_LIMIT))
+    batch, count, size, _ = matrices.shape
+    name = f"{batch} {'complex ' * np.iscomplexobj(matrices)}EEG sets of ({count}, {size})"
+    return Outcome(name + ", least squares" * least_squares, timing, checks)
+
+
 def mean_projector(potential: np.ndarray) -> np.ndarray:
     """Return the mean of `U Uᵀ` for planes in 3-space with the density `exp(tr Uᵀ M U)`.
 
@@ -201,17 +254,33 @@ def read_sizes(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--batch", type=at_least(1), default=1024, help="problems in the batch")
     parser.add_argument("--size", type=at_least(2), default=8, help="N, of 2 N matrices N × N")
+    parser.add_argument(
+        "--eeg-batch",
+        type=at_least(1),
+        default=128 if jax.default_backend() == "cpu" else 4096,
+        help="sets from the real EEG, or without it from a simulated likeness",
+    )
+    parser.add_argument(
+        "--emulate", action="store_true", help="check the kernel on emulated threads of a CPU"
+    )
     # With fewer chains or draws, a wrong sampler could pass and a right one could fail R-hat.
     parser.add_argument("--chains", type=at_least(16), default=1024, help="chains side by side")
     parser.add_argument("--draws", type=at_least(100), default=200, help="draws of each chain")
     return parser.parse_args(arguments)
 
 
-def report(outcomes: Sequence[Outcome]) -> int:
+def report(in_jax: Sequence[Outcome], with_kernel: Sequence[Outcome], label: str) -> int:
     """Print the times and the checks, and return the exit status."""
-    header("workload", "first call, s", "warm call, ms")
-    for workload, timing, _ in outcomes:
-        row([workload, f"{timing.first_seconds:.2f}", f"{1e3 * timing.seconds:.1f}"])
+    header("workload", "first call, s", "warm call, ms", "speed-up over the JAX code")
+    with_kernel = [one._replace(workload=f"{one.workload}, {label}") for one in with_kernel]
+    gains = [""] * len(in_jax)
+    gains += [
+        ratio(a.timing.seconds / b.timing.seconds)
+        for a, b in zip(in_jax, with_kernel, strict=False)
+    ]
+    outcomes = [*in_jax, *with_kernel]
+    for (workload, timing, _), gain in zip(outcomes, gains, strict=True):
+        row([workload, f"{timing.first_seconds:.2f}", f"{1e3 * timing.seconds:.1f}", gain])
     header("workload", "check", "worst value", "limit", "verdict")
     failures = []
     for workload, _, checks in outcomes:
@@ -225,21 +294,50 @@ def report(outcomes: Sequence[Outcome]) -> int:
     return int(bool(failures))
 
 
+@contextlib.contextmanager
+def kernel_turned_on(emulate: bool) -> Iterator[str]:
+    """Yield what `show_config` says of the kernel."""
+    os.environ["JAXJD_ENGINE"] = "cuda"
+    # The variable is read when a program is lowered.
+    jax.clear_caches()
+    if not emulate:
+        yield first_stage.describe(jax.local_devices()[0])
+        return
+    with rehearsal.as_on_a_gpu(), emulator.shared().as_card():
+        yield first_stage.describe(rehearsal.H100)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     sizes = read_sizes(arguments)
     os.environ["JAXJD_ENGINE"] = "jax"
     describe_machine()
     matrices, unmixing = noisy_sets(sizes.batch, sizes.size)
-    reference = stationary_rows(matrices, unmixing)
+    reference, signal = stationary_rows(matrices, unmixing), workloads.eeg_or_likeness()
+    real_sets = [
+        (workloads.covariance_sets(signal, sizes.eeg_batch, count, size, dtype), least_squares)
+        for count, size, dtype, least_squares in _REAL_WORKLOADS
+    ]
+
+    def solve_all(rivals: Sequence[Outcome | None]) -> list[Outcome]:
+        simulated = [solves(matrices, reference), gradients(matrices, reference)]
+        pairs = zip(real_sets, rivals, strict=True)
+        return simulated + [real_solves(*given, rival) for given, rival in pairs]
+
     # Importing `benchmarks.timing` has turned double precision on.
     with jax.enable_x64(False):
         print(f"Precision: {jnp.zeros(()).dtype}", flush=True)
-        outcomes = [
-            solves(matrices, reference),
-            gradients(matrices, reference),
-            chains(sizes.chains, sizes.draws),
-        ]
-    return report(outcomes)
+        in_jax = solve_all([None] * len(real_sets))
+        sampled = chains(sizes.chains, sizes.draws)
+        with kernel_turned_on(sizes.emulate) as state, warnings.catch_warnings():
+            print(f"CUDA kernel: {state}", flush=True)
+            # The JAX code must not pass for the kernel.
+            warnings.filterwarnings("error", "jaxjd cannot use its CUDA kernel")
+            with_kernel = solve_all(in_jax[2:]) if state.startswith("on") else []
+    status = report([*in_jax, sampled], with_kernel, "emulated" if sizes.emulate else "kernel")
+    if not with_kernel and "not an NVIDIA GPU" not in state:
+        print(f"FAILED: the CUDA kernel is {state}", file=sys.stderr)
+        return 1
+    return status
 
 
 if __name__ == "__main__":

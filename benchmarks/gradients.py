@@ -63,7 +63,7 @@ def _by_sweeps(num_sweeps: int, matrices: jax.Array) -> jaxjd.Solution:
 
 
 def unrolled() -> None:
-    """Race the gradient of `pham` against one through as many of its sweeps, in float32."""
+    """Compare the gradient of `pham` with one through as many of its sweeps, in float32."""
     header("workload", "sweeps", "gradient", "ms", "working memory, MB", "first call, s", "error")
     for shape in [(10, 8), (20, 32)]:
         exact = workloads.mixed(*shape)[0]

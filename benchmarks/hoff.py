@@ -141,7 +141,7 @@ def has_rstiefel() -> bool:
     return False
 
 
-def race(
+def compare(
     samplers: list[str],
     simulate: Callable[[np.random.Generator], Arrays],
     steps: int,
@@ -164,10 +164,10 @@ def race(
             np.savez(folder / "given.npz", **given)
             for label, array in given.items():
                 np.savetxt(folder / label, np.atleast_1d(array))
-            (folder / "race.R").write_text(in_r)
+            (folder / "program.R").write_text(in_r)
             shared, runs = [str(steps), str(seed), name], {}
             if with_r:
-                command = ["Rscript", str(folder / "race.R"), *shared, *given]
+                command = ["Rscript", str(folder / "program.R"), *shared, *given]
                 runs["rstiefel"] = launch(command, folder, steps, signed)
             for sampler, bits in itertools.product(samplers, (32, 64)):
                 command = [sys.executable, "-m", "benchmarks.hoff_models", sampler, *shared]
@@ -182,8 +182,8 @@ def race(
 
 if __name__ == "__main__":
     main(
-        svd=lambda: race(["svd"], noisy_matrix, 2500, _R_SVD, signed=False),
-        network=lambda: race(
+        svd=lambda: compare(["svd"], noisy_matrix, 2500, _R_SVD, signed=False),
+        network=lambda: compare(
             ["auxiliary", "rotation"], friendships, 10_000, _R_NETWORK, signed=True
         ),
     )

@@ -1,6 +1,6 @@
 """Joint eigenvalues of noisy sets, against a random combination and against TensorLy.
 
-Run `python -m benchmarks.joint_eig`. TensorLy is raced if `tensorly.utils.jointdiag` imports, which
+Run `python -m benchmarks.joint_eig`. TensorLy is timed if `tensorly.utils.jointdiag` imports, which
 is so on the branch of its pull request 571.
 """
 

@@ -1,6 +1,6 @@
 """The other libraries, each as a function from a stack to a `Timing` of its filters in rows.
 
-R's packages JADE and jointDiag and the JADOC authors' code are raced only where they are installed.
+R's packages JADE and jointDiag and the JADOC authors' code are timed only where they are installed.
 `JAXJD_JADOC_DIR` names a clone of the latter, which needs Numba.
 """
 
@@ -25,15 +25,17 @@ Peer = Callable[[np.ndarray], Timing]
 
 _R_PROGRAM = """
 given <- commandArgs(TRUE)
-input <- array(readBin(given[1], "double", file.size(given[1]) / 8), as.integer(given[-(1:2)]))
+whole <- array(readBin(given[1], "double", file.size(given[1]) / 8), as.integer(given[-(1:2)]))
+inputs <- if (length(dim(whole)) == 4) asplit(whole, 4) else list(whole)
 suppressMessages(library({package}))
 times <- c()
 while (length(times) < 1 || sum(times) < 0.7) {{
   start <- Sys.time()
-  rows <- suppressWarnings({call})
+  rows <- suppressWarnings(lapply(inputs, function(input) {call}))
   times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
 }}
-writeBin(c(times[1], median(if (length(times) > 1) times[-1] else times), t(rows)), given[2])
+warm <- median(if (length(times) > 1) times[-1] else times)
+writeBin(c(times[1], warm, unlist(lapply(rows, t))), given[2])
 """
 
 
@@ -47,7 +49,10 @@ def in_python(solve: Callable[[np.ndarray], np.ndarray]) -> Peer:
 
 
 def in_r(package: str, call: str) -> Peer | None:
-    """Time an R expression in `input`, which is our array with its axes reversed, inside R."""
+    """Time an R expression in `input`, which is our array with its axes reversed, inside R.
+
+    R loops over a batch itself, so starting it does not count.
+    """
     probe = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         print(f"(skipping R's {package}, which is not installed)")
@@ -55,13 +60,15 @@ def in_r(package: str, call: str) -> Peer | None:
 
     def run(array: np.ndarray) -> Timing:
         with tempfile.TemporaryDirectory() as folder:
-            program, given, found = (Path(folder, name) for name in ("race.R", "given", "found"))
+            program, given, found = (Path(folder, name) for name in ("program.R", "given", "found"))
             program.write_text(_R_PROGRAM.format(package=package, call=call))
             np.ascontiguousarray(array, float).tofile(given)
             shape = map(str, array.shape[::-1])
             subprocess.run(["Rscript", program, given, found, *shape], check=True)
             first, warm, *entries = np.fromfile(found)
-        return Timing(np.reshape(entries, (round(len(entries) ** 0.5), -1)), warm, first)
+        batch = array.shape[:-3]
+        size = round((len(entries) / np.prod(batch)) ** 0.5)
+        return Timing(np.reshape(entries, (*batch, size, size)), warm, first)
 
     return run
 

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.timing import header, main, recording, row
+from benchmarks.timing import header, main, ratio, recording, row
 
 EEG = """
 import os, time, warnings, numpy as np
@@ -55,7 +55,7 @@ def csp() -> None:
             in_new_process(EEG + CROSS_VALIDATIONS.format(n_classes=n_classes, **steps), repeats)
             for steps, repeats in [(CSP, 3), (PYRIEMANNS_CSP, 3 if n_classes == 2 else 1)]
         )
-        row([f"{n_classes} classes", f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}×"])
+        row([f"{n_classes} classes", f"{ours:.2f}", f"{theirs:.2f}", ratio(theirs / ours)])
 
 
 def sobi() -> None:
@@ -64,7 +64,7 @@ def sobi() -> None:
         return
     (ours,), theirs = in_new_process(EEG + FIRST_SOBI), peer(eeg).first_seconds
     header("SOBI on the EEG, first call: ours, s", "R's JADE, s", "speed-up")
-    row([f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}×"])
+    row([f"{ours:.2f}", f"{theirs:.2f}", ratio(theirs / ours)])
 
 
 MEASURED = """

@@ -14,7 +14,7 @@ import numpy as np
 import pyroomacoustics as pra
 from scipy import fft, linalg, optimize, signal
 
-from benchmarks.timing import header, main, recording, row, timed
+from benchmarks.timing import header, main, ratio, recording, row, timed
 from jaxjd import separation
 
 RATE, PEER_ITERATIONS = 8000, 50
@@ -112,7 +112,7 @@ Method = Callable[[np.ndarray, Scene], np.ndarray]
 PEERS: dict[str, Method] = {name: functools.partial(peer, name) for name in ("auxiva", "ilrma")}
 
 
-def race(scenes: dict[str, Scene], n_rooms: int, peers: dict[str, Method] = PEERS) -> None:
+def compare(scenes: dict[str, Scene], n_rooms: int, peers: dict[str, Method] = PEERS) -> None:
     """Print the mean SDR and the median time over the rooms. Our first calls are among them."""
     if any(recording(name) is None for name in {scene.name for scene in scenes.values()}):
         return
@@ -130,7 +130,7 @@ def race(scenes: dict[str, Scene], n_rooms: int, peers: dict[str, Method] = PEER
         lost = np.count_nonzero(results[0, 0] < results[0, 1:].max(0))
         cells = [f"{one:.1f}" for one in quality] + [f"{one:.2f}" for one in seconds]
         gain, speed = quality[0] - quality[1:].max(), seconds[1:].min() / seconds[0]
-        row([title, *cells, f"{gain:+.1f}", lost, f"{speed:.1f}×"])
+        row([title, *cells, f"{gain:+.1f}", lost, ratio(speed)])
 
 
 def _by_rt60(name: str, *times: float) -> dict[str, Scene]:
@@ -142,12 +142,12 @@ def _by_rt60(name: str, *times: float) -> dict[str, Scene]:
 
 
 def speech() -> None:
-    race(_by_rt60("speech", 0.3), 6)
-    race(_by_rt60("speech", 0.15, 0.6), 3)
+    compare(_by_rt60("speech", 0.3), 6)
+    compare(_by_rt60("speech", 0.15, 0.6), 3)
 
 
 def sounds() -> None:
-    race(_by_rt60("sounds", 0.15, 0.3, 0.6), 3)
+    compare(_by_rt60("sounds", 0.15, 0.3, 0.6), 3)
 
 
 def variations() -> None:
@@ -160,15 +160,15 @@ def variations() -> None:
         "3 s long": Scene(seconds=3),
         "resampled to 16 kHz": Scene(rate=16000),
     }
-    race(scenes, 3)
-    race({"6 speakers": Scene(n_sources=6)}, 1)
-    race({"2 speakers": Scene()}, 2, {"fastmnmf2": functools.partial(peer, "fastmnmf2")})
+    compare(scenes, 3)
+    compare({"6 speakers": Scene(n_sources=6)}, 1)
+    compare({"2 speakers": Scene()}, 2, {"fastmnmf2": functools.partial(peer, "fastmnmf2")})
 
 
 def taper() -> None:
     """Show how much of the lead is due to the taper, which the peers can be given too."""
     flat = {f"{name} with our taper": functools.partial(peer, name, flat=True) for name in PEERS}
-    race(_by_rt60("speech", 0.3), 6, flat)
+    compare(_by_rt60("speech", 0.3), 6, flat)
 
 
 FIRST_CALLS = """

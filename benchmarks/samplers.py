@@ -12,7 +12,7 @@ from blackjax.util import run_inference_algorithm
 
 import jaxjd
 from benchmarks import numpy_gibbs
-from benchmarks.timing import KEYS, header, main, row, timed
+from benchmarks.timing import KEYS, header, main, ratio, row, timed
 from jaxjd import bayes, mcmc, simulate
 
 WARMUP = 100
@@ -57,14 +57,14 @@ def compare(
         shares = np.divide(
             [ess_of_squares(mine.result), ess_of_squares(draws)], np.subtract(lengths, WARMUP)
         )
-        rates = sweeps * shares
-        runs.append([*sweeps, *shares, rates[0] / rates[1], mine.first_seconds - mine.seconds])
+        runs.append([*sweeps, *shares, mine.first_seconds - mine.seconds])
     figures = np.median(runs, 0)
     cells = (
         format(figure, form)
         for figure, form in zip(figures, (".0f", ".0f", ".2f", ".2f"), strict=False)
     )
-    row([name, *cells, f"{figures[4]:.0f}×", f"{runs[0][-1]:.1f}"])
+    rates = figures[:2] * figures[2:4]
+    row([name, *cells, ratio(rates[0] / rates[1]), f"{runs[0][-1]:.1f}"])
 
 
 def speed() -> None:

@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxjd
 from benchmarks import peers, speed_chart, workloads
-from benchmarks.timing import Timing, header, main, row, timed
+from benchmarks.timing import header, main, ratio, row, timed
 from benchmarks.workloads import logdet, mixed, mixed_batches, off_diagonal, rotated
 
 Quality = Callable[[np.ndarray, np.ndarray], float]
@@ -43,15 +43,15 @@ def milliseconds(seconds: Sequence[float]) -> str:
 
 
 class Table:
-    """A printed table of races, which keeps the speed-up over each rival on each workload."""
+    """A printed table of comparisons, which keeps the speed-up over each rival on each workload."""
 
     def __init__(self, title: str, measure: str, quality: Quality) -> None:
         self.title, self.quality = title, quality
         self.speed_ups: dict[str, dict[str, float]] = {}
         times = "ours, ms", "first call, ms", "against", "theirs, ms", "speed-up"
-        header("workload", *times, f"our {measure} over theirs", "seeds lost")
+        header("workload", *times, f"our {measure} over theirs", "ours higher")
 
-    def race(
+    def compare(
         self,
         name: str,
         sets: Sequence[np.ndarray],
@@ -73,11 +73,11 @@ class Table:
         for label, theirs in zip(installed, others, strict=True):
             times = [run.seconds for run in theirs]
             scores = list(map(self.quality, sets, [run.result for run in theirs]))
-            shares, speed_up = np.divide(my_scores, scores), np.median(np.divide(times, my_times))
+            shares, speed_up = np.divide(my_scores, scores), np.median(times) / np.median(my_times)
             row(
                 [
                     *(name, milliseconds(my_times), milliseconds([mine[0].first_seconds])),
-                    *(label, milliseconds(times), f"{speed_up:.1f}×", f"{np.median(shares):.4f}"),
+                    *(label, milliseconds(times), ratio(speed_up), f"{np.median(shares):.4f}"),
                     f"{np.sum(shares > 1 + _TIE)} of {len(sets)}",
                 ]
             )
@@ -89,28 +89,33 @@ def log_determinant() -> Table:
     rivals = {"qndiag": peers.qndiag, "R `jadiag`": jadiag}
     table = Table("log-det", "loss", logdet)
     for shape in [(10, 8), (20, 32), (100, 40), (50, 64), (20, 128)]:
-        table.race(f"mixed{shape}", mixed(*shape), jaxjd.diagonalize, rivals)
-    table.race("EEG blocks", workloads.eeg_blocks(), jaxjd.diagonalize, rivals)
+        table.compare(f"mixed{shape}", mixed(*shape), jaxjd.diagonalize, rivals)
+    table.compare("EEG blocks", workloads.eeg_blocks(), jaxjd.diagonalize, rivals)
     return table
 
 
 def batches() -> Table:
-    sets, loop = mixed_batches(1000, 10, 8), functools.cache(lambda seed: peers.qndiag(sets[seed]))
+    sets = mixed_batches(1000, 10, 8)
 
-    def qndiag_once(batch: np.ndarray) -> Timing:
-        return loop([one is batch for one in sets].index(True))
+    def once(peer: peers.Peer | None) -> peers.Peer | None:
+        """Two rows share the times of a peer."""
+        loop = functools.cache(lambda seed: peer(sets[seed]))
+        return peer and (lambda batch: loop([one is batch for one in sets].index(True)))
 
+    jadiag = peers.in_r("jointDiag", "jadiag(input)$B")
+    rivals = {"qndiag": once(peers.qndiag), "R `jadiag`": once(jadiag)}
     table = Table("batches", "loss", logdet)
-    rivals = {"qndiag": qndiag_once}
-    table.race("1000 × mixed(10, 8)", sets, jaxjd.diagonalize, rivals)
-    table.race("the same, `jit(vmap)`", sets, jax.jit(jax.vmap(jaxjd.diagonalize)), rivals)
+    table.compare("1000 × mixed(10, 8)", sets, jaxjd.diagonalize, rivals)
+    table.compare("the same, `jit(vmap)`", sets, jax.jit(jax.vmap(jaxjd.diagonalize)), rivals)
     bins = mixed_batches(513, 10, 4, complex)
-    table.race("513 × complex mixed(10, 4)", bins, jaxjd.diagonalize, {"pyRiemann": peers.ajd_pham})
+    table.compare(
+        "513 × complex mixed(10, 4)", bins, jaxjd.diagonalize, {"pyRiemann": peers.ajd_pham}
+    )
     return table
 
 
 def lanes() -> None:
-    """A batch against its members one by one, which `lax.map` hands to the engine in turn."""
+    """A batch against its problems one by one, as `lax.map` hands them to the engine."""
     header("1000 problems", "as a batch, µs each", "one by one, µs each", "speed-up")
     together = jax.jit(jaxjd.diagonalize)
     apart = jax.jit(functools.partial(jax.lax.map, jaxjd.diagonalize))
@@ -127,14 +132,16 @@ def lanes() -> None:
             [[timed(way, one, budget=0.2).seconds for way in (together, apart)] for one in sets]
         )
         cells = (f"{one:.1f}" for one in np.median(times, 0))
-        ratio = np.median(times[:, 1] / times[:, 0])
-        row([f"{'complex ' * (dtype is complex)}mixed(10, {size})", *cells, f"{ratio:.1f}×"])
+        batched, single = np.median(times, 0)
+        row(
+            [f"{'complex ' * (dtype is complex)}mixed(10, {size})", *cells, ratio(single / batched)]
+        )
 
 
 def pham() -> Table:
     table = Table("Pham's sweeps", "loss", logdet)
     for shape in [(10, 8), (20, 32), (100, 40), (50, 64)]:
-        table.race(f"mixed{shape}", mixed(*shape), jaxjd.pham, {"pyRiemann": peers.ajd_pham})
+        table.compare(f"mixed{shape}", mixed(*shape), jaxjd.pham, {"pyRiemann": peers.ajd_pham})
     return table
 
 
@@ -146,14 +153,14 @@ def orthogonal() -> Table:
     }
     table = Table("orthogonal least squares", "RMS left", off_diagonal)
     for shape in [(10, 8), (20, 16), (20, 32)]:
-        table.race(f"rotated{(*shape, 0.9)}", rotated(*shape, 0.9), ours, rivals)
+        table.compare(f"rotated{(*shape, 0.9)}", rotated(*shape, 0.9), ours, rivals)
     return table
 
 
 def uwedge() -> Table:
     table = Table("U-WEDGE", "RMS left", workloads.whitened_off_diagonal)
     for name, sets in [("mixed(50, 64)", mixed(50, 64)), ("EEG blocks", workloads.eeg_blocks())]:
-        table.race(name, sets, jaxjd.uwedge, {"pyRiemann": peers.uwedge})
+        table.compare(name, sets, jaxjd.uwedge, {"pyRiemann": peers.uwedge})
     return table
 
 
@@ -166,7 +173,7 @@ def jadoc() -> Table:
     }
     table = Table("JADOC", "RMS left", off_diagonal)
     for shape in [(10, 100), (10, 200), (32, 256), (10, 500)]:
-        table.race(f"rotated{(*shape, 0.5)}", rotated(*shape, 0.5), ours, rivals)
+        table.compare(f"rotated{(*shape, 0.5)}", rotated(*shape, 0.5), ours, rivals)
     return table
 
 

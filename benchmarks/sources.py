@@ -88,7 +88,7 @@ def shared() -> None:
 def dense() -> None:
     import mne
 
-    from benchmarks.timing import header, row
+    from benchmarks.timing import header, ratio, row
     from jaxjd.mne import fit_ica
 
     mne.set_log_level("error")
@@ -106,7 +106,7 @@ def dense() -> None:
             found.append(ica.get_sources(raw).get_data())
         real = found[1][np.abs(found[1] @ sources).argmax(0)]
         least = np.abs(np.corrcoef(real, found[0])[:40, 40:]).max(1).min()
-        row([size, *(f"{one:.1f}" for one in times), f"{times[1] / times[0]:.1f}×", f"{least:.5f}"])
+        row([size, *(f"{one:.1f}" for one in times), ratio(times[1] / times[0]), f"{least:.5f}"])
 
 
 if __name__ == "__main__":

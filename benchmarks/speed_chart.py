@@ -1,8 +1,8 @@
-"""The picture of the races in `benchmarks.solvers`."""
+"""The chart of the speed-ups in `benchmarks.solvers`."""
 
 import matplotlib.pyplot as plt
 
-from benchmarks.timing import FIGURES
+from benchmarks.timing import FIGURES, ratio
 
 #: This one is timed as a yardstick, and does not solve the problem.
 _NO_RIVAL = "`eigh`"
@@ -14,15 +14,15 @@ def draw(tables: dict[str, dict[str, dict[str, float]]]) -> None:
     names: list[str] = []
     for title, workloads in tables.items():
         best = {
-            name: min((ratio, rival) for rival, ratio in rivals.items() if rival != _NO_RIVAL)
+            name: min((gain, rival) for rival, gain in rivals.items() if rival != _NO_RIVAL)
             for name, rivals in workloads.items()
             if set(rivals) - {_NO_RIVAL}
         }
         if not best:
             continue
         places = range(len(names), len(names) + len(best))
-        bars = ax.barh(places, [ratio - 1 for ratio, _ in best.values()], left=1, label=title)
-        labels = [f"{ratio:.{int(ratio < 10)}f}× {rival}" for ratio, rival in best.values()]
+        bars = ax.barh(places, [gain - 1 for gain, _ in best.values()], left=1, label=title)
+        labels = [f"{ratio(speed_up)} {rival}" for speed_up, rival in best.values()]
         ax.bar_label(bars, [label.replace("`", "") for label in labels], padding=3)
         names += best
     ax.set_yticks(range(len(names)), [name.replace("`", "") for name in names])

@@ -13,7 +13,17 @@ import numpy as np
 from blackjax.util import run_inference_algorithm
 
 from benchmarks import numpy_subspace
-from benchmarks.timing import FIGURES, KEYS, header, main, recording, row, timed, working_bytes
+from benchmarks.timing import (
+    FIGURES,
+    KEYS,
+    header,
+    main,
+    ratio,
+    recording,
+    row,
+    timed,
+    working_bytes,
+)
 from jaxjd import bayes, mcmc, metrics, simulate, subspace
 
 SIZE, RANK, KAPPA, TRIALS = 20, 5, 20.0, 40
@@ -155,7 +165,7 @@ def nonlinearity() -> None:
     times = (
         f"{1e3 * ours.seconds:.0f}",
         f"{1e3 * theirs.seconds:.0f}",
-        f"{theirs.seconds / ours.seconds:.0f}×",
+        ratio(theirs.seconds / ours.seconds),
     )
     row([*times, f"{difference:.0e}", f"{ours.first_seconds - ours.seconds:.1f}"])
     header("pixels", "working memory / image")

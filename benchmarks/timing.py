@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxjd import Solution
-from jaxjd._solvers.cpu import loader
+from jaxjd._native import loader
 
 jax.config.update("jax_enable_x64", True)
 
@@ -73,6 +73,12 @@ def describe_machine() -> None:
     devices = f"{jax.device_count()} × {jax.devices()[0].device_kind} ({jax.default_backend()})"
     print(f"{versions}; {os.cpu_count()} {platform.machine()} cores; device: {devices}")
     print(f"CPU engine: {loader.load().detail}")
+
+
+def ratio(value: float) -> str:
+    """Return a ratio of times to two digits, which is all that their noise allows."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:.{(rounded < 10) + (rounded < 1)}f}×"
 
 
 def row(cells: Iterable[object]) -> None:

@@ -5,20 +5,23 @@ import platform
 
 import jax
 
-from jaxjd._solvers.cpu import loader
+from jaxjd._native import loader
+from jaxjd._native.cuda import first_stage
 
 
 def show_config() -> None:
-    """Print the versions, the device, and whether the compiled CPU engine is loaded.
+    """Print the versions, the device, and whether the CUDA kernel and the CPU engine are on.
 
     Without the engine every solver still works, but compiles for seconds on each new shape. The
-    last line gives the engine's instruction set, or the reason why it is not loaded.
+    last line gives the engine's instruction set, or the reason why it is not loaded. The line
+    before it says whether a GPU would run the CUDA kernel, and if not, why not.
 
     Examples
     --------
     >>> import jaxjd
     >>> jaxjd.show_config()  # doctest: +ELLIPSIS
     jaxjd ...
+    CUDA kernel: ...
     CPU engine: ...
     """
     versions = (
@@ -30,4 +33,5 @@ def show_config() -> None:
     )
     print(", ".join(versions))
     print(f"device: {jax.device_count()} x {jax.devices()[0].device_kind}, x64 {x64}")
+    print(f"CUDA kernel: {first_stage.describe(jax.local_devices()[0])}")
     print(f"CPU engine: {'loaded' if engine.loaded else 'not loaded'} ({engine.detail})")

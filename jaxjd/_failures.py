@@ -1,4 +1,4 @@
-"""Keeping the NaN of a failed member out of the gradients of the layers around it."""
+"""Keeping the NaN of a failed batch element out of the gradients of the layers around it."""
 
 import functools
 from collections.abc import Callable
@@ -19,10 +19,11 @@ _POWERS = {"diagonals", "variances"}
 
 @own_settings
 def fill_failed(result: _Result) -> _Result:
-    """Put finite stand-ins in place of the NaN of failed members, for a layer that follows.
+    """Put finite stand-ins in place of the NaN of failed batch elements, for a layer that follows.
 
     Masking the loss is not enough there, because the gradient of that layer would still be zero
-    times NaN. Fill the result, and then leave the failed members out of the loss by `converged`.
+    times NaN. Fill the result, and then leave the failed batch elements out of the loss by
+    `converged`.
 
     Parameters
     ----------
@@ -32,8 +33,9 @@ def fill_failed(result: _Result) -> _Result:
     Returns
     -------
     Solution, Separation, SpatialPatterns or CommonComponents
-        A failed member has ones for its `diagonals` or `variances`, a part of the identity for any
-        other matrix, and zeros for the rest. Its `status` stays, and other members are unchanged.
+        A failed batch element has ones for its `diagonals` or `variances`, a part of the identity
+        for any other matrix, and zeros for the rest. Its `status` stays, and other elements are
+        unchanged.
 
     See Also
     --------
@@ -71,7 +73,7 @@ def _with_verdict(function: Callable[[Any], Any], arguments: Any) -> tuple[Any, 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def shielded(function: Callable[[Any], Any], arguments: Any) -> Any:
-    """Call a function of one member, whose gradient is zero where a result is not finite."""
+    """Call a function of one batch element, whose gradient is zero where a result is not finite."""
     return _with_verdict(function, arguments)[0]
 
 

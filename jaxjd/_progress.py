@@ -23,7 +23,7 @@ def show_progress(total: int, unit: str, done: Any) -> None:
 
 @dataclasses.dataclass
 class Notes:
-    """How far a solve is. Only the engine counts the members of a batch that are done."""
+    """How far a solve is. Only the engine counts the elements of a batch that are done."""
 
     members_done: float = 0
     num_steps: float = 0
@@ -35,7 +35,7 @@ AWAITED: dict[int, Notes] = {}
 
 
 def note_steps(tickets: Any, num_steps: Any, errors: Any) -> NDArray:
-    """Take the notes of JAX's code, and tell each member whether it is still awaited."""
+    """Take the notes of JAX's code, and tell each batch element whether it is still awaited."""
     notes = AWAITED.get(int(np.max(np.asarray(tickets))))
     if notes is not None:
         notes.num_steps, notes.error = np.max(np.asarray(num_steps)), np.median(np.asarray(errors))

@@ -11,13 +11,13 @@ from jax import Array
 class Status(enum.IntEnum):
     """How a solve ended.
 
-    `MAX_STEPS`, `STALLED` and `NO_SOLUTION` come with the best point found, and a plain call
-    warns. Every other failure means bad input: a plain call raises `ValueError`, and a traced
+    `MAX_STEPS`, `STALLED` and `NO_SOLUTION` come with the best point found, and an eager call
+    warns. Every other failure means bad input: an eager call raises `ValueError`, and a traced
     call returns NaN.
 
     See Also
     --------
-    Solution : The result that holds a status for each member.
+    Solution : The result that holds a status for each batch element.
 
     Examples
     --------
@@ -135,7 +135,7 @@ class Solution(HasStatus):
     See Also
     --------
     diagonalize : The solver to start with.
-    fill_failed : Replace the members of a batch that failed.
+    fill_failed : Replace the elements of a batch that failed.
     """
 
     diagonalizer: Array

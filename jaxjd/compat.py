@@ -33,7 +33,7 @@ __all__ = [
 
 #: Eigenvalues this far below zero, relative to the mean matrix, are put down to rounding.
 _ROUNDING = 1e-6
-#: The share of the mean matrix that lifts a singular member.
+#: The share of the mean matrix that lifts a singular matrix.
 _LIFT = 1e-10
 
 
@@ -49,10 +49,10 @@ def _solve(solver: Callable[..., Solution], matrices: NDArray, **options: Any) -
 
 
 def _solve_logdet(solver: Callable[..., Solution], matrices: NDArray, **options: Any) -> NDArray:
-    """Also solve sets with singular members, as the originals do by never looking at the rank.
+    """Also solve sets with singular matrices, as the originals do by never looking at the rank.
 
     The iterations only use the diagonals of `B C_k B*`, which stay positive. A trace of the mean
-    matrix makes such a member definite, and leaves an exact diagonalizer exact.
+    matrix makes such a matrix definite, and leaves an exact diagonalizer exact.
     """
     try:
         return _solve(solver, matrices, **options)
@@ -337,7 +337,7 @@ def qndiag(
     rows = _at_unit_power(rows, matrices, shares)
     transformed = _transformed(rows, matrices)
     infos = _records(start, rows, return_B_list)
-    # A singular member leaves a power that is zero, or rounding of either sign.
+    # A singular matrix leaves a power that is zero, or rounding of either sign.
     with np.errstate(divide="ignore", invalid="ignore"):
         infos |= {
             "gradient_list": [np.linalg.norm(gradient(transformed, shares))],

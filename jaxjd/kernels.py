@@ -109,7 +109,7 @@ def jadoc_factors(
     regularization: ArrayLike = 1.0,
     weights: ArrayLike | None = None,
 ) -> JadocFactors:
-    """Cut each matrix to its leading eigenvalues, and find JADOC's ridge (equations 4 and 6).
+    """Truncate each matrix to its leading eigenvalues, and find JADOC's ridge (equations 4 and 6).
 
     Parameters
     ----------
@@ -400,7 +400,7 @@ def expm_skew(generator: ArrayLike) -> Array:
 
     See Also
     --------
-    jadoc_update : The step that turns a basis by such an exponential.
+    jadoc_update : The step that rotates a basis by such an exponential.
 
     Examples
     --------

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.extras import import_extra
+from jaxjd._recordings.recording import WINDOW, Recording
+from jaxjd._recordings.windows import between_gaps, gaps_in
 
 _mne = import_extra("mne", "mne")
 
-from jaxjd import estimators  # noqa: E402
-from jaxjd.separation._backends import gaps_in  # noqa: E402
-from jaxjd.separation._recording import Recording  # noqa: E402
+from jaxjd import _mne_private, estimators  # noqa: E402
 
 __all__ = ["fit_ica"]
 
@@ -47,16 +47,6 @@ class _Selection(NamedTuple):
     reject_by_annotation: bool
 
 
-def _picked_info(info: Any, picks: Any) -> Any:
-    """Return the info of the channels that `ICA.fit` would take, or refuse as it would."""
-    chosen = _mne._fiff.pick._picks_to_idx(info, picks, allow_empty=False, with_ref_meg=False)
-    _mne.preprocessing.ica._check_for_unsupported_ica_channels(chosen, info)
-    info = info.copy()
-    with info._unlock():
-        info["comps"] = []
-    return _mne.pick_info(info, chosen)
-
-
 def _require_values(samples: NDArray, names: list[str]) -> None:
     """Name the channels of (..., N) that are NaN wherever others are not, or that are infinite."""
     known = ~np.isnan(samples).all(tuple(range(samples.ndim - 1)))
@@ -68,22 +58,23 @@ def _require_values(samples: NDArray, names: list[str]) -> None:
         )
 
 
-def _runs_of_raw(raw: Any, ica: Any, chosen: _Selection) -> list[NDArray]:
+def _segments_of_raw(raw: Any, ica: Any, chosen: _Selection) -> list[NDArray]:
     """Return the stretches (n_i, N) of the samples that `ICA.fit` would take, and note the rest.
 
     Bad annotations of no duration mark where two recordings were concatenated.
     """
-    start, stop = _mne.preprocessing.ica._check_start_stop(raw, chosen.start, chosen.stop)
+    start, stop = _mne_private.sample_range(raw, chosen.start, chosen.stop)
     marking = "NaN" if chosen.reject_by_annotation else None
-    samples = raw.get_data(ica.ch_names, start, stop, marking, verbose="error").T
+    given = raw.get_data(ica.ch_names, start, stop, marking, verbose="error")
+    samples = np.require(given, requirements="O").T
     _require_values(samples, ica.ch_names)
     kept, ica.reject_ = np.flatnonzero(~gaps_in(samples))[:: chosen.decim], chosen.reject
     if len(kept) and (chosen.reject is not None or chosen.flat is not None):
-        clean, ica.drop_inds_ = _mne.utils._reject_data_segments(
+        count, ica.drop_inds_ = _mne_private.rejected_segments(
             samples[kept].T, chosen.reject, chosen.flat, chosen.decim, ica.info, chosen.tstep
         )
         dropped = [index for bounds in ica.drop_inds_ for index in range(*bounds)]
-        kept = np.delete(kept, dropped)[: clean.shape[1]]
+        kept = np.delete(kept, dropped)[:count]
     joins = [
         round((note["onset"] - raw.first_time) * raw.info["sfreq"]) - start
         for note in raw.annotations
@@ -96,29 +87,34 @@ def _runs_of_raw(raw: Any, ica: Any, chosen: _Selection) -> list[NDArray]:
     return [samples[part[0] : part[-1] + 1 : chosen.decim] for part in parts if len(part)]
 
 
-def _runs_of_epochs(epochs: Any, ica: Any, chosen: _Selection) -> list[NDArray]:
+def _segments_of_epochs(epochs: Any, ica: Any, chosen: _Selection) -> list[NDArray]:
     given = [
         name for name in ("start", "stop", "reject", "flat") if getattr(chosen, name) is not None
     ]
     if given:
         warnings.warn(f"{', '.join(given)} only apply to raw data, and are ignored", stacklevel=3)
-    samples = epochs.get_data(ica.ch_names, verbose="error").mT[:, :: chosen.decim]
+    samples = epochs.get_data(ica.ch_names, copy=True, verbose="error").mT[:, :: chosen.decim]
     _require_values(samples, ica.ch_names)
     ica.reject_ = epochs.reject
-    return [run for run in samples if not gaps_in(run).all()]
+    return [segment for epoch in samples for segment in between_gaps(epoch)]
 
 
-def _pre_whitened(ica: Any, runs: list[NDArray]) -> list[NDArray]:
-    """Set the pre-whitener, and apply it and the active projectors as `ICA.apply` will."""
-    identity = np.eye(len(ica.ch_names))
+def _pre_whitened(ica: Any, segments: list[NDArray]) -> Recording:
+    """Set the pre-whitener, and apply it and the active projectors as `ICA.apply` will.
+
+    The samples are a copy of the user's, and this overwrites them.
+    """
+    by_type = ica.noise_cov is None
     with _mne.use_log_level("error"):
-        if ica.noise_cov is None:
-            projected = Recording.of(*runs).through(ica._do_proj(identity))
-            ica.pre_whitener_ = _scales_by_type(projected, ica.info)
-        else:
-            ica._compute_pre_whitener(identity)
-        mapping = ica._pre_whiten(identity)
-    return [run @ mapping.T for run in runs]
+        mapping = (_mne_private.projector if by_type else _mne_private.noise_whitener)(ica)
+    for segment in segments if (mapping != np.eye(len(mapping))).any() else ():
+        for first in range(0, len(segment), WINDOW):
+            segment[first : first + WINDOW] = segment[first : first + WINDOW] @ mapping.T
+    recording = Recording.of_segments(segments)
+    if by_type:
+        ica.pre_whitener_ = _scales_by_type(recording, ica.info)
+        recording.rescale(1 / ica.pre_whitener_[:, 0])
+    return recording
 
 
 def _default_options(method: str, info: Any, sfreq: float, recording: Recording) -> dict[str, Any]:
@@ -163,7 +159,7 @@ def _store(ica: Any, model: Any, recording: Recording) -> None:
     ica.mixing_matrix_ = leading @ model.mixing_[:, order]
     ica.pca_mean_, ica.n_components_ = model.mean_, model.n_components_
     ica.n_samples_, ica.n_iter_ = recording.count, model.n_iter_
-    ica._update_ica_names()
+    _mne_private.name_components(ica)
 
 
 def _refit(ica: Any, options: dict[str, Any], inst: Any, *ordered: Any, **named: Any) -> Any:
@@ -249,16 +245,16 @@ def fit_ica(
     step = arrays.as_count("decim", 1 if decim is None else decim)
     chosen = _Selection(start, stop, step, reject, flat, tstep, reject_by_annotation)
     ica = _mne.preprocessing.ICA(method="infomax", noise_cov=noise_cov, verbose="error")
-    ica.info = _picked_info(inst.info, picks)
+    ica.info = _mne_private.picked_info(inst.info, picks)
     ica.ch_names, is_raw = ica.info["ch_names"], isinstance(inst, _mne.io.BaseRaw)
-    runs = (_runs_of_raw if is_raw else _runs_of_epochs)(inst, ica, chosen)
-    if not runs:
+    segments = (_segments_of_raw if is_raw else _segments_of_epochs)(inst, ica, chosen)
+    if sum(map(len, segments)) < 2:
         raise ValueError("inst has no data outside its bad annotations")
-    runs = _pre_whitened(ica, runs)
-    recording = Recording.of(*runs)
+    recording = _pre_whitened(ica, segments)
     filled = _default_options(method, ica.info, ica.info["sfreq"] / step, recording) | options
     wanted = _KEPT_VARIANCE if n_components is None else n_components
-    _store(ica, _SEPARATORS[method](wanted, standardize=False, **filled).fit(runs), recording)
+    model = _SEPARATORS[method](wanted, standardize=False, **filled)
+    _store(ica, model._fit_recording(recording), recording)
 
     # MNE would refuse to read a file that asks for one component.
     ica.method, ica.n_components = method, None if n_components == 1 else n_components

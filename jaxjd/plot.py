@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.extras import import_extra
-from jaxjd.separation._resampling import purities
+from jaxjd._recordings.alignment import purities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -155,7 +155,7 @@ def _labels(result: Any, shape: tuple[int, ...], most: int) -> list[str]:
         if hasattr(result, "logdensity")
         else (result.stability.ndim > 1)
     ):
-        raise ValueError("the result has batch axes; pick one member with jax.tree.map")
+        raise ValueError("the result has batch axes; pick one element with jax.tree.map")
     indices = itertools.islice(np.ndindex(shape), arrays.as_count("max_entries", most))
     return [",".join(map(str, index)) for index in indices]
 

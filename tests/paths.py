@@ -8,8 +8,8 @@ import uuid
 import jax
 import pytest
 
+from jaxjd._native import loader
 from jaxjd._solvers import call
-from jaxjd._solvers.cpu import loader
 
 
 @contextlib.contextmanager

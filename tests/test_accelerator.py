@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import sys
 
 import jax
 import numpy as np
@@ -10,11 +11,20 @@ import pytest
 from benchmarks import accelerator
 from benchmarks.timing import timed
 from jaxjd import Status
-from jaxjd._solvers.cpu import loader
+from jaxjd._native import loader
 from tests.paths import on_path
 
+ON_A_CPU = jax.default_backend() == "cpu"
 TINY = ["--batch", "3", "--size", "3", "--chains", "32", "--draws", "100"]
-SOLVES, GRADIENT, CHAINS = range(3)
+TINY += ["--eeg-batch", "4", *["--emulate"] * (sys.platform == "linux" and ON_A_CPU)]
+SOLVES, GRADIENT, EEG, LEAST_SQUARES, CHAINS, KERNEL_SOLVES, _, KERNEL_EEG = range(8)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _small_sets():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(accelerator, "_REAL_WORKLOADS", [(6, 5, "f4", False), (6, 3, "c8", True)])
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +33,8 @@ def real_run():
     timings, engine_loaded = [], []
 
     def recorded(*arguments):
-        engine_loaded.append(loader.load().loaded)
+        # With the kernel on, the engine is loaded too, but the emulator takes its place.
+        engine_loaded.append(loader.load().loaded and os.environ["JAXJD_ENGINE"] != "cuda")
         timings.append(timed(*arguments, budget=0))
         return timings[-1]
 
@@ -70,6 +81,14 @@ FAULTS = {
     "inexact": (SOLVES, with_rows(lambda rows: rows + 1e-3 * rows[::-1]), "distance from the"),
     "repeated row": (SOLVES, with_rows(lambda rows: rows.at[0].set(rows[1])), "distance from the"),
     "NaN rows": (SOLVES, with_rows(lambda rows: np.nan * rows), "distance from the"),
+    "EEG": (EEG, with_rows(lambda rows: rows + 1e-2 * rows[::-1]), "gradient at"),
+    "turned": (LEAST_SQUARES, with_rows(lambda rows: rows + 1e-2 * rows[::-1]), "gradient at"),
+    "kernel's status": (KERNEL_SOLVES, unconverged, "members not converged"),
+    "kernel's minimum": (
+        KERNEL_EEG,
+        lambda one: dataclasses.replace(one, loss=1.01 * one.loss),
+        "net",
+    ),
     "steeper": (GRADIENT, lambda slopes: 1.01 * slopes, "slope"),
     "NaN slope": (GRADIENT, lambda slopes: slopes.at[-1, 0, 0, 0].set(np.nan), "slope"),
     "mirrored": (CHAINS, with_bases(lambda bases: bases * [[1], [1], [-1]]), "moments"),
@@ -83,12 +102,23 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_wrong_result_fails_its_check_and_no_other(fault, real_run, monkeypatch, capsys):
     (workload, spoil, check), timings = FAULTS[fault], list(real_run[1])
+    if workload >= len(timings):
+        pytest.skip("the kernel is emulated only on Linux")
     timings[workload] = timings[workload]._replace(result=spoil(timings[workload].result))
     monkeypatch.setattr(accelerator, "timed", lambda *_: timings.pop(0))
     with on_path("jax"):
         assert accelerator.main(TINY) == 1
-    (complaint,) = capsys.readouterr().err.splitlines()
+    (complaint,) = (line for line in capsys.readouterr().err.splitlines() if "FAILED" in line)
     assert complaint.startswith(f"FAILED: {check}")
+
+
+def test_a_card_that_cannot_run_the_kernel_fails(real_run, monkeypatch, capsys):
+    timings = list(real_run[1])
+    monkeypatch.setattr(accelerator, "timed", lambda *_: timings.pop(0))
+    monkeypatch.setattr(accelerator.first_stage, "describe", lambda _: "off (NVRTC was not found)")
+    with on_path("jax"):
+        assert accelerator.main(TINY) == 1
+    assert "FAILED: the CUDA kernel is off (NVRTC" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("size", [["--batch", "0"], ["--chains", "1"], ["--size", "many"]])

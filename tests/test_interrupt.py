@@ -1,4 +1,4 @@
-"""Ctrl-C stops a long plain call, and `progress=True` follows it."""
+"""Ctrl-C stops a long eager call, and `progress=True` follows it."""
 
 import _thread
 import re

@@ -1,6 +1,7 @@
 """`fit_ica` gives an object that MNE's own functions work with."""
 
 import functools
+import tracemalloc
 
 import matplotlib.pyplot as plt
 import mne
@@ -216,3 +217,28 @@ def test_csp_gives_mne_its_patterns():
     for draw in (view.plot_filters, view.plot_patterns, view.plot_scree):
         draw(show=False)
     plt.close("all")
+
+
+@pytest.mark.parametrize("as_epochs", [False, True])
+@pytest.mark.parametrize("projection", [False, True])
+def test_the_recording_is_copied_once_and_left_as_it_was(as_epochs, projection):
+    raw = as_raw(1e-5 * autoregressive(np.random.default_rng(0), 256_000, 8).T)
+    raw = raw.set_eeg_reference(projection=True).apply_proj() if projection else raw
+    given = mne.make_fixed_length_epochs(raw, 20, preload=True) if as_epochs else raw
+    before = given.get_data().copy()
+    fit_ica(given)
+    tracemalloc.start()
+    try:
+        fit_ica(given)
+        assert tracemalloc.get_traced_memory()[1] < 1.6 * before.nbytes
+    finally:
+        tracemalloc.stop()
+    assert np.array_equal(given.get_data(), before)
+
+
+@pytest.mark.parametrize("name", ["ica._check_start_stop", "ICA._do_proj"])
+def test_a_private_name_that_mne_has_dropped_gives_a_version_that_works(name, monkeypatch):
+    raw = as_raw(autoregressive(np.random.default_rng(0), 1000, 8).T)
+    monkeypatch.delattr(f"mne.preprocessing.{name}")
+    with pytest.raises(ImportError, match=rf"{name}, which MNE .* pip install mne==1\.\d+"):
+        fit_ica(raw)

@@ -6,6 +6,7 @@ import doctest
 import graphlib
 import inspect
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +16,7 @@ from blackjax.base import SamplingAlgorithm
 from numpydoc.validate import validate
 
 import jaxjd
+from jaxjd._native import build
 
 PACKAGE = Path(jaxjd.__file__).parent
 
@@ -51,12 +53,14 @@ def test_imports_are_lazy_and_a_missing_extra_is_named():
 LAYERS = [
     ["_numerics", "_parallel", "_solution"],
     ["_arguments"],
-    ["_summary", "_progress", "_failures"],
+    ["_summary", "_progress", "_failures", "_mne_private"],
+    ["_arrays"],
     ["_solvers.contracts", "random", "stats"],
     ["_solvers.iterations", "_solvers.problems", "mcmc"],
     ["_solvers.pipeline"],
-    ["_solvers.cpu"],
+    ["_native"],
     ["_solvers", "kernels", "metrics", "simulate", "_config"],
+    ["_recordings"],
     ["separation", "subspace", "optim", "compat"],
     ["bayes"],
     ["estimators", "plot", "numpyro"],
@@ -93,6 +97,29 @@ def test_imports_run_one_way():
     graphlib.TopologicalSorter(graph).prepare()
     for name, imported in graph.items():
         assert all(layer_of(other) <= layer_of(name) for other in imported), name
+        if not name.startswith("jaxjd.separation"):
+            assert not any(other.startswith("jaxjd.separation._") for other in imported), name
+
+
+#: A file of C++ may include from its own folder and from earlier ones.
+FOLDERS = ["base", "runtime", "linalg", "problems", "iterations", "pipeline", "ffi"]
+
+
+def test_includes_run_one_way():
+    for path in build.engine_sources():
+        included = re.findall(r'#include "(?!xla/)([^/"]*)', path.read_text(encoding="utf-8"))
+        assert set(included) <= set(FOLDERS[: FOLDERS.index(path.parent.name) + 1]), path
+
+
+def test_every_file_of_the_engine_is_in_the_name_of_its_library(tmp_path, monkeypatch):
+    monkeypatch.setattr(build, "SOURCES", shutil.copytree(build.SOURCES, tmp_path / "src"))
+    names = {build.Target.here().library_name("baseline")}
+    paths = [path for folder in FOLDERS for path in (build.SOURCES / folder).iterdir()]
+    for path in [*paths, build.SOURCES / "base" / "new" / "added.h"]:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(f"// {path.name}")
+        names.add(build.Target.here().library_name("baseline"))
+    assert len(names) == len(paths) + 2 > 50
 
 
 def public_names():

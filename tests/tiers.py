@@ -6,6 +6,8 @@ import re
 THOROUGH = [
     r"test_a_bingham_fit_in_a_thousand|test_bingham_in_a_thousand",
     r"test_a_bad_room_in_a_batch",
+    r"test_real_sets_come_out_as_well_as_in_jax\[(?!logdet-4096)",
+    r"test_hard_sets_give_the_components_of_the_jax_code\[(?!logdet)",
     r"test_a_batch_equals_its_members\[jax-(?!logdet)",
     r"test_a_batched_solver_and_its_gradient\[(?!logdet)",
     r"test_a_masked_failure_leaves",
@@ -42,7 +44,7 @@ THOROUGH = [
     r"test_matrix_kernel_matches_importance_sampling",
     r"test_nuts_|test_a_latent_site_starts",
     r"test_orthogonality_survives|test_orthonormality_survives",
-    r"test_parts_and_shrinking_loops_change_no_result",
+    r"test_parts_and_lanes_change_no_result",
     r"test_recorded_speech_comes_out_better_than_by_auxiva\[3",
     r"test_scratch_is_at_most_five_times_the_input\[(?!logdet)",
     r"test_second_derivatives\[(?!wedge)",

@@ -17,7 +17,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ENGINE = runpy.run_path(str(ROOT / "jaxjd" / "_solvers" / "cpu" / "build.py"))
+ENGINE = runpy.run_path(str(ROOT / "jaxjd" / "_native" / "build.py"))
 #: Each target, with the command that runs its programs here. Nothing runs those of macOS.
 RUNNERS = {
     "linux-x86_64": ["env"],

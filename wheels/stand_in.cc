@@ -8,6 +8,7 @@
 #include <random>
 #include <string>
 #include <thread>
+#include <utility>
 #include <vector>
 
 #include "xla/ffi/api/c_api.h"
@@ -85,32 +86,57 @@ std::vector<void*> buffers_of(std::vector<Array>& arrays) {
   return buffers;
 }
 
+// Named values in the form of XLA, which sorts them by name.
+class Attributes {
+ public:
+  using Named = std::map<std::string, std::pair<XLA_FFI_AttrType, void*>>;
+
+  explicit Attributes(Named named) : named_(std::move(named)) {
+    spans_.reserve(named_.size());
+    for (const auto& [name, value] : named_) {
+      names_.push_back(&spans_.emplace_back(XLA_FFI_ByteSpan{name.data(), name.size()}));
+      types_.push_back(value.first);
+      values_.push_back(value.second);
+    }
+  }
+
+  XLA_FFI_Attrs view() {
+    const auto size = static_cast<std::int64_t>(values_.size());
+    return {XLA_FFI_Attrs_STRUCT_SIZE, nullptr, size, types_.data(), names_.data(), values_.data()};
+  }
+
+ private:
+  Named named_;
+  std::vector<XLA_FFI_ByteSpan> spans_;
+  std::vector<XLA_FFI_ByteSpan*> names_;
+  std::vector<XLA_FFI_AttrType> types_;
+  std::vector<void*> values_;
+};
+
 bool call(XLA_FFI_Handler* solve, const char* iteration, std::vector<Array>& in,
           std::vector<Array>& out) {
+  constexpr auto kScalar = XLA_FFI_AttrType_SCALAR, kString = XLA_FFI_AttrType_STRING;
   bool no = false;
   std::int64_t size = in[0].shape.back();
   double zero = 0;
   XLA_FFI_Scalar off{XLA_FFI_DataType_PRED, &no}, all{XLA_FFI_DataType_S64, &size},
-      none{XLA_FFI_DataType_S64, &zero}, slack{XLA_FFI_DataType_F64, &zero};
+      slack{XLA_FFI_DataType_F64, &zero};
   XLA_FFI_ByteSpan kind{"definite", 8}, criterion{"logdet", 6},
       steps{iteration, std::strlen(iteration)};
-  // XLA sorts them by name.
-  const std::map<std::string, void*> choices{{"kind", &kind},        {"criterion", &criterion},
-                                             {"iteration", &steps},  {"orthogonal", &off},
-                                             {"follows_init", &off}, {"backward", &off},
-                                             {"n_components", &all}, {"rank", &all},
-                                             {"present", &none},     {"slack", &slack}};
-  std::vector<XLA_FFI_ByteSpan> spans;
-  std::vector<XLA_FFI_ByteSpan*> names;
-  std::vector<XLA_FFI_AttrType> types;
-  std::vector<void*> values, operands = buffers_of(in), results = buffers_of(out);
-  spans.reserve(choices.size());
-  for (const auto& [name, value] : choices) {
-    names.push_back(&spans.emplace_back(XLA_FFI_ByteSpan{name.data(), name.size()}));
-    const bool text = value == &kind || value == &criterion || value == &steps;
-    types.push_back(text ? XLA_FFI_AttrType_STRING : XLA_FFI_AttrType_SCALAR);
-    values.push_back(value);
-  }
+  Attributes flags(
+      {{"init", {kScalar, &off}}, {"turn", {kScalar, &off}}, {"ticket", {kScalar, &off}}});
+  XLA_FFI_Attrs present = flags.view();
+  Attributes choices({{"kind", {kString, &kind}},
+                      {"criterion", {kString, &criterion}},
+                      {"iteration", {kString, &steps}},
+                      {"orthogonal", {kScalar, &off}},
+                      {"follows_init", {kScalar, &off}},
+                      {"backward", {kScalar, &off}},
+                      {"n_components", {kScalar, &all}},
+                      {"rank", {kScalar, &all}},
+                      {"present", {XLA_FFI_AttrType_DICTIONARY, &present}},
+                      {"slack", {kScalar, &slack}}});
+  std::vector<void*> operands = buffers_of(in), results = buffers_of(out);
   std::vector<XLA_FFI_ArgType> in_types(in.size(), XLA_FFI_ArgType_BUFFER);
   std::vector<XLA_FFI_RetType> out_types(out.size(), XLA_FFI_RetType_BUFFER);
   const XLA_FFI_Api api = make_api();
@@ -123,8 +149,7 @@ bool call(XLA_FFI_Handler* solve, const char* iteration, std::vector<Array>& in,
       XLA_FFI_ExecutionStage_EXECUTE,
       {XLA_FFI_Args_STRUCT_SIZE, nullptr, count(in), in_types.data(), operands.data()},
       {XLA_FFI_Rets_STRUCT_SIZE, nullptr, count(out), out_types.data(), results.data()},
-      {XLA_FFI_Attrs_STRUCT_SIZE, nullptr, count(values), types.data(), names.data(),
-       values.data()}};
+      choices.view()};
   const bool solved = solve(&frame) == nullptr;
   for (; !helpers.empty(); helpers.pop_back()) helpers.back().join();
   return solved;

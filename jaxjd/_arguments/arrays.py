@@ -43,11 +43,12 @@ def as_array(name: str, value: Any) -> AnyArray:
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """Return the floating dtype, of at least single precision, that the input calls for."""
-    return _widest(jax.enable_x64.value, *[array.dtype for array in arrays])
+    return widest_dtype(jax.enable_x64.value, *[array.dtype for array in arrays])
 
 
 @functools.cache
-def _widest(x64: bool, *dtypes: np.dtype) -> np.dtype:
+def widest_dtype(x64: bool, *dtypes: np.dtype) -> np.dtype:
+    """The same for these dtypes, with x64 on or off."""
     inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     single = all(jnp.finfo(dtype).bits <= 32 for dtype in inexact) and len(inexact) > 0
     single = single or not x64

@@ -162,10 +162,12 @@ def require_unit_norm(name: str, vector: AnyArray) -> None:
 
 
 def require_proper_df(name: str, df: AnyArray, size: int) -> None:
-    """Check the degrees of freedom of an inverse Wishart law on `size` × `size` matrices."""
+    """Check the degrees of freedom of an inverse Wishart distribution of this `size`."""
     if not is_traced(df):
         values = np.asarray(df)
-        demand = f"finite and above {size - 1}: fewer degrees of freedom make the law improper"
+        demand = (
+            f"finite and above {size - 1}: fewer degrees of freedom make the distribution improper"
+        )
         _refuse(name, values, ~(np.isfinite(values) & (values > size - 1)), demand)
 
 

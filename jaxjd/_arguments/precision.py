@@ -12,23 +12,23 @@ from jaxjd._arguments.arrays import AnyArray
 _find_top_trace = getattr(core, "find_top_trace", None) or jax.core.find_top_trace  # type: ignore[attr-defined, unused-ignore]
 
 with jax.core.eval_context():
-    _PLAIN_TRACE = type(_find_top_trace(()))
+    _EAGER_TRACE = type(_find_top_trace(()))
 
 
-def is_plain_call() -> bool:
+def is_eager_call() -> bool:
     """Return whether no transformation of JAX, such as `jit` or `grad`, is under way."""
-    return type(_find_top_trace(())) is _PLAIN_TRACE
+    return type(_find_top_trace(())) is _EAGER_TRACE
 
 
 def would_be_rounded(array: AnyArray) -> bool:
-    """Return whether a plain call has been given more digits than JAX keeps with x64 off.
+    """Return whether an eager call has been given more digits than JAX keeps with x64 off.
 
     Under a transformation the answer is no: a traced program cannot mix the two settings.
     """
     if not isinstance(array, np.ndarray) or jax.enable_x64.value:
         return False
     kind, size = array.dtype.kind, array.dtype.itemsize
-    return (kind in "biu" or size > (8 if kind == "c" else 4)) and is_plain_call()
+    return (kind in "biu" or size > (8 if kind == "c" else 4)) and is_eager_call()
 
 
 def single_dtype(dtype: np.dtype) -> np.dtype:

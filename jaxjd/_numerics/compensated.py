@@ -157,5 +157,5 @@ def congruence_error(rows: Array, matrices: Array) -> Array:
     terms = jnp.outer(
         jnp.sum(squared(rows * units), 1), jnp.max(jnp.abs(_in_units(matrices, units)), (1, 2))
     )
-    # N roundings add up as a random walk, and each is about a quarter of an epsilon.
+    # N rounding errors add up as a random walk, and each is about a quarter of an epsilon.
     return lax.stop_gradient(terms * (rounded * epsilon(matrices.dtype) * size**0.5 / 4))

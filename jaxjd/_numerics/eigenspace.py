@@ -1,4 +1,4 @@
-"""Leading eigenspaces whose derivative needs only the gap at the cut.
+"""Leading eigenspaces whose derivative needs only the gap at the truncation.
 
 The derivative of `eigh` divides by the gap between every two eigenvalues, so any
 repeated eigenvalue makes it NaN. A subspace does not care about gaps on either side of
@@ -114,7 +114,7 @@ def _leading_basis_jvp(
     values, vectors, resolution = lax.stop_gradient(spectrum)
     # The last row is for the zeros that a spectrum may leave out.
     gaps = values[:rank] - jnp.append(values, 0)[:, None]
-    # Across a cut without a gap the subspace is not defined; those terms are dropped.
+    # Across a truncation without a gap the subspace is not defined; those terms are dropped.
     gains = jnp.where(gaps > resolution, 1 / jnp.where(gaps > resolution, gaps, 1), 0)
     gains = gains.at[:rank].set(1)
 

@@ -228,17 +228,38 @@ def falling_eigh(matrix: Array) -> tuple[Array, Array]:
     return -values, vectors
 
 
-@jax.custom_jvp
-def _qr(columns: Array) -> tuple[Array, Array]:
+def _plain_qr(columns: Array) -> tuple[Array, Array]:
     basis, triangle = jnp.linalg.qr(columns)
     return basis, triangle
+
+
+@own_settings
+def _qr_by_matmuls(columns: Array) -> tuple[Array, Array]:
+    """Return `_plain_qr` of tall matrices, whose `Q` cuSOLVER would form one matrix at a time.
+
+    The reflectors `I − τ v v*` multiply to `I − V T V*`, where `T⁻¹` has the strict upper triangle
+    of `V* V`, and `1 / τ` on its diagonal (Puglisi, 1992). A reflector with `τ = 0` is left out.
+    """
+    packed, scales = jnp.linalg.qr(columns, "raw")
+    packed, count, skipped = packed.mT, scales.shape[-1], (scales == 0)[..., None, :]
+    leading = jnp.eye(packed.shape[-2], count, dtype=packed.dtype)
+    vectors = jnp.where(skipped, 0, jnp.tril(packed, -1) + leading)
+    inverse = jnp.triu(adjoint(vectors) @ vectors, 1)
+    inverse += leading[:count] / jnp.where(skipped, 1, scales[..., None, :])
+    basis = leading - vectors @ solve_triangular(inverse, adjoint(vectors[..., :count, :]))
+    return basis, jnp.triu(packed[..., :count, :])
+
+
+@jax.custom_jvp
+def _qr(columns: Array) -> tuple[Array, Array]:
+    return lax.platform_dependent(columns, cuda=_qr_by_matmuls, default=_plain_qr)  # type: ignore[no-any-return]
 
 
 # JAX's own rule is traced after `own_settings` has ended, and does not ask for it.
 @_qr.defjvp
 @own_settings
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    return jax.jvp(_qr.fun, primals, tangents)
+    return jax.jvp(_plain_qr, primals, tangents)
 
 
 def row_basis(rows: Array) -> Array:

@@ -91,8 +91,8 @@ def scan(
 def largest_in_batch(count: Array) -> Array:
     """Return the non-negative `count`, or under `vmap` its maximum over the batch.
 
-    `vmap` runs both branches of a `cond` whose condition differs between members. A condition on
-    this maximum is the same for all, so a branch that no member needs is still skipped.
+    `vmap` runs both branches of a `cond` whose condition differs between elements. A condition on
+    this maximum is the same for all, so a branch that no element needs is still skipped.
     """
     return count
 

@@ -14,11 +14,6 @@ from jaxjd._parallel.sharding import across_devices, sharding_of
 
 _Result = TypeVar("_Result")
 
-#: A part has at least this many entries, so that its arithmetic outweighs launching the kernels.
-_LEAST_PART_ENTRIES = 2**21
-#: A solve needs up to 27 times its input, so this many parts leave room for the results within 5.
-_MOST_PARTS = 8
-
 
 def batch_shape(arguments: Any, own_axes: Any) -> tuple[int, ...]:
     """Return the shape to which the batch axes of a pytree of arrays broadcast.
@@ -30,28 +25,26 @@ def batch_shape(arguments: Any, own_axes: Any) -> tuple[int, ...]:
 
 
 def over_batch(
-    function: Callable[[Any], _Result], arguments: Any, own_axes: Any, in_parts: bool = False
+    function: Callable[[Any], _Result], arguments: Any, own_axes: Any, widest: int | None = None
 ) -> _Result:
-    """Apply a function of one problem to each member of the `batch_shape`.
+    """Apply a function of one problem to each batch element of the `batch_shape`.
 
     If the explicit axes of a mesh split the batch of the first array, they split the result too.
-    With `in_parts`, a large batch is taken a part at a time, which bounds the working memory.
+    A batch of more than `widest` elements is taken a part at a time, which bounds the memory.
     """
     sharding = sharding_of(jax.tree.leaves(arguments)[0])
     if sharding is None or not any(sharding.spec):
         # Picking out a part would gather a batch that the compiler has split.
-        return _vectorized(function, arguments, own_axes, in_parts and sharding is None)
+        return _vectorized(function, arguments, own_axes, None if sharding else widest)
     return across_devices(  # type: ignore[no-any-return]
-        lambda part: _vectorized(function, part, own_axes, in_parts), sharding, arguments, own_axes
+        lambda part: _vectorized(function, part, own_axes, widest), sharding, arguments, own_axes
     )
 
 
-def _in_parts(function: Callable[[Any], _Result], arguments: Any, axes: Any, size: int) -> _Result:
+def _in_parts(
+    function: Callable[[Any], _Result], arguments: Any, axes: Any, size: int, num_parts: int
+) -> _Result:
     """Return `vmap(function)` of the arguments, one part of the batch after the other."""
-    entries = sum(array.size for array in jax.tree.leaves(arguments))
-    num_parts = min(entries // _LEAST_PART_ENTRIES, _MOST_PARTS, size)
-    if num_parts < 2:
-        return jax.vmap(function, (axes,))(arguments)  # type: ignore[no-any-return]
 
     def solve_part(members: Array) -> _Result:
         part = jax.tree.map(
@@ -64,7 +57,7 @@ def _in_parts(function: Callable[[Any], _Result], arguments: Any, axes: Any, siz
 
 
 def _vectorized(
-    function: Callable[[Any], _Result], arguments: Any, own_axes: Any, in_parts: bool
+    function: Callable[[Any], _Result], arguments: Any, own_axes: Any, widest: int | None
 ) -> _Result:
     batch = batch_shape(arguments, own_axes)
     if not batch:
@@ -79,8 +72,8 @@ def _vectorized(
     axes = jax.tree.map(lambda array, count: 0 if array.ndim > count else None, arguments, own_axes)
     members, size = jax.tree.map(flatten, arguments, own_axes), math.prod(batch)
     # The size is no integer in an export for any size of batch.
-    if in_parts and isinstance(size, int):
-        result = _in_parts(function, members, axes, size)
+    if widest is not None and isinstance(size, int) and size > widest:
+        result = _in_parts(function, members, axes, size, -(-size // widest))
     else:
         result = jax.vmap(function, (axes,))(members)
     return jax.tree.map(lambda array: array.reshape(batch + array.shape[1:]), result)  # type: ignore[no-any-return]

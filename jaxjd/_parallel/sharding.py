@@ -41,7 +41,7 @@ def across_devices(
     """Call `function(arguments)`, whose results all begin with the batch axes.
 
     `sharding` is that of the first array, and `own_axes` is as in `over_batch`. Where only batch
-    axes are split, each device solves its members by itself and nothing is exchanged.
+    axes are split, each device solves its elements by itself and nothing is exchanged.
     """
     if sharding is None:
         return function(arguments)

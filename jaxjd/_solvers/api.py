@@ -98,7 +98,7 @@ def diagonalize(
     max_steps : int, optional
         The default is 10,000.
     progress : bool
-        Whether a plain call shows a bar on standard error. Under `jit`, `vmap` or `grad`, and for
+        Whether an eager call shows a bar on standard error. Under `jit`, `vmap` or `grad`, and for
         sharded arrays, there is none.
 
     Returns
@@ -110,7 +110,7 @@ def diagonalize(
     ------
     ValueError
         For bad input. Under `jit`, `vmap` or `grad`, bad values give a failing `status`
-        and NaN in that member of the batch instead.
+        and NaN in that element of the batch instead.
 
     Warns
     -----
@@ -189,7 +189,7 @@ def pham(
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
     progress : bool
-        Whether a plain call shows a bar on standard error.
+        Whether an eager call shows a bar on standard error.
 
     Returns
     -------
@@ -250,7 +250,7 @@ def jacobi(
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
     progress : bool
-        Whether a plain call shows a bar on standard error.
+        Whether an eager call shows a bar on standard error.
 
     Returns
     -------
@@ -311,7 +311,7 @@ def ffdiag(
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
     progress : bool
-        Whether a plain call shows a bar on standard error.
+        Whether an eager call shows a bar on standard error.
 
     Returns
     -------
@@ -372,7 +372,7 @@ def uwedge(
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
     progress : bool
-        Whether a plain call shows a bar on standard error.
+        Whether an eager call shows a bar on standard error.
 
     Returns
     -------
@@ -440,7 +440,7 @@ def acdc(
     tol, max_steps : optional
         When the solver stops, as in `diagonalize`.
     progress : bool
-        Whether a plain call shows a bar on standard error.
+        Whether an eager call shows a bar on standard error.
 
     Returns
     -------
@@ -487,7 +487,7 @@ def jadoc(
 ) -> Solution:
     """Find an orthogonal diagonalizer of large positive semidefinite matrices.
 
-    Each `C_k` is cut to its S leading eigenvalues and given the ridge `λ I`. The loss is the
+    Each `C_k` is truncated to its S leading eigenvalues and given the ridge `λ I`. The loss is the
     log-det loss of those matrices. A step then costs O(N³), however many matrices there are.
 
     Parameters
@@ -495,10 +495,10 @@ def jadoc(
     matrices : (..., K, N, N)
         Symmetric or Hermitian, and positive semidefinite.
     rank : int, optional
-        S, by default `ceil(N / K)`. The cut discards information: even an exactly
+        S, by default `ceil(N / K)`. The truncation discards information: even an exactly
         diagonalizable set is recovered only with `rank=N`.
     regularization : float
-        `λ_0`, in units of the mean eigenvalue. `λ` is `λ_0` plus the mean of what was cut.
+        `λ_0`, in units of the mean eigenvalue. `λ` is `λ_0` plus the mean of what was dropped.
     accelerate : bool
         True runs preconditioned L-BFGS. False runs the paper's Algorithm 1: it starts at
         the identity, and stops after 100 steps, or after 10 once the RMS of the gradient is
@@ -515,17 +515,18 @@ def jadoc(
         As in `diagonalize`, except for the default. With `accelerate`, a problem that needs
         more than `1e7 / N³` steps stops once a further step promises less than 0.5% of the
         loss, and one with N > 64 and S ≤ N / 4 is searched in single precision. If S is
-        below about N / 20, the cut is then found by subspace iteration, to about 0.1%. A call
-        that is being differentiated takes none of these shortcuts.
+        below about N / 20, the truncation is then found by subspace iteration, to about 0.1%. A
+        call that is being differentiated takes none of these shortcuts.
     max_steps : int, optional
         With `accelerate` the default is 10,000.
     progress : bool
-        Whether a plain call shows a bar on standard error.
+        Whether an eager call shows a bar on standard error.
 
     Returns
     -------
     Solution
-        Its `diagonals` are those of the matrices as given, and its `loss` is that of the cut ones.
+        Its `diagonals` are those of the matrices as given, and its `loss` is that of the truncated
+        ones.
 
     See Also
     --------

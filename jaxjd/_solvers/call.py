@@ -1,7 +1,6 @@
 """The host's part of a call: reading the arguments, and reporting a failure."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -14,15 +13,15 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.memory import require_memory
-from jaxjd._arguments.precision import is_plain_call, would_be_rounded
+from jaxjd._arguments.precision import would_be_rounded
+from jaxjd._native import engine
 from jaxjd._parallel.sharding import across_devices, sharding_of
 from jaxjd._solution import Solution
 from jaxjd._solvers import layer
 from jaxjd._solvers.contracts import Inputs, Method
-from jaxjd._solvers.cpu import lowering
 from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.pipeline import messages
-from jaxjd._solvers.watching import LEAST_WATCHED_WORK, call_watched
+from jaxjd._solvers.watching import call_watched
 
 Matrices = ArrayLike | Sequence[ArrayLike]
 Weights = ArrayLike | Sequence[float]
@@ -30,8 +29,6 @@ Order = Literal["sorted", "init"]
 
 _MAX_STEPS = 10_000
 _COPIES = 4
-_NOTHING = {type(None)}
-_WORKING_DTYPES = set(map(np.dtype, "fdFD"))
 
 
 def read_matrices(matrices: Matrices, n_components: int | None) -> tuple[AnyArray, int]:
@@ -64,14 +61,14 @@ def _check_batch(
 
 
 @functools.lru_cache(64)
-def _defaults(count: int, dtype: np.dtype) -> tuple[AnyArray, ...]:
-    """Return the default weights, `tol`, `max_steps` and regularization.
+def _defaults(count: int, given: np.dtype, x64: bool) -> tuple[Any, ...]:
+    """Return the working dtype, and the default weights, `tol`, `max_steps` and regularization.
 
     Making them anew would be a tenth of the time of a small solve.
     """
-    real = np.finfo(dtype).dtype
+    real = np.finfo(dtype := arrays.widest_dtype(x64, given)).dtype
     tol, steps = np.array(default_tol(real), real), np.array(_MAX_STEPS, np.int32)
-    return np.ones(count, real), tol, steps, np.zeros((), real)
+    return dtype, np.ones(count, real), tol, steps, np.zeros((), real)
 
 
 def _read_inputs(
@@ -84,8 +81,7 @@ def _read_inputs(
     regularization: ArrayLike | None = None,
 ) -> Inputs:
     batch, (count, size, _) = matrices.shape[:-3], matrices.shape[-3:]
-    dtype = arrays.working_dtype(matrices)
-    shares, tolerance, steps, ridge = _defaults(count, dtype)
+    dtype, shares, tolerance, steps, ridge = _defaults(count, matrices.dtype, jax.enable_x64.value)
     real = shares.dtype
     if weights is not None:
         shares = arrays.weight_array(weights, real)
@@ -106,9 +102,10 @@ def _read_inputs(
         steps = np.array(min(arrays.as_count("max_steps", max_steps, 0), 2**31 - 1), np.int32)
     if regularization is not None:
         ridge = checks.read_scalar("regularization", regularization, real, zero=True)
-    if method.kind.hermitian:
-        matrices = checks.widened_symmetric(matrices)
-    return Inputs(arrays.cast(matrices, dtype), shares, start, tolerance, steps, ridge)
+    if matrices.dtype != dtype:
+        matrices = checks.widened_symmetric(matrices) if method.kind.hermitian else matrices
+        matrices = arrays.cast(matrices, dtype)
+    return Inputs(matrices, shares, start, tolerance, steps, ridge)
 
 
 def _compile(
@@ -117,13 +114,13 @@ def _compile(
     """Return the solve, with its result rounded to single precision if `narrow`."""
 
     def solve(inputs: Inputs) -> Solution:
-        # Only a plain call is narrowed, and that has no derivative.
+        # Only an eager call is narrowed, and that has no derivative.
         if narrow:
             return layer.solve_forward(method, on_engine, inputs, narrow)
         solve_all = functools.partial(layer.solve, method, on_engine)
         return across_devices(solve_all, sharding, inputs, inputs.own_axes())  # type: ignore[no-any-return]
 
-    on_engine = sharding is None and lowering.serves(method)
+    on_engine = sharding is None and engine.serves(method)
     return jax.jit(solve)
 
 
@@ -138,33 +135,17 @@ def _with_starts(
         raise ValueError("order='init' needs an init; for the first solve of a series omit order")
     count = arrays.as_count("n_starts", n_starts)
     if isinstance(matrices.size, int):
-        # Each start has its turn, and for each member filters, patterns and diagonals.
+        # Each start has its rotation, and for each batch element filters, patterns and diagonals.
         size, rows = matrices.shape[-1], matrices.size // matrices.shape[-1]
         entries = _COPIES * size * size + 2 * rows // matrices.shape[-3] * size + rows
         require_memory("n_starts", 8 * (count - 1) * entries, "lower it")
     return method._replace(follows_init=order == "init", n_starts=count)
 
 
-@functools.lru_cache(256)
-def _defaults_as_they_are(shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, ...]:
-    """Return the inputs that follow such matrices, unless those must be cast or watched."""
-    if dtype not in _WORKING_DTYPES or math.prod(shape) * shape[-1] >= LEAST_WATCHED_WORK:
-        return ()
-    weights, *limits = _defaults(shape[-3], dtype)
-    return weights, None, *limits
-
-
-def _solve_small(method: Method, inputs: Inputs, narrow: bool) -> Solution:
-    if not narrow:
-        return _compiled(method, None, False)(inputs)
-    with jax.enable_x64(True):
-        return _compiled(method, None, True)(inputs)
-
-
 def run(
     method: Method, matrices: AnyArray, order: Order, n_starts: int, progress: bool, *options: Any
 ) -> Solution:
-    """Solve, and in a plain call turn a failing status into a message.
+    """Solve, and in an eager call turn a failing status into a message.
 
     The `options` are the user's `weights`, `init`, `tol`, `max_steps` and any `regularization`.
     """
@@ -172,19 +153,6 @@ def run(
         isinstance(order, str) and order == "sorted" and type(n_starts) is int and n_starts == 1
     ):
         method = _with_starts(method, matrices, options[1], order, n_starts)
-    elif type(matrices) is np.ndarray and not progress:
-        defaults = _defaults_as_they_are(matrices.shape, matrices.dtype)
-        if defaults and _NOTHING.issuperset(map(type, options)) and is_plain_call():
-            # Nothing is left to read. Each solve drives Python out of the caches, so the lines
-            # that this skips would take about 5% of the time of a small one.
-            inputs = Inputs(matrices, *defaults)  # type: ignore[arg-type]
-            narrow = inputs.weights.itemsize == 8 and not jax.enable_x64.value
-            solution = _solve_small(method, inputs, narrow)
-            if any(np.asarray(solution.status).tobytes()):
-                messages.report(method, inputs, solution)
-            if narrow:
-                messages.warn_if_out_of_range(solution, matrices)
-            return solution
     if would_be_rounded(matrices):
         with jax.enable_x64(True):
             inputs = _read_inputs(method, matrices, *options)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from jaxjd._numerics.compensated import careful_congruence
 from jaxjd._numerics.eigenspace import Spectrum
 from jaxjd._numerics.linalg import adjoint
+from jaxjd._parallel.devices import Device
 
 #: A pytree of weighted matrices, in a form on which a criterion and its kind of input agree. An
 #: iteration needs `origin()` of it, the point that stands for no change. For a rough criterion it
@@ -36,6 +37,8 @@ class Limits(NamedTuple):
         predicts is below this share of the loss.
     ticket
         If given, the steps are noted on the host under this number, and the host may end them.
+    device
+        The device that the iteration is lowered for, if that is known when it is traced.
     """
 
     tol: Array
@@ -43,6 +46,7 @@ class Limits(NamedTuple):
     steps_taken: Array | None = None
     slack: Array | None = None
     ticket: Array | None = None
+    device: Device | None = None
 
 
 class Outcome(NamedTuple):

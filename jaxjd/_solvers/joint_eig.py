@@ -50,7 +50,7 @@ def joint_eig(
     max_steps : int, optional
         The default is 10,000.
     progress : bool
-        Whether a plain call shows a bar on standard error.
+        Whether an eager call shows a bar on standard error.
 
     Returns
     -------
@@ -64,7 +64,7 @@ def joint_eig(
     ------
     ValueError
         For bad input, which includes a defective set. Under `jit`, `vmap` or `grad`, that gives
-        a failing `status` and NaN in that member of the batch instead.
+        a failing `status` and NaN in that element of the batch instead.
 
     See Also
     --------

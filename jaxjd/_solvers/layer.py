@@ -11,8 +11,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxjd._solution import Solution
+from jaxjd._solvers import solve_primitive, tangent_primitive
 from jaxjd._solvers.contracts import Inputs, Method, Outcome
-from jaxjd._solvers.cpu import primitive, tangent_primitive
 from jaxjd._solvers.pipeline.many_starts import best_of_starts
 from jaxjd._solvers.pipeline.solve import rebuild
 from jaxjd._solvers.pipeline.tangents import Changes, Point, is_direct
@@ -24,7 +24,7 @@ def solve_forward(
     """Solve without a derivative, and round the result to single precision if `narrow`."""
     # The batch of starts is the same program, whatever their number.
     one = method._replace(n_starts=1)
-    from_one = functools.partial(primitive.solve_from_one_start, one, on_engine, narrow)
+    from_one = functools.partial(solve_primitive.solve_from_one_start, one, on_engine, narrow)
     return from_one(inputs)[0] if method.n_starts == 1 else best_of_starts(from_one, method, inputs)
 
 

@@ -1,4 +1,4 @@
-"""Running a long plain call on another thread, so that Ctrl-C stops it and a bar can follow it.
+"""Running a long eager call on another thread, so that Ctrl-C stops it and a bar can follow it.
 
 Python handles a signal only between its own instructions. So the calling thread just waits, and
 tells the solve to stop if anything is raised meanwhile. The solve knows its call by a ticket.
@@ -15,18 +15,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxjd._arguments.precision import is_plain_call
+from jaxjd._arguments.precision import is_eager_call
+from jaxjd._native import loader
+from jaxjd._native.engine import serves
 from jaxjd._parallel.batch_axes import batch_shape
 from jaxjd._progress import AWAITED, Notes, draw_bar
 from jaxjd._solution import Solution
 from jaxjd._solvers.contracts import Inputs, Method
-from jaxjd._solvers.cpu import loader, lowering
 
-#: With fewer multiplications in a step of all members, even 10,000 steps take about a second. With
-#: more, a solve takes milliseconds, beside which a thread costs little.
-LEAST_WATCHED_WORK = 2**22
-#: JAX's code can only be stopped by a call to the host in each step. On a CPU, a step of one member
-#: with this many multiplications takes ten times as long as that.
+#: With fewer multiplications in a step of all batch elements, even 10,000 steps take about a
+#: second. With more, a solve takes milliseconds, beside which a thread costs little.
+_LEAST_WATCHED_WORK = 2**22
+#: JAX's code can only be stopped by a call to the host in each step. On a CPU, a step of one batch
+#: element with this many multiplications takes ten times as long as that.
 _LEAST_STOPPABLE_STEP = 10**7
 #: The time from one bar to the next. On Windows a longer wait would also hold back Ctrl-C.
 _REFRESH_SECONDS = 0.1
@@ -64,7 +65,7 @@ def _read_notes(engine: Any, ticket: int) -> Notes:
 
 
 def _draw(notes: Notes, members: int, tol: float) -> None:
-    """Show the members that are done, or else how many of the digits that `tol` asks for."""
+    """Show the batch elements that are done, or else how many of the digits that `tol` asks for."""
     if notes == Notes():
         share, text = 0.0, "preparing"
     elif notes.members_done and members > 1:
@@ -80,22 +81,22 @@ def _draw(notes: Notes, members: int, tol: float) -> None:
 def call_watched(
     solve: Callable[[Inputs], Solution], method: Method, inputs: Inputs, progress: bool
 ) -> Solution:
-    """Return `solve(inputs)`. A small call, or one that is not plain, goes straight there."""
+    """Return `solve(inputs)`. A small call, or one that is not eager, goes straight there."""
     count, size, _ = inputs.matrices.shape[-3:]
     # Any of three arrays may bring the batch. This sum is quicker to find than its shape.
     entries = inputs.matrices.size + inputs.weights.size * size * size
     entries += 0 if inputs.init is None else inputs.init.size * count
     work = entries * size * method.n_starts
     # In an export the work can be a symbol.
-    if not isinstance(work, int) or (work < LEAST_WATCHED_WORK and not progress):
+    if not isinstance(work, int) or (work < _LEAST_WATCHED_WORK and not progress):
         return solve(inputs)
     # Only the main thread gets signals.
     wanted = progress or threading.current_thread() is threading.main_thread()
-    if not (wanted and is_plain_call() and jax.sharding.get_abstract_mesh().empty):
+    if not (wanted and is_eager_call() and jax.sharding.get_abstract_mesh().empty):
         return solve(inputs)
 
     ticket, on_cpu = next(_TICKETS), jax.default_backend() == "cpu"
-    engine = loader.load().library if on_cpu and lowering.serves(method) else None
+    engine = loader.load().library if on_cpu and serves(method) else None
     members = method.n_starts * math.prod(batch_shape(inputs, inputs.own_axes()))
     if engine:
         engine.jaxjd_open_notes(ticket)

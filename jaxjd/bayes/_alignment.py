@@ -3,17 +3,17 @@
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import namespace, settle
 from jaxjd._numerics.linalg import leading_signs, polar_factor
 from jaxjd._numerics.matching import match_greedily
 from jaxjd.bayes._posterior import mean_of_draws
-from jaxjd.separation._backends import backend_of
 
 _MOST_PASSES = 3
 
 
 def _matched(rows: AnyArray, reference: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Return which row of each draw goes with each row of `reference`, and with which sign."""
-    xp = backend_of(rows).xp
+    xp = namespace(rows)
     overlaps = xp.tensordot(rows, reference, (-1, -1)).mT
     orders = match_greedily(abs(overlaps))
     chosen = xp.take_along_axis(overlaps, orders[..., None], -1)
@@ -32,8 +32,7 @@ def align(rows: AnyArray, diagonals: AnyArray, reference: AnyArray) -> tuple[Any
     The mean replaces `reference` after each pass. It ends in the form of a `Solution`:
     sorted by falling mean diagonal, with the largest entry of each row positive.
     """
-    backend = backend_of(rows)
-    xp = backend.xp
+    xp = namespace(rows)
 
     def refine(state: tuple[AnyArray, ...]) -> tuple[tuple[AnyArray, ...], AnyArray]:
         orders, signs = _matched(rows, state[0])
@@ -41,7 +40,7 @@ def align(rows: AnyArray, diagonals: AnyArray, reference: AnyArray) -> tuple[Any
         return (mean, orders, signs), (orders != state[1]).any() | (signs != state[2]).any()
 
     start = reference, xp.zeros(rows.shape[:3], np.int32), xp.zeros_like(rows[..., :1])
-    mean, orders, signs = backend.settle(refine, start, _MOST_PASSES)
+    mean, orders, signs = settle(refine, start, _MOST_PASSES)
     ranking = xp.argsort(-mean_of_draws(_in_order(diagonals.mean(2), orders)))
     flips = leading_signs(mean)
     orders, signs = orders[..., ranking], (flips * signs)[:, :, ranking]

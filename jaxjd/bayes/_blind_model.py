@@ -15,12 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import call_solver, map_items, namespace, stop_gradient
 from jaxjd._numerics.linalg import hermitian_part, leading_signs
 from jaxjd._numerics.long_sums import cross_products
+from jaxjd._recordings.alignment import align
 from jaxjd._solution import ConvergenceWarning
 from jaxjd._solvers.api import diagonalize
-from jaxjd.separation import _resampling
-from jaxjd.separation._backends import backend_of
 
 _MOST_LAGS = 12
 #: A stretch should outlast the memory of a source, and the stretches must give many variants.
@@ -63,7 +63,7 @@ class Halves(NamedTuple):
     @classmethod
     def of(cls, standard: AnyArray, floor: float) -> "Halves":
         """Read centred signals (n, N) of unit variance."""
-        xp, (count, size) = backend_of(standard).xp, standard.shape
+        xp, (count, size) = namespace(standard), standard.shape
         number = 2 * min(
             max(count // _SHORTEST_STRETCH, _FEWEST_STRETCHES), _MOST_STRETCHES, count // 2
         )
@@ -83,7 +83,7 @@ class Halves(NamedTuple):
 
     def moments(self, shares: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Return the covariance and the matrices free of noise, with `shares` (S, 2) of halves."""
-        xp, shape = backend_of(self.products).xp, self.products.shape
+        xp, shape = namespace(self.products), self.products.shape
         whole = xp.tensordot(shares.ravel() / len(shares), self.products, 1)
         halves = self.products[:, 0].reshape(*shares.shape, *shape[2:])
         stretches = (shares[:, :, None, None] * halves).sum(1)
@@ -128,7 +128,7 @@ class _Choices(NamedTuple):
 
 def _before_rotation(halves: Halves, choices: _Choices) -> tuple[AnyArray, ...]:
     """Return patterns and filters of white sources, the noise covariance, and their matrices."""
-    xp, rank = backend_of(halves.products).xp, len(choices.noise_factor)
+    xp, rank = namespace(halves.products), len(choices.noise_factor)
     covariance, matrices = halves.moments(choices.shares)
     values, axes = xp.linalg.eigh(covariance)
     values = xp.maximum(values, 2 * halves.floor)
@@ -161,14 +161,12 @@ def _before_rotation(halves: Halves, choices: _Choices) -> tuple[AnyArray, ...]:
 
 def _fit(halves: Halves, choices: _Choices) -> tuple[BlindModel, AnyArray]:
     """Return a model and its filters for each of the choices."""
-    backend = backend_of(halves.products)
-    choices = _Choices(*(backend.xp.asarray(one, halves.products.dtype) for one in choices))
-    patterns, filters, noise, sets = backend.map(
-        functools.partial(_before_rotation, halves), choices
-    )
+    xp = namespace(halves.products)
+    choices = _Choices(*(xp.asarray(one, halves.products.dtype) for one in choices))
+    patterns, filters, noise, sets = map_items(functools.partial(_before_rotation, halves), choices)
     # Sources that nothing tells apart may come out in any rotation.
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        rotations = backend.solve(
+        rotations = call_solver(
             diagonalize, sets, criterion="least_squares", orthogonal=True, weights=halves.weights()
         ).diagonalizer
     offsets = choices.shares.reshape(len(sets), -1) @ halves.means / choices.shares.shape[1]
@@ -179,7 +177,7 @@ def _fit(halves: Halves, choices: _Choices) -> tuple[BlindModel, AnyArray]:
 
 def central_model(halves: Halves, rank: int) -> BlindModel:
     """Return the model of the whole recording, with the strongest source first."""
-    xp = backend_of(halves.products).xp
+    xp = namespace(halves.products)
     mixing, offset, noise = (one[0] for one in _fit(halves, _Choices.central(halves, rank))[0])
     mixing = mixing * leading_signs(mixing.T).T
     return BlindModel(mixing[:, xp.argsort(-(mixing**2).sum(0))], offset, noise)
@@ -187,11 +185,10 @@ def central_model(halves: Halves, rank: int) -> BlindModel:
 
 def variant_models(halves: Halves, central: BlindModel) -> BlindModel:
     """Return a batch of models that differ by sampling error and by the noise within the span."""
-    backend = backend_of(halves.products)
-    means, products, reference = backend.constant((halves.means, halves.products, central.mixing))
+    means, products, reference = stop_gradient((halves.means, halves.products, central.mixing))
     halves = halves._replace(means=means, products=products)
     models, filters = _fit(halves, _Choices.varied(halves, reference.shape[1]))
-    aligned = backend.map(
-        lambda found: _resampling.align(found[0], found[1], reference)[1], (filters, models.mixing)
+    aligned = map_items(
+        lambda found: align(found[0], found[1], reference)[1], (filters, models.mixing)
     )
     return models._replace(mixing=aligned)

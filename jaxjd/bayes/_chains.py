@@ -103,7 +103,7 @@ def over_problems(
     own_axes: Any,
     earlier: Any = None,
 ) -> _Result:
-    """Apply `function(keys, problem, earlier)` to each member of a batch, with its own keys."""
+    """Apply `function(keys, problem, earlier)` to each element of a batch, with its own keys."""
     batch = batch_shape(arguments, own_axes)
     if any(
         array.shape[: len(batch) + 1] != (*batch, len(keys)) for array in jax.tree.leaves(earlier)
@@ -194,7 +194,7 @@ def _in_equal_rounds(
 ) -> tuple[_Chains, _Result]:
     """Return the same from rounds of `thin` steps, with static loops and no `cond`.
 
-    A GPU waits for the host at each turn of a loop of unknown length, and at each `cond`.
+    A GPU waits for the host at each pass of a loop of unknown length, and at each `cond`.
     """
     # Idle steps, of negative index, fill the warm-up to a whole number of rounds.
     num_idle = -schedule.num_warmup % schedule.thin

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxjd._arguments.arrays import AnyArray, first_index, is_traced, subscript
+from jaxjd._arrays import map_items, namespace, on_host, stop_gradient
 from jaxjd._numerics.linalg import epsilon
 from jaxjd._parallel.batch_axes import index_blocks
 from jaxjd._parallel.sharding import on_every_device
 from jaxjd._solution import ConvergenceWarning
 from jaxjd.bayes._ranks import doubled_ranks
-from jaxjd.separation._backends import OnHost, backend_of
 
 _RHAT_LIMIT = 1.05
 #: The draws that are diagnosed at once, unless one quantity has more. Each takes about 100 bytes.
@@ -38,15 +38,15 @@ class Diagnostics(NamedTuple):
 
 
 def _variances(series: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Return the variance within the chains (..., chain, draw), and that of the whole law."""
+    """Return the variance within the chains (..., chain, draw), and that of their target."""
     count, within = series.shape[-1], series.var(-1).mean(-1)
     return within * count / (count - 1), within + series.mean(-1).var(-1, ddof=1)
 
 
 def _effective_size(series: AnyArray) -> AnyArray:
     """Sum the autocorrelations in pairs, while those are positive and falling (Geyer, 1992)."""
-    backend, (chains, count) = backend_of(series), series.shape[-2:]
-    xp, length = backend.xp, 2 ** math.ceil(math.log2(2 * count - 1))
+    xp, (chains, count) = namespace(series), series.shape[-2:]
+    length = 2 ** math.ceil(math.log2(2 * count - 1))
     spectra = xp.fft.rfft(series - series.mean(-1, keepdims=True), length)
     covariances = xp.fft.irfft((spectra.real**2 + spectra.imag**2).mean(-2), length) / count
     within, whole = (part[..., None] for part in _variances(series))
@@ -55,7 +55,7 @@ def _effective_size(series: AnyArray) -> AnyArray:
     even = correlations[..., ::2]
     pairs = xp.where(lags[::2] < lags[-2], even + correlations[..., 1::2], 0)
     falling = (
-        np.minimum.accumulate(pairs, -1) if backend is OnHost else lax.cummin(pairs, pairs.ndim - 1)
+        np.minimum.accumulate(pairs, -1) if on_host(pairs) else lax.cummin(pairs, pairs.ndim - 1)
     )
     last = xp.take_along_axis(even, (falling > 0).sum(-1, keepdims=True), -1)[..., 0]
     time = 2 * xp.maximum(falling, 0).sum(-1) + xp.maximum(last, 0) - 1
@@ -67,7 +67,7 @@ def _diagnose_block(scores: NDArray, series: AnyArray) -> AnyArray:
     """Return the `Diagnostics` (3, quantity) of series (quantity, chain, draw)."""
     # XLA's FFT fails on the layout that it gives to split chains.
     series = on_every_device(series)
-    xp, (count, chains, draws) = backend_of(series).xp, series.shape
+    xp, (count, chains, draws) = namespace(series), series.shape
     half = draws // 2
     split = xp.concatenate([series[..., :half], series[..., -half:]], 1)
     ordered, *ranks = doubled_ranks(split.reshape(count, -1))
@@ -89,14 +89,14 @@ def _diagnose_block(scores: NDArray, series: AnyArray) -> AnyArray:
 def diagnose(draws: dict[str, AnyArray]) -> Diagnostics:
     """Diagnose every entry of draws (chain, draw, ...), a few at a time."""
     flat = [array.reshape(*array.shape[:2], -1) for array in draws.values()]
-    backend, (chains, length, _) = backend_of(flat[0]), flat[0].shape
-    xp, count = backend.xp, 2 * chains * (length // 2)
-    series = backend.constant(xp.concatenate([xp.moveaxis(array, -1, 0) for array in flat]))
+    xp, (chains, length, _) = namespace(flat[0]), flat[0].shape
+    count = 2 * chains * (length // 2)
+    series = stop_gradient(xp.concatenate([xp.moveaxis(array, -1, 0) for array in flat]))
     scores = ndtri((np.arange(2 * count + 1) / 2 + 1 / 8) / (count + 1 / 4)).astype(series.dtype)
     of_block = functools.partial(_diagnose_block, scores)
     blocks = index_blocks(len(series), max(_ENTRIES_AT_ONCE // count, 1))
     with np.errstate(invalid="ignore", divide="ignore"):
-        found = backend.map(lambda block: of_block(series[block]), blocks)
+        found = map_items(lambda block: of_block(series[block]), xp.asarray(blocks))
     cuts = np.cumsum([array.shape[-1] for array in flat])
 
     def unpack(values: AnyArray) -> dict[str, AnyArray]:

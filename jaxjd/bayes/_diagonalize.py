@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
+from jaxjd._arrays import namespace
 from jaxjd._numerics.linalg import hermitian_part
 from jaxjd.bayes._alignment import align
 from jaxjd.bayes._chains import Keys, Schedule, read_earlier
@@ -25,7 +26,6 @@ from jaxjd.mcmc._joint_diagonalization import (
     read_model,
 )
 from jaxjd.mcmc._matrix_bmf import SchemeName
-from jaxjd.separation._backends import backend_of
 
 
 def _run(settings: Settings, keys: Array, matrices: Array, prior: Any, earlier: Any) -> Any:
@@ -42,7 +42,7 @@ def _run(settings: Settings, keys: Array, matrices: Array, prior: Any, earlier: 
 
 def _summarize(record: Any) -> Posterior:
     (draws, logdensity), num_capped, target, matrices = record
-    xp = backend_of(logdensity).xp
+    xp = namespace(logdensity)
     rows = xp.where(xp.isnan(logdensity[0, 0]), np.nan, draws["diagonalizer"])
     rows, diagonals, mean_rows = align(rows, draws["diagonals"], best_draw(rows, logdensity))
     draws = draws | {"diagonalizer": rows, "diagonals": diagonals}

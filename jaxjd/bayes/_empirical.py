@@ -8,13 +8,21 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import (
+    belongs_on_host,
+    deliver,
+    for_each,
+    inverse_cholesky,
+    namespace,
+    placed,
+    stop_gradient,
+)
 from jaxjd._numerics.linalg import epsilon, hermitian_part
 from jaxjd._numerics.long_sums import cross_products
+from jaxjd._recordings.channels import examine
+from jaxjd._recordings.recording import Recording
 from jaxjd.bayes._blind_model import BlindModel, Halves, central_model, variant_models
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
-from jaxjd.separation._backends import backend_for, backend_of
-from jaxjd.separation._channels import examine
-from jaxjd.separation._recording import Recording
 
 
 class _Choices(NamedTuple):
@@ -35,7 +43,7 @@ class Variants(NamedTuple):
 
 
 def _by_regression(standard: AnyArray, sources: AnyArray, floor: float) -> BlindModel:
-    xp = backend_of(standard).xp
+    xp = namespace(standard)
     mixing = xp.linalg.solve(cross_products(sources, sources), cross_products(sources, standard)).T
     errors, identity = standard - sources @ mixing.T, xp.eye(len(mixing), dtype=mixing.dtype)
     return BlindModel(mixing, None, cross_products(errors, errors) / len(errors) + floor * identity)
@@ -44,8 +52,8 @@ def _by_regression(standard: AnyArray, sources: AnyArray, floor: float) -> Blind
 def _derive(choices: _Choices, arguments: Any) -> tuple[SeparationPrior, Variants | None]:
     """Return the prior of one recording, and the variants of a blind one if they are wanted."""
     (signals, sources, strength), n_sources = arguments, choices.n_sources
-    backend, (count, size) = backend_of(signals), signals.shape
-    xp, recording, rank = backend.xp, Recording.of(signals), min(n_sources, size)
+    xp, (count, size) = namespace(signals), signals.shape
+    recording, rank = Recording.of(signals), min(n_sources, size)
     channels = examine(recording)
     standard, scales = recording.through(channels.gains).whole(), channels.scales
     scales = xp.where(scales > 0, scales, xp.where((scales > 0).any(), scales.max(), 1))
@@ -62,7 +70,7 @@ def _derive(choices: _Choices, arguments: Any) -> tuple[SeparationPrior, Variant
         model, covariance = central_model(halves, rank), xp.eye(n_sources, dtype=standard.dtype)
         if choices.with_variants:
             others = variant_models(halves, model)
-            factors = xp.linalg.cholesky(others.noise) @ backend.inverse_cholesky(model.noise)
+            factors = xp.linalg.cholesky(others.noise) @ inverse_cholesky(model.noise)
             changes = in_units(others.mixing - model.mixing), scales * others.offset
             variants = Variants(*changes, factors * (scales[:, None] / scales))
     else:
@@ -92,18 +100,17 @@ def _with_transforms(choices: _Choices, arguments: Any) -> SeparationPrior:
     if variants is None:
         return prior
     mixing: AnyArray = prior.mixing
-    xp = backend_of(mixing).xp
+    xp = namespace(mixing)
     gains = 1 / xp.sqrt(xp.diagonal(prior.noise_scale))[:, None]
     changes = xp.linalg.pinv(gains * mixing) @ (gains * variants.mixing)
     identity = xp.eye(choices.n_sources, dtype=mixing.dtype)
-    return prior._replace(source_transforms=backend_of(mixing).constant(identity + changes))
+    return prior._replace(source_transforms=stop_gradient(identity + changes))
 
 
 def _derived(function: Any, choices: _Choices, signals: Any, sources: Any, strength: Any) -> Any:
-    backend, axes = backend_for(signals), (2, None if sources is None else 2, 0)
-    return backend.deliver(
-        backend.each(function, choices, (signals, sources, strength), axes), signals
-    )
+    signals = placed(signals, belongs_on_host(signals))
+    axes = 2, None if sources is None else 2, 0
+    return deliver(for_each(function, choices, (signals, sources, strength), axes), signals)
 
 
 def _require_enough_samples(name: str, recording: AnyArray) -> None:

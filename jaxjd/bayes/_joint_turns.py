@@ -1,4 +1,4 @@
-"""Hamiltonian moves that turn all common axes at once.
+"""Hamiltonian moves that rotate all common axes at once.
 
 Real covariances are far from diagonal in any common axes. That ties the angles of the pairs
 together, so the posterior has valleys tens of times longer than one pair alone can move. A Gibbs
@@ -28,8 +28,8 @@ _STEP = 1.4
 class JointlyTurned(NamedTuple):
     """A `Target`: a trajectory of the axes with the eigenvalues integrated out, and then a sweep.
 
-    The matrices of the `model` are in the axes of its mode. A step turns those coordinates, so its
-    masses hold whatever the order and the signs of the rows.
+    The matrices of the `model` are in the axes of its mode. A step rotates those coordinates, so
+    its masses hold whatever the order and the signs of the rows.
     """
 
     model: WishartModel

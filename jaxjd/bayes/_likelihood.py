@@ -15,7 +15,7 @@ Arrays = dict[str, NDArray]
 
 #: The trapezoid rule in `log v²` then has steps below the width of the integrand, up to M = 50.
 _NODES = np.linspace(0, 1, 256)[:, None]
-#: The integrand is cut where its logarithm has fallen by about this much.
+#: The integrand is truncated where its logarithm has fallen by about this much.
 _DEPTH = 20
 
 

@@ -1,6 +1,6 @@
 """From a problem to its posterior, in two halves: running the chains, and summarizing them.
 
-A plain call on a CPU compiles only the first half, and summarizes in NumPy. That takes far less
+An eager call on a CPU compiles only the first half, and summarizes in NumPy. That takes far less
 time than compiling the summary would, and far less memory than XLA plans for it.
 """
 
@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxjd._arrays import belongs_on_host, deliver, for_each
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import batch_shape
 from jaxjd._parallel.sharding import sharding_of
 from jaxjd.bayes._chains import Keys, over_problems
-from jaxjd.separation._backends import OnHost, backend_for
 
 
 class Sampler(NamedTuple):
@@ -45,15 +45,15 @@ class Sampler(NamedTuple):
             earlier,
         )
         arrays = jax.tree.leaves(arguments[2:])
-        if not all(backend_for(one) is OnHost and sharding_of(one) is None for one in arrays):
+        if not all(belongs_on_host(one) and sharding_of(one) is None for one in arrays):
             return _compiled(self, *arguments)
         record = _compiled_quickly(self._replace(summarize=None), *arguments)
         if self.summarize is None:
             return record
         depth = len(batch_shape(problem, own_axes))
         axes = jax.tree.map(lambda array: array.ndim - depth, record)
-        posterior = OnHost.each(operator.call, self.summarize, record, axes)
-        return OnHost.deliver(posterior, jax.tree.leaves(problem)[0])
+        posterior = for_each(operator.call, self.summarize, jax.device_get(record), axes)
+        return deliver(posterior, jax.device_get(jax.tree.leaves(problem)[0]))
 
 
 @own_settings

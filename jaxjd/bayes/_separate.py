@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import inverse_cholesky, map_items, namespace
 from jaxjd._numerics.linalg import hermitian_part
 from jaxjd.bayes._chains import Keys, Schedule, fold_in, read_earlier, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
@@ -19,7 +20,6 @@ from jaxjd.bayes._sampler import Sampler
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._separation_prior import SeparationPrior
 from jaxjd.mcmc._source_separation import Position, SeparationTarget
-from jaxjd.separation._backends import backend_of
 
 
 def _parameters(position: Position) -> Position:
@@ -70,7 +70,7 @@ def _moved(draws: Position, problem: Problem) -> Position:
         }
     if (transforms := problem.prior.source_transforms) is None:
         return draws
-    both = transforms, backend_of(transforms).xp.linalg.inv(transforms)
+    both = transforms, namespace(transforms).linalg.inv(transforms)
     chosen, inverses = _one_for_each_draw(both, draws)
     covariances = hermitian_part(inverses @ draws["source_covariance"] @ inverses.mT)
     return draws | {"mixing": draws["mixing"] @ chosen, "source_covariance": covariances}
@@ -83,14 +83,12 @@ def _source_moments(target: SeparationTarget, draws: Position) -> tuple[AnyArray
     of those matrices are all that has to be kept.
     """
     matrix = target.rows.matrix()
-    backend = backend_of(matrix)
-    unit_rows = target.rows.split(backend.xp.eye(matrix.shape[1], dtype=matrix.dtype))
-    gains, roots = target._replace(rows=unit_rows).sources_given(draws, backend.inverse_cholesky)
+    xp = namespace(matrix)
+    unit_rows = target.rows.split(xp.eye(matrix.shape[1], dtype=matrix.dtype))
+    gains, roots = target._replace(rows=unit_rows).sources_given(draws, inverse_cholesky)
     gain = mean_of_draws(gains)
     deviations = (gains - gain).reshape(-1, *gain.shape).transpose(2, 0, 1)
-    between = backend.map(
-        lambda own: (matrix @ (own.T @ own / len(own)) * matrix).sum(1), deviations
-    )
+    between = map_items(lambda own: (matrix @ (own.T @ own / len(own)) * matrix).sum(1), deviations)
     return matrix @ gain, between.T + mean_of_draws((roots**2).sum(2))
 
 
@@ -138,7 +136,7 @@ def _summarize(record: Any) -> SeparationPosterior:
     chains, stored, logdensity, num_capped, last, problem, target = record
     draws, best = _moved(chains, problem), best_draw(chains, logdensity)
     source_mean, source_variance = _source_moments(target, draws)
-    best_sources = target.sources_given(best, backend_of(logdensity).inverse_cholesky)[0]
+    best_sources = target.sources_given(best, inverse_cholesky)[0]
     return SeparationPosterior(
         draws=draws | stored,
         mean=average(draws) | {"sources": source_mean},

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import checks
 from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
-from jaxjd._numerics.linalg import polar_factor
+from jaxjd._arrays import facing, namespace, spectrum_of
+from jaxjd._numerics.linalg import nearest_orthonormal, polar_factor
 from jaxjd.bayes._chains import Keys, Schedule, read_earlier, run_chains
 from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
 from jaxjd.bayes._posterior import Posterior, average, best_draw, mean_of_draws
@@ -19,7 +20,9 @@ from jaxjd.bayes._sampler import Sampler
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._subspace import CovarianceTarget, LinearTarget, PriorName, read_gamma_bounds
 from jaxjd.random import uniform_stiefel
-from jaxjd.separation._backends import backend_of
+
+#: cuSOLVER takes larger singular value decompositions one by one, but any batch of `eigh` at once.
+_LARGEST_BATCHED_SVD = 32
 
 
 @jax.tree_util.register_dataclass
@@ -75,16 +78,23 @@ def _run(
     return *run_chains(keys, target, earlier or start, Scheme(), schedule, record)[:2], model
 
 
+def _nearest_rotations(overlaps: Any) -> Any:
+    """Return the `polar_factor` of the square matrix of each draw."""
+    if isinstance(overlaps, np.ndarray) or overlaps.shape[-1] <= _LARGEST_BATCHED_SVD:
+        return polar_factor(overlaps)
+    return nearest_orthonormal(jnp.nan_to_num(overlaps)) + 0 * overlaps
+
+
 def _summarize(record: Any) -> SubspacePosterior:
     (draws, logdensity), num_capped, model = record
     bases, (size, rank) = draws["basis"], model.prior_basis.shape
-    backend = backend_of(bases)
+    xp = namespace(bases)
     columns = bases.mT.reshape(len(bases), -1, size)
-    axes = backend.spectrum((columns.mT @ columns).mean(0)).vectors
-    mmsd = backend.facing(axes[:, :rank], model.prior_basis)
-    overlaps = backend.xp.tensordot(bases, mmsd, (2, 0))
+    axes = spectrum_of((columns.mT @ columns).mean(0)).vectors
+    mmsd = facing(axes[:, :rank], model.prior_basis)
+    overlaps = xp.tensordot(bases, mmsd, (2, 0))
     distance = 2 * mean_of_draws((mmsd - bases @ overlaps) ** 2).sum()
-    aligned = {"basis": bases @ polar_factor(overlaps) if rank < size else 0 * bases + mmsd}
+    aligned = {"basis": bases @ _nearest_rotations(overlaps) if rank < size else 0 * bases + mmsd}
     mean = average(draws)
     return SubspacePosterior(
         draws=draws,
@@ -148,7 +158,7 @@ def subspace(
     SubspacePosterior
         Of `"basis"` (N, p), and in the covariance model `"gamma"` (p,). Under the Bingham
         prior, the columns of each draw are sorted by rising `gamma`. The basis is diagnosed
-        and summarized after turning each draw within its span toward the MMSD estimate.
+        and summarized after rotating each draw within its span toward the MMSD estimate.
 
     See Also
     --------

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxjd._arguments import arrays
+from jaxjd._recordings.contrasts import Blocks, Contrast, Cospectra, Cumulants, Lags
+from jaxjd._recordings.moments import read_lags
+from jaxjd._recordings.recording import Recording
 from jaxjd.estimators._separator import Separator
-from jaxjd.separation._contrasts import Blocks, Contrast, Cospectra, Cumulants, Lags
-from jaxjd.separation._moments import read_lags
-from jaxjd.separation._recording import Recording
 
 
 class SOBI(Separator):
@@ -209,8 +209,7 @@ class Nonstationary(Separator):
         self.max_steps = max_steps
 
     def _contrast(self, recording: Recording) -> Contrast:
-        most = max(recording.count // (self.n_components_ + 1), 1)
-        return Blocks(min(arrays.as_count("n_blocks", self.n_blocks, 2), most))
+        return Blocks(arrays.as_count("n_blocks", self.n_blocks, 2), at_most=True)
 
 
 class AJDC(Separator):

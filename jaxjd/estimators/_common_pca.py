@@ -9,11 +9,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jaxjd._numerics.linalg import leading_signs
-from jaxjd.estimators._base import FLOATS, LEAST_EIGENVALUE, Transformer, number_to_keep
-from jaxjd.separation._backends import OnHost
-from jaxjd.separation._channels import Channels, examine, leading_subspace
-from jaxjd.separation._cpc import common_components
-from jaxjd.separation._recording import Recording
+from jaxjd._recordings.channels import Channels, examine, leading_subspace
+from jaxjd._recordings.common_components import common_components
+from jaxjd._recordings.recording import Recording
+from jaxjd.estimators._base import FLOATS, Transformer, number_to_keep
 
 _AUTOMATIC_SHRINKAGE = 0.01
 
@@ -127,9 +126,7 @@ class CommonPCA(Transformer):
         # Unlike a filtered channel, a feature is real however small it is beside the others.
         exponents = np.frexp(np.ptp(samples, 0))[1]
         groups = [np.ldexp(samples[labels == name], -exponents) for name in self.classes_]
-        channels, *own = (
-            examine(Recording.of(*some), LEAST_EIGENVALUE) for some in [groups, *zip(groups)]
-        )
+        channels, *own = (examine(Recording.of(*some)) for some in [groups, *zip(groups)])
         self.rank_ = int(channels.rank)
         self.n_components_ = number_to_keep(self.n_components, self.rank_, size)
         singular = any(one.rank < self.rank_ for one in own)
@@ -138,8 +135,7 @@ class CommonPCA(Transformer):
         )
         basis = _span(channels._replace(scales=np.ldexp(channels.scales, exponents)))
         members = labels[used] == self.classes_[:, None]
-        found = common_components(
-            OnHost,
+        axes, variances, statistic, df, p_value, num_steps, _ = common_components(
             (samples[used] - self.mean_) @ basis,
             members,
             self.shrinkage_,
@@ -147,12 +143,12 @@ class CommonPCA(Transformer):
             tol=self.tol,
             max_steps=self.max_steps,
         )
-        axes = np.array(found.components)[: self.n_components_] @ basis.T
+        axes = np.array(axes)[: self.n_components_] @ basis.T
         self.components_ = axes * leading_signs(axes)
-        self.explained_variance_ = np.array(found.variances)[:, : self.n_components_]
-        self.statistic_, self.df_ = float(found.statistic), int(found.df)
-        self.p_value_ = float(found.p_value)
-        self.n_iter_ = int(found.num_steps)
+        self.explained_variance_ = np.array(variances)[:, : self.n_components_]
+        self.statistic_, self.df_ = float(statistic), int(df)
+        self.p_value_ = float(p_value)
+        self.n_iter_ = int(num_steps)
         return self
 
     def transform(self, X: ArrayLike) -> NDArray:

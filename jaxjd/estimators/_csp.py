@@ -8,17 +8,23 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._recordings.channels import warn_of_dead
+from jaxjd._recordings.classes import read_labels
+from jaxjd._recordings.spatial_patterns import (
+    Choices,
+    Epochs,
+    are_covariances,
+    read_shrinkage,
+    solve_classes,
+    spatial_patterns,
+    white_classes,
+)
 from jaxjd.estimators._base import (
     FLOATS,
-    LEAST_EIGENVALUE,
     Transformer,
     number_to_keep,
-    warn_of_dead,
 )
 from jaxjd.estimators._forms import unwrapped
-from jaxjd.separation import _csp
-from jaxjd.separation._backends import OnHost
-from jaxjd.separation._classes import read_labels
 
 
 class CSP(Transformer):
@@ -127,26 +133,26 @@ class CSP(Transformer):
         check_classification_targets(labels)
         self.classes_, size = np.unique(labels), stack.shape[1]
         members = read_labels(labels, len(stack), None, 1)
-        choices = _csp.Choices.read(
-            _csp.are_covariances(stack), self.average, self.component_order, len(members)
+        choices = Choices.read(
+            are_covariances(stack), self.average, self.component_order, len(members)
         )
-        epochs = _csp.Epochs.of(stack, choices.covariances, LEAST_EIGENVALUE)
+        epochs = Epochs.of(stack, choices.covariances)
         self.rank_ = int(epochs.channels.rank)
         wanted = (
             size
             if self.n_components is None
             else arrays.as_count("n_components", self.n_components)
         )
-        self.n_components_ = number_to_keep(min(wanted, size), self.rank_, size, warn=False)
-        warn_of_dead(epochs.channels.scales)
+        self.n_components_ = min(wanted, number_to_keep(None, self.rank_, size))
+        warn_of_dead("X", epochs.channels.scales)
 
         choices = choices._replace(rank=self.rank_, n_components=self.n_components_)
-        shrinkage = _csp.read_shrinkage(self.shrinkage, np.dtype(float))
-        classes = _csp.white_classes(choices, epochs, members, shrinkage)
-        solution, whitener = _csp.solve_classes(
-            OnHost, classes, n_starts=self.n_starts, tol=self.tol, max_steps=self.max_steps
+        shrinkage = read_shrinkage(self.shrinkage, np.dtype(float))
+        classes = white_classes(choices, epochs, members, shrinkage)
+        solution, whitener = solve_classes(
+            classes, n_starts=self.n_starts, tol=self.tol, max_steps=self.max_steps
         )
-        self.filters_, mixing, self.variances_ = _csp.spatial_patterns(
+        self.filters_, mixing, self.variances_ = spatial_patterns(
             choices, classes, solution.diagonalizer, whitener
         )
         self.patterns_, self.shrinkage_ = mixing.T, float(classes.shrinkage)
@@ -169,7 +175,7 @@ class CSP(Transformer):
         check_is_fitted(self)
         stack = validate_data(self, unwrapped(X), dtype=FLOATS, allow_nd=True, reset=False)
         checks.require_axes("X", stack, "n_epochs", "n_channels", "n_times")
-        sources, covariances = self.filters_ @ stack, _csp.are_covariances(stack)
+        sources, covariances = self.filters_ @ stack, are_covariances(stack)
         if self.transform_into == "csp_space":
             return sources @ self.filters_.T if covariances else sources
         variances = (sources * self.filters_).sum(-1) if covariances else sources.var(-1)

@@ -10,20 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jaxjd._arguments import arrays, checks
-from jaxjd.estimators._base import (
-    FLOATS,
-    LEAST_EIGENVALUE,
-    Transformer,
-    number_to_keep,
-    warn_of_dead,
-)
+from jaxjd._recordings.contrasts import Contrast
+from jaxjd._recordings.fit import fit
+from jaxjd._recordings.recording import WINDOW, Recording
+from jaxjd._recordings.whitening import Reduction, is_share
+from jaxjd._recordings.windows import between_gaps
+from jaxjd.estimators._base import FLOATS, Transformer, number_to_keep, read_count
 from jaxjd.estimators._forms import runs_of
-from jaxjd.separation._backends import OnHost
-from jaxjd.separation._blind import arrange, set_of, solve_set
-from jaxjd.separation._channels import count_for_share, examine
-from jaxjd.separation._contrasts import Contrast
-from jaxjd.separation._recording import WINDOW, Recording
-from jaxjd.separation._whitening import find_maps, is_share
 
 #: With this many channels for each sample, the axes are more likely swapped than meant.
 _SUSPICIOUS_WIDTH = 3
@@ -40,7 +33,7 @@ class Separator(Transformer, abc.ABC):
 
     @abc.abstractmethod
     def _contrast(self, recording: Recording) -> Contrast:
-        """Return the method for a recording, after `n_components_` is known."""
+        """Return the method, with its options fitted to the length of the recording."""
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -75,7 +68,7 @@ class Separator(Transformer, abc.ABC):
             The fitted estimator.
         """
         runs, _ = self._read(X, reset=True)
-        segments = [segment for run in runs for segment in OnHost.between_gaps(run)]
+        segments = [segment for run in runs for segment in between_gaps(run)]
         count, size = sum(map(len, segments)), self.n_features_in_
         if count < 2:
             raise ValueError(f"X has {count} sample(s) without NaN, and at least 2 are needed")
@@ -85,27 +78,21 @@ class Separator(Transformer, abc.ABC):
                 "(n_channels, n_times), pass X.T, and otherwise pass n_components",
                 stacklevel=2,
             )
-        recording = Recording.of(*runs)
-        channels = examine(recording, LEAST_EIGENVALUE)
-        self.rank_, wanted = int(channels.rank), self.n_components
-        if is_share(wanted):
-            wanted = count_for_share(channels, wanted, self.standardize)  # type: ignore[arg-type]
-        self.n_components_ = number_to_keep(wanted, self.rank_, size)
-        warn_of_dead(channels.scales)
+        return self._fit_recording(Recording.of_segments(segments))
 
-        contrast = self._contrast(recording)
-        maps = find_maps(recording, channels, self.n_components_, self.standardize)
-        maps, matrices = set_of(contrast, recording, maps)
-        solution = solve_set(
-            contrast,
-            matrices,
-            recording.count,
-            n_starts=self.n_starts,
-            tol=self.tol,
-            max_steps=self.max_steps,
+    def _fit_recording(self, recording: Recording) -> Self:
+        wanted: Any = self.n_components
+        size, share = recording.size, is_share(wanted)
+        reduction = Reduction(
+            float(wanted) if share else read_count(wanted, size), self.standardize, up_to_rank=True
         )
-        self.components_, self.mixing_ = arrange(maps, solution.diagonalizer, solution.mixing)
-        self.mean_, self.n_iter_ = maps.mean, int(solution.num_steps)
+        limits = {"n_starts": self.n_starts, "tol": self.tol, "max_steps": self.max_steps}
+        found = fit("X", recording, self._contrast(recording), reduction, **limits)
+        self.components_, self.mixing_, self.mean_ = found.unmixing, found.mixing, found.maps.mean
+        self.rank_, self.n_iter_ = int(found.maps.rank), int(found.solution.num_steps)
+        self.n_components_ = (
+            len(found.unmixing) if share else number_to_keep(wanted, self.rank_, size)
+        )
         return self
 
     def _filtered(self, run: NDArray, filters: NDArray) -> NDArray:

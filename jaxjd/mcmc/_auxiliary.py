@@ -2,8 +2,9 @@
 
 On the sphere, a multiple of the identity makes the matrix `M` of a row `x` positive definite and
 changes no density. Given an auxiliary `z ~ N(2 M x, 2 M)`, the term `xᵀ M x` turns into `zᵀ x`, so
-the row has a von Mises-Fisher law. A draw is like a step of the power method with noise: it renews
-a direction by the share of the spectrum's width that lies between its eigenvalue and the row's.
+the row has a von Mises-Fisher distribution. A draw is like a step of the power method with noise:
+it renews a direction by the share of the spectrum's width that lies between its eigenvalue and the
+row's.
 """
 
 import jax.numpy as jnp

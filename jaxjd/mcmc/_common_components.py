@@ -74,7 +74,7 @@ class WishartModel(NamedTuple):
         return jnp.maximum(jnp.sum(self.images(rows) * rows, -1), 0)
 
     def conditional(self, rows: Array) -> tuple[Array, Array]:
-        """Return the shape and the scale (K, N) of the inverse gamma law of each eigenvalue."""
+        """Return the shape and the scale (K, N) of each eigenvalue's inverse gamma distribution."""
         half = 0.5 * self.freedom[:, None]
         scales = self.prior_scale + half * self.variances(rows)
         return jnp.broadcast_to(self.prior_shape + half, scales.shape), scales
@@ -90,7 +90,7 @@ class WishartModel(NamedTuple):
         return -jnp.sum((shapes + 1) * jnp.log(values) + scales / values)
 
     def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
-        """Draw the eigenvalues given the axes, and then the axes from their Bingham law."""
+        """Draw the eigenvalues given the axes, then the axes from their Bingham distribution."""
         shapes, scales = self.conditional(position["diagonalizer"])
         normals = pool.normal(_GAMMA_TRIES, *shapes.shape)
         gammas = gammas_from(shapes, normals, pool.uniform(_GAMMA_TRIES + 1, *shapes.shape))

@@ -90,7 +90,7 @@ def matrix_bmf(
     ----------
     A : (N, N), (p, N, N) or None
         Symmetric, of any rank and sign: one matrix for all columns, or one for each. None gives
-        the matrix von Mises-Fisher law.
+        the matrix von Mises-Fisher distribution.
     b : (p,), optional
         By default ones. If no argument fixes p ≤ N, the starting position does.
     C : (N, p), optional
@@ -122,7 +122,9 @@ def matrix_bmf(
     [[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]
     """
     if A is None and C is None:
-        raise ValueError("A and C are both None; for the uniform law use random.uniform_stiefel")
+        raise ValueError(
+            "A and C are both None; for the uniform distribution use random.uniform_stiefel"
+        )
     matrices, weights, linear = arrays.real_arrays(A=A, b=b, C=C)
     if matrices is None:
         checks.require_axes("C", linear, "N", "p")

@@ -1,4 +1,4 @@
-"""A Gibbs sweep for the matrix von Mises-Fisher law, at O(p² N) and with no N × N matrix.
+"""A Gibbs sweep for the matrix von Mises-Fisher distribution, at O(p² N) and with no N × N matrix.
 
 The rows are first combined so that their linear terms are orthogonal. Near the mode, the angles
 between rows and their offsets from the span are then independent, whatever the concentrations,

@@ -1,7 +1,7 @@
 """Gibbs sweeps of plane rotations, on the round-robin schedule.
 
 Rotations keep the uniform measure, so drawing the angle of one from the density along its
-circle is a valid update. Two kinds complement each other. Turning a vector against
+circle is a valid update. Two kinds complement each other. Rotating a vector against
 another does not care how much the vectors differ in concentration. Turning two
 coordinates in the eigenbasis of `A` does not care how widely its eigenvalues spread.
 """
@@ -20,7 +20,7 @@ from jaxjd.mcmc._circle import Noise, draw_angle, draw_von_mises
 from jaxjd.mcmc._potential import Potential
 from jaxjd.mcmc._uniform_pool import UniformPool
 
-#: The most directions outside their span that the vectors turn against in one sweep. The
+#: The most directions outside their span that the vectors rotate against in one sweep. The
 #: limit keeps the cost at O(N²) for each matrix.
 _MOST_PARTNERS = 32
 
@@ -28,7 +28,7 @@ _MOST_PARTNERS = 32
 def _sweep(
     pool: UniformPool, rows: Array, images: Array, weights: Array, linear: Array | None, tries: int
 ) -> tuple[Array, Array]:
-    """Turn every pair of `rows` once, under the potential whose `A_r x` are `images`."""
+    """Rotate every pair of `rows` once, under the potential whose `A_r x` are `images`."""
     size, half = len(rows), len(rows) // 2
     if size == 1:
         return rows, jnp.int32(0)
@@ -73,7 +73,7 @@ def _play_rounds(
 
 
 def turn_pairs(pool: UniformPool, linear: Array, rows: Array, tries: int) -> Array:
-    """Turn the rows against each other, under a potential that has only a linear term."""
+    """Rotate the rows against each other, under a potential that has only a linear term."""
     return _sweep(pool, rows, rows[:, None][:, :0], rows[:, :0], linear, tries)[0]
 
 
@@ -84,7 +84,7 @@ def turn_vectors(
     tries: int,
     partners: int | None = None,
 ) -> tuple[Array, Array]:
-    """Turn the rows against each other, and against uniform directions outside their span.
+    """Rotate the rows against each other, and against uniform directions outside their span.
 
     There are at most `partners` of those. They are drawn afresh, so the rows alone are the state
     of the chain. Rounding errors in their orthonormality are removed on the way.
@@ -127,7 +127,7 @@ class Axes(NamedTuple):
 def turn_coordinates(
     pool: UniformPool, potential: Potential, axes: Axes, rows: Array, tries: int
 ) -> tuple[Array, Array]:
-    """Turn all rows together in each plane of two eigenvectors, at O(p) a plane.
+    """Rotate all rows together in each plane of two eigenvectors, at O(p) a plane.
 
     In that basis the potential is one on the coordinates, with `diag(w)` as its matrix and
     the eigenvalues as its weights.

@@ -25,9 +25,9 @@ class SeparationPrior(NamedTuple):
     offset : (p,)
         The mean of `μ`.
     noise_df, noise_scale : float above p − 1, and (p, p)
-        The law of `Ψ`.
+        The distribution of `Ψ`.
     source_df, source_scale : float above m − 1, and (m, m)
-        The law of `R`.
+        The distribution of `R`.
     column_covariance : (m + 1, m + 1), optional
         `M` of the conjugate prior: the stacked rows of `C` have the covariance `Ψ ⊗ M`.
     coefficient_covariance : (p (m + 1), p (m + 1)), optional

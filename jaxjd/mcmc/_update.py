@@ -1,4 +1,4 @@
-"""One step for a Bingham-von Mises-Fisher law that changes before the next."""
+"""One step for a Bingham-von Mises-Fisher distribution that changes before the next."""
 
 import functools
 from typing import Literal
@@ -67,8 +67,8 @@ def update_matrix_bmf(
     """Take one Markov step from `X` under the density `etr(Cᵀ X + diag(b) Xᵀ A X)`.
 
     This is the step of `matrix_bmf` for Gibbs samplers whose parameters change at every step. It
-    leaves the same law exactly invariant, but skips what pays only over many steps, so one key
-    does not give the same draw in both. Without `A` it costs O(p² N).
+    leaves the same distribution exactly invariant, but skips what pays only over many steps, so one
+    key does not give the same draw in both. Without `A` it costs O(p² N).
 
     Parameters
     ----------
@@ -78,13 +78,14 @@ def update_matrix_bmf(
         The current point, with p ≤ N orthonormal columns. For a batch use `jax.vmap`.
     A : (N, N) or (p, N, N), optional
         Symmetric, of any rank and sign: one matrix for all columns, or one for each. By default
-        zero, which gives the matrix von Mises-Fisher law, or the uniform law without `C`.
+        zero, which gives the matrix von Mises-Fisher distribution, or the uniform distribution
+        without `C`.
     b : (p,), optional
         By default ones.
     C : (N, p), optional
         The linear term, by default zero.
     scheme : {"rotation", "auxiliary"}
-        How a step deals with `A`. Both are exact. `"rotation"` turns planes of its eigenvectors,
+        How a step deals with `A`. Both are exact. `"rotation"` rotates planes of its eigenvectors,
         and mixes well however widely the eigenvalues spread. `"auxiliary"` needs only Cholesky
         factors, and is quicker for a few columns. It mixes as well if the eigenvalues that the
         columns seek stand clear of the others. The steps that it needs grow with the width of the
@@ -94,7 +95,7 @@ def update_matrix_bmf(
     -------
     (N, p)
         The next point. It has no derivative. Input that raises a `ValueError` for its values in
-        a plain call gives NaN under `jit`.
+        an eager call gives NaN under `jit`.
 
     See Also
     --------
@@ -128,7 +129,7 @@ def update_matrix_bmf(
         checks.read_array("b", weights, point.dtype, (count,))
     if linear is not None:
         checks.read_array("C", linear, point.dtype, point.shape)
-    # A square matrix can only turn its own columns, which needs no decomposition anyway.
+    # A square matrix can only rotate its own columns, which needs no decomposition anyway.
     update = functools.partial(_update, scheme == "auxiliary" and count < size)
     arguments = key, point, matrices, weights, linear
     return without_derivative("a Markov chain", update, *arguments)  # type: ignore[no-any-return]

@@ -107,8 +107,8 @@ def vector_bmf(
 
     See Also
     --------
-    jaxjd.random.bingham : Independent draws of the Bingham law.
-    jaxjd.random.von_mises_fisher : Independent draws of the von Mises-Fisher law.
+    jaxjd.random.bingham : Independent draws of the Bingham distribution.
+    jaxjd.random.von_mises_fisher : Independent draws of the von Mises-Fisher distribution.
     jaxjd.mcmc.matrix_bmf : A kernel for matrices with orthonormal columns.
 
     References

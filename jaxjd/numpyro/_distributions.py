@@ -1,4 +1,4 @@
-"""The laws of `jaxjd.random` and `jaxjd.stats` as NumPyro distributions."""
+"""The distributions of `jaxjd.random` and `jaxjd.stats`, for NumPyro."""
 
 from typing import Any, ClassVar
 
@@ -80,7 +80,7 @@ class Bingham(_Law):
 
     See Also
     --------
-    jaxjd.stats.bingham : The density, moments and fit of this law.
+    jaxjd.stats.bingham : The density, moments and fit of this distribution.
     jaxjd.random.bingham : Its draws, which have no derivative.
 
     Examples
@@ -129,7 +129,7 @@ class VonMisesFisher(_Law):
 
     See Also
     --------
-    jaxjd.stats.von_mises_fisher : The density, moments and fit of this law.
+    jaxjd.stats.von_mises_fisher : The density, moments and fit of this distribution.
     jaxjd.random.von_mises_fisher : Its draws, which have a derivative in `c` for N > 1.
 
     Examples

@@ -2,7 +2,7 @@
 
 No such map can be one to one, so these drop some coordinates, such as the radius. In place of a
 Jacobian each gives the log density of what it drops. The unconstrained variable then has a proper
-law, and its image has exactly the law of the site.
+distribution, and its image has exactly the distribution of the site.
 """
 
 import math
@@ -16,8 +16,9 @@ from jaxjd._numerics.linalg import gram_schmidt, unit_rows
 from jaxjd._numerics.settings import own_settings
 from jaxjd.numpyro._constraints import sphere, stiefel
 
-#: The radius has a chi law with N degrees of freedom and this many more. That holds it within about
-#: a sixth of its mean, so that one step size suits a concentrated direction at every radius.
+#: The radius has a chi distribution with N degrees of freedom and this many more. That holds it
+#: within about a sixth of its mean, so that one step size suits a concentrated direction at every
+#: radius.
 _EXTRA_DEGREES = 16
 
 
@@ -53,7 +54,7 @@ class Normalize(ParameterFreeTransform):
 
     def _inverse(self, y: Array) -> Array:
         y, size = jnp.asarray(y), jnp.shape(y)[-1]
-        # A start at the mean of a law can be zero, which has no direction.
+        # A start at the mean of a distribution can be zero, which has no direction.
         y = jnp.where(jnp.any(y != 0, -1, keepdims=True), y, sphere.feasible_like(y))
         return self(y) * math.sqrt(size + _extra_degrees(size))
 

@@ -113,7 +113,7 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
 
     See Also
     --------
-    jaxjd.stats.bingham.logpdf : The density of this law.
+    jaxjd.stats.bingham.logpdf : The density of this distribution.
     jaxjd.mcmc.vector_bmf : A kernel for unit vectors.
 
     References
@@ -187,7 +187,7 @@ def _direction_jvp(
 ) -> tuple[Array, Array]:
     """The angle `φ` of a draw to the mode keeps its quantile, and a new mode draws it along.
 
-    Turning the draw with the mode has a variance of `1 / κ²`, so below `κ = N / 2` it drifts.
+    Rotating the draw with the mode has a variance of `1 / κ²`, so below `κ = N / 2` it drifts.
     """
     point, vector, change = _direction(shape, *primals), primals[1], tangents[1]
     power = vector.shape[-1] - 2
@@ -246,7 +246,7 @@ def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
 
     See Also
     --------
-    jaxjd.stats.von_mises_fisher.logpdf : The density of this law.
+    jaxjd.stats.von_mises_fisher.logpdf : The density of this distribution.
     jaxjd.mcmc.vector_bmf : A kernel for unit vectors.
 
     References

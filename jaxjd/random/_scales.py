@@ -76,7 +76,7 @@ def truncated_gamma(
     key : PRNG key
         The source of randomness.
     a : (...)
-        The shape of the gamma law, above 0.
+        The shape of the gamma distribution, above 0.
     rate : (...)
         Its rate, which may be 0 if `upper` is finite.
     lower, upper : (...)
@@ -91,7 +91,7 @@ def truncated_gamma(
 
     See Also
     --------
-    jaxjd.mcmc.subspace_covariance : A kernel with this conditional law.
+    jaxjd.mcmc.subspace_covariance : A kernel with this conditional distribution.
 
     Examples
     --------
@@ -183,9 +183,9 @@ def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = 
     draws = _inverse_wishart(key, freedom, matrix, full_shape)
     if not arrays.is_traced(draws) and not np.isfinite(draws).all():
         warnings.warn(
-            f"some draws overflow {draws.dtype}, since the law has very heavy tails for df near "
-            f"{matrix.shape[-1] - 1} or its scale is huge; raise df, rescale, or use double "
-            "precision",
+            f"some draws overflow {draws.dtype}, since the distribution has very heavy tails for "
+            f"df near {matrix.shape[-1] - 1} or its scale is huge; raise df, rescale, or use "
+            "double precision",
             RuntimeWarning,
             stacklevel=2,
         )

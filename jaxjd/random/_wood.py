@@ -1,4 +1,4 @@
-"""Wood's (1994) envelope of the von Mises-Fisher law on a sphere in `size` dimensions.
+"""Wood's (1994) envelope of the von Mises-Fisher distribution on a sphere in `size` dimensions.
 
 A uniform point at the angle `ψ` from the mode is moved to the angle `φ` with
 `tan(φ / 2) = sqrt(b) tan(ψ / 2)`. This form loses no digits at any concentration `κ`.

@@ -1,7 +1,7 @@
 """From signals to sources.
 
 Signals have samples in rows: (..., n_samples, n_channels). Only `csp` takes epochs. Every function
-works under `jit`, `vmap` and `grad`. A plain call on a CPU compiles nothing for a new length,
+works under `jit`, `vmap` and `grad`. An eager call on a CPU compiles nothing for a new length,
 except that `convolutive` does so once for each doubling.
 """
 

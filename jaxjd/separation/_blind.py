@@ -1,43 +1,32 @@
-"""Blind source separation: whiten, build a set of matrices, and diagonalize it."""
+"""The blind separators."""
 
-import dataclasses
-import functools
-import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
-from jaxjd._arguments.arrays import AnyArray
-from jaxjd._solution import ConvergenceWarning, Solution, Status
-from jaxjd._solvers.api import diagonalize
-from jaxjd.separation._backends import backend_of, constant_scale
-from jaxjd.separation._channels import reciprocal
-from jaxjd.separation._contrasts import Blocks, Contrast, Cospectra, Cumulants, Lags
-from jaxjd.separation._moments import read_lags, require_room_for_cumulants
-from jaxjd.separation._recording import Recording
-from jaxjd.separation._signals import Signals, read_signals
-from jaxjd.separation._whitening import (
-    MAPS_AXES,
-    Maps,
-    Reduction,
-    require_rank,
-    whiten_recording,
-)
+from jaxjd._recordings.contrasts import Blocks, Contrast, Cospectra, Cumulants, Lags
+from jaxjd._recordings.fit import fit
+from jaxjd._recordings.moments import read_lags, require_room_for_cumulants
+from jaxjd._recordings.signals import Signals, read_signals
+from jaxjd._recordings.whitening import Reduction
+from jaxjd._solution import Status
 
-#: Up to this many components, a solve to the solver's own default takes about a second at most.
-_MOST_CHEAP_COMPONENTS = 64
-#: Sources that the data tell apart need fewer steps than this. Until then a small error may mean
-#: only that the solve is passing a saddle.
-_EXACT_STEPS = 100
-#: The solver divides `tol` by a tenth of its steps, so a long solve ends at a few percent.
-_SHARE_OF_SAMPLING_ERROR = 0.5
 _LIMITS = "n_starts", "tol", "max_steps", "progress"
 
 
-class Separation(NamedTuple):
+class _Fields(NamedTuple):
+    unmixing: Array
+    mixing: Array
+    sources: Array
+    mean: Array
+    num_steps: Array
+    status: Array
+
+
+class Separation(_Fields):
     """Sources, with the filters that find them and the patterns in which they appear.
 
     Sources have unit variance. They are sorted by the share of the channels' variances that
@@ -62,12 +51,14 @@ class Separation(NamedTuple):
     bootstrap : Intervals for its filters and patterns.
     """
 
-    unmixing: Array
-    mixing: Array
-    sources: Array
-    mean: Array
-    num_steps: Array
-    status: Array
+    #: What `bootstrap` must know of the method: the `reach` and the `strata` of its contrast, and
+    #: the entries of its matrices. This is no field, so a compiled function does not return it.
+    _needs: tuple[int, int, int] | None = None
+
+    def _replace(self, /, **fields: Any) -> Self:  # type: ignore[misc, override]
+        changed = super()._replace(**fields)
+        changed._needs = self._needs
+        return changed
 
     @property
     def converged(self) -> Array:
@@ -75,79 +66,16 @@ class Separation(NamedTuple):
         return self.status == Status.CONVERGED.value
 
 
-def loadings(mixing: AnyArray, dewhitener: AnyArray) -> AnyArray:
-    """Return patterns (N, M) in standard deviations of each channel, as constants."""
-    mixing, dewhitener = backend_of(mixing).constant((mixing, dewhitener))
-    units = constant_scale(dewhitener, -1)
-    return mixing / units * reciprocal((abs(dewhitener / units) ** 2).sum(-1, keepdims=True) ** 0.5)
-
-
-def arrange(
-    maps: Maps, rows: AnyArray, columns: AnyArray, order: AnyArray = None
-) -> tuple[AnyArray, AnyArray]:
-    """Return the unmixing and the mixing for filters and patterns of the whitened signals.
-
-    The components are put in `order`, by default that of the variance that they explain.
-    """
-    backend = backend_of(rows)
-    mixing = maps.dewhitener @ columns
-    strengths = abs(loadings(mixing, maps.dewhitener))
-    if order is None:
-        order = backend.xp.argsort(-(strengths**2).sum(0), stable=True)
-    strongest = backend.xp.take_along_axis(mixing, strengths.argmax(0)[None], 0)
-    strongest = strongest / constant_scale(strongest, 0)
-    phases = strongest * reciprocal(abs(strongest))
-    return (phases.T * rows @ maps.whitener)[order], (mixing * phases.conj())[:, order]
-
-
-def set_of(contrast: Contrast, recording: Recording, maps: Maps) -> tuple[Maps, AnyArray]:
-    """Return the matrices to diagonalize, and the whitening that they belong to."""
-    matrices, turn = contrast.matrices(recording.through(maps.whitener))
-    if turn is not None:
-        maps = maps._replace(
-            whitener=turn @ maps.whitener, dewhitener=maps.dewhitener @ turn.conj().T
-        )
-    return maps, matrices
-
-
-def _prepare(choices: tuple[Contrast, Reduction], recording: Recording) -> tuple[Maps, AnyArray]:
-    return set_of(choices[0], recording, whiten_recording(choices[1], recording))
-
-
-def solve_set(contrast: Contrast, matrices: AnyArray, n_samples: int, **limits: Any) -> Solution:
-    """Diagonalize the set of a recording. A large, slow solve stops below its sampling error.
-
-    From there on its steps only turn components of noise, which no data tell apart.
-    """
-    backend = backend_of(matrices)
-    solve = functools.partial(backend.solve, diagonalize, matrices, **contrast.solver)
-    given = limits.get("tol") is not None or limits.get("max_steps") is not None
-    if given or matrices.shape[-1] <= _MOST_CHEAP_COMPONENTS:
-        return solve(**limits)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        early = solve(n_starts=limits.get("n_starts", 1), max_steps=_EXACT_STEPS)
-    progress, tol = limits.get("progress", False), _SHARE_OF_SAMPLING_ERROR / n_samples**0.5
-    if not (progress or backend.may_hold(early.status.any())):
-        return early
-    late = solve(init=early.diagonalizer, tol=tol, progress=progress)
-    return dataclasses.replace(late, num_steps=early.num_steps + late.num_steps)
-
-
-def _arrange(_: None, arguments: tuple[Maps, AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-    return arrange(*arguments)
-
-
 def _separate(
     contrast: Contrast, signals: Signals, reduction: Reduction, *limits: Any
 ) -> Separation:
-    options, shape = dict(zip(_LIMITS, limits, strict=True)), signals.array.shape[-2:]
-    maps, matrices = signals.each(_prepare, (contrast, reduction))
-    require_rank("data", maps.rank, matrices.shape[-1], shape, "n_components")
-    solution = solve_set(contrast, matrices, shape[0], **options)
-    arguments = maps, solution.diagonalizer, solution.mixing
-    unmixing, mixing = signals.backend.each(_arrange, None, arguments, (MAPS_AXES, 2, 2))
+    options = dict(zip(_LIMITS, limits, strict=True))
+    unmixing, mixing, maps, solution = fit("data", signals, contrast, reduction, **options)
     found = unmixing, mixing, signals.filtered(maps.mean, unmixing), maps.mean
-    return signals.deliver(Separation(*found, solution.num_steps, solution.status))  # type: ignore[no-any-return]
+    result: Separation = signals.deliver(Separation(*found, solution.num_steps, solution.status))
+    count, size = solution.diagonals.shape[-2:]
+    result._needs = contrast.reach, contrast.strata, count * size**2
+    return result
 
 
 def sobi(
@@ -169,7 +97,7 @@ def sobi(
     Parameters
     ----------
     data : (..., n_samples, N)
-        Real or complex, or a list of runs. A plain call also takes gaps marked by NaN. Each
+        Real or complex, or a list of runs. An eager call also takes gaps marked by NaN. Each
         segment is centred on its own, and no lag crosses a join.
     lags : int or sequence of int
         The lags in samples, where a number L stands for 1 to L. For EEG they should span 0.1 s.
@@ -183,7 +111,7 @@ def sobi(
         When the solver stops, as in `jaxjd.diagonalize`. If neither is given, a solve of more than
         64 components that takes over 100 steps ends once they are small beside the sampling error.
     progress : bool
-        Whether a plain call shows a bar on standard error while it diagonalizes.
+        Whether an eager call shows a bar on standard error while it diagonalizes.
     runs : bool, optional
         True if a list, or the first axis, holds the runs of one recording, and False if it is a
         batch. By default a list of different lengths is runs, and one of equal lengths is a batch,
@@ -256,7 +184,7 @@ def jade(
     tol, max_steps : optional
         When the solver stops, as in `sobi`.
     progress : bool
-        Whether a plain call shows a bar on standard error while it diagonalizes.
+        Whether an eager call shows a bar on standard error while it diagonalizes.
     runs : bool, optional
         Whether a list holds the runs of one recording or a batch, as in `sobi`.
 
@@ -328,7 +256,7 @@ def nonstationary(
     tol, max_steps : optional
         When the solver stops, as in `sobi`.
     progress : bool
-        Whether a plain call shows a bar on standard error while it diagonalizes.
+        Whether an eager call shows a bar on standard error while it diagonalizes.
     runs : bool, optional
         Whether a list holds the runs of one recording or a batch, as in `sobi`.
 
@@ -404,7 +332,7 @@ def spectral(
     tol, max_steps : optional
         When the solver stops, as in `sobi`.
     progress : bool
-        Whether a plain call shows a bar on standard error while it diagonalizes.
+        Whether an eager call shows a bar on standard error while it diagonalizes.
     runs : bool, optional
         Whether a list holds the runs of one recording or a batch, as in `sobi`.
 

@@ -1,5 +1,6 @@
 """How many sources stand out from white noise."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,12 +11,19 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import (
+    map_items,
+    namespace,
+    on_host,
+    special_functions,
+    spectrum_of,
+    stop_gradient,
+)
 from jaxjd._numerics.linalg import hermitian_part
-from jaxjd.separation._backends import backend_of
-from jaxjd.separation._moments import lag_counts, mean_lag_products, read_lags
-from jaxjd.separation._recording import Recording
-from jaxjd.separation._signals import cut, read_signals
-from jaxjd.separation._whitening import Reduction, require_rank, whiten_recording
+from jaxjd._recordings.moments import lag_counts, mean_lag_products, read_lags
+from jaxjd._recordings.recording import Recording
+from jaxjd._recordings.signals import cut, read_signals
+from jaxjd._recordings.whitening import Reduction, require_rank, whiten_recording
 
 
 class SourceCount(NamedTuple):
@@ -49,10 +57,17 @@ def _correlations(white: Recording, lags: tuple[int, ...]) -> AnyArray:
 
 def _corner_energies(matrices: AnyArray) -> AnyArray:
     """Return the sums of squares (..., M) of the blocks `[k:, k:]`."""
-    xp = backend_of(matrices).xp
+    xp = namespace(matrices)
     return xp.linalg.diagonal((abs(matrices[..., ::-1, ::-1]) ** 2).cumsum(-1).cumsum(-2))[
         ..., ::-1
     ]
+
+
+def _permutation(seeds: AnyArray, count: int) -> AnyArray:
+    if on_host(seeds):
+        return np.random.default_rng(seeds).permutation(count)
+    key = functools.reduce(jax.random.fold_in, seeds, jax.random.key(0))
+    return jax.random.permutation(key, count)
 
 
 def _test(
@@ -61,25 +76,26 @@ def _test(
     seeds: AnyArray,
     level: AnyArray,
 ) -> tuple[SourceCount, AnyArray]:
-    (reduction, lags, num_shuffles), backend = choices, recording.backend
-    xp, maps = backend.xp, whiten_recording(reduction, recording)
-    matrices = backend.constant(_correlations(recording.through(maps.whitener), lags))
-    axes = backend.spectrum((matrices @ matrices.conj().mT).sum(0)).vectors.conj().T
+    reduction, lags, num_shuffles = choices
+    xp, maps = recording.xp, whiten_recording(reduction, recording)
+    matrices = stop_gradient(_correlations(recording.through(maps.whitener), lags))
+    axes = spectrum_of((matrices @ matrices.conj().mT).sum(0)).vectors.conj().T
     observed = _corner_energies(axes @ matrices @ axes.conj().T).sum(0)
     # Too low a rank gives NaN, which must not be read as gaps.
-    components = xp.nan_to_num(backend.constant(recording.through(axes @ maps.whitener).whole()))
+    components = xp.nan_to_num(stop_gradient(recording.through(axes @ maps.whitener).whole()))
 
     def shuffled(number: AnyArray) -> AnyArray:
-        order = backend.permutation(xp.append(seeds, number), recording.count)
+        order = _permutation(xp.append(seeds, number), recording.count)
         runs = cut(components[order], tuple(map(len, recording.segments)))
         return _corner_energies(_correlations(Recording.of(*runs), lags))
 
     # The lags of shuffled samples are alike and nearly independent, so each is one draw. A gamma
-    # law with their moments then stands for the sum, with the error of their mean in its variance.
-    draws = backend.map(shuffled, np.arange(num_shuffles, dtype=np.uint32)).reshape(-1, len(axes))
+    # distribution with their moments then stands for the sum, with the error of their mean in its
+    # variance.
+    draws = map_items(shuffled, xp.arange(num_shuffles, dtype=np.uint32)).reshape(-1, len(axes))
     mean = len(lags) * draws.mean(0)
     scale = len(lags) * draws.var(0, ddof=1) * (1 + 1 / num_shuffles) / mean
-    p_values = backend.special().gammaincc(mean / scale, observed / scale)
+    p_values = special_functions(mean).gammaincc(mean / scale, observed / scale)
     count = (xp.cumsum(p_values > level) == 0).sum(dtype=np.int32)
     count = xp.where(xp.isnan(p_values).any(), -1, count)
     return SourceCount(count, p_values, observed / mean), maps.rank
@@ -104,7 +120,7 @@ def select_n_sources(
     Parameters
     ----------
     key : PRNG key
-        The source of randomness. A plain call and a traced one draw differently from it.
+        The source of randomness. An eager call and a traced one draw differently from it.
     data : (..., n_samples, N)
         The recording, in any form that `sobi` takes. A filter gives noise a memory too, so test
         data that are not band-passed.
@@ -142,7 +158,7 @@ def select_n_sources(
     2
     """
     signals = read_signals(data, runs)
-    reduction, shape = Reduction.read(n_components, standardize, signals), signals.array.shape[-2:]
+    reduction, shape = Reduction.read(n_components, standardize, signals), signals.shape
     delays = tuple(lag for lag in dict.fromkeys(read_lags(lags, shape[0])) if lag)
     delays = read_lags(delays, shape[0])
     num_shuffles = -(-arrays.as_count("num_draws", num_draws, 2) // len(delays))

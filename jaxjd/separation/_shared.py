@@ -9,16 +9,26 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import (
+    deliver,
+    facing,
+    for_each,
+    inverse_cholesky,
+    leading_basis,
+    namespace,
+    on_host,
+    placed,
+    spectrum_of,
+)
 from jaxjd._numerics.linalg import epsilon, generic_matrix
 from jaxjd._numerics.long_sums import cross_products
+from jaxjd._recordings.contrasts import Cumulants
+from jaxjd._recordings.fit import arrange, solve_set
+from jaxjd._recordings.moments import cumulant_matrices, require_room_for_cumulants
+from jaxjd._recordings.recording import Recording
+from jaxjd._recordings.signals import cut, read_samples
+from jaxjd._recordings.whitening import MAPS_AXES, Maps, Reduction, require_rank, whiten_recording
 from jaxjd._solution import Status
-from jaxjd.separation._backends import backend_of
-from jaxjd.separation._blind import arrange, solve_set
-from jaxjd.separation._contrasts import Cumulants
-from jaxjd.separation._moments import cumulant_matrices, require_room_for_cumulants
-from jaxjd.separation._recording import Recording
-from jaxjd.separation._signals import cut, read_samples
-from jaxjd.separation._whitening import Maps, Reduction, require_rank, whiten_recording
 
 
 class SharedSources(NamedTuple):
@@ -57,8 +67,8 @@ class SharedSources(NamedTuple):
 
 def _in_common(choices: tuple[int, tuple[int, ...]], sets: list[AnyArray]) -> tuple[Any, ...]:
     """Return the whitening of all channels into the shared span, and the set to solve there."""
-    (count, ranks), backend = choices, backend_of(sets[0])
-    xp, recordings = backend.xp, [Recording.of(one) for one in sets]
+    count, ranks = choices
+    xp, recordings = namespace(sets[0]), [Recording.of(one) for one in sets]
     own = [
         whiten_recording(Reduction(rank, True), one)
         for rank, one in zip(ranks, recordings, strict=True)
@@ -68,9 +78,9 @@ def _in_common(choices: tuple[int, tuple[int, ...]], sets: list[AnyArray]) -> tu
 
     # Multiset CCA: the leading principal components of the whitened sets are what they share.
     covariance = cross_products(joined, joined) / length
-    basis = backend.leading_basis(count, covariance, backend.spectrum(covariance))
-    basis = backend.facing(basis, generic_matrix(len(basis), count, basis.dtype))
-    rows = backend.inverse_cholesky(basis.T @ covariance @ basis) @ basis.T
+    basis = leading_basis(count, covariance, spectrum_of(covariance))
+    basis = facing(basis, generic_matrix(len(basis), count, basis.dtype))
+    rows = inverse_cholesky(basis.T @ covariance @ basis) @ basis.T
     filters, patterns = cut(rows.T, ranks), cut(covariance @ rows.T, ranks)
 
     # Each set's estimate is the sources plus its own noise, so its covariance is diagonal too.
@@ -87,6 +97,7 @@ def _in_common(choices: tuple[int, tuple[int, ...]], sets: list[AnyArray]) -> tu
         xp.concatenate([one.dewhitener @ part for part, one in zip(patterns, own, strict=True)]),
         xp.concatenate([one.mean for one in own]),
         xp.stack([one.rank for one in own]),
+        xp.concatenate([one.scales for one in own]),
     )
     return maps, matrices
 
@@ -162,8 +173,8 @@ def shared(
         for index, one in enumerate(datasets)
     ]
     arrays.as_count("the number of datasets", len(read), 2)
-    backend = min((own for _, own in read), key=lambda own: own.concrete)
-    sets = [backend.take(one) for one, _ in read]
+    host = on_host(read)
+    sets = [placed(one, host) for one in read]
     dtype = np.result_type(*(one.dtype for one in sets))
     for index, one in enumerate(sets):
         checks.require_shape(f"datasets[{index}]", one, (*sets[0].shape[:-1], one.shape[-1]))
@@ -171,16 +182,16 @@ def shared(
     ranks, length = tuple(int(min(one.shape[-1], most)) for one in sets), sets[0].shape[-2]
     count = arrays.as_count("n_components", n_components, most=min(ranks))
     require_room_for_cumulants(count, None, dtype)
-    sets = sets if backend.concrete else [one.astype(dtype) for one in sets]
+    sets = sets if host else [one.astype(dtype) for one in sets]
 
-    maps, matrices = backend.each(_in_common, (count, ranks), sets, [2] * len(sets))
+    maps, matrices = for_each(_in_common, (count, ranks), sets, [2] * len(sets))
     for index, one in enumerate(sets):
         require_rank(
             f"datasets[{index}]", maps.rank[..., index], ranks[index], one.shape[-2:], "rank"
         )
     limits = {"n_starts": n_starts, "tol": tol, "max_steps": max_steps, "progress": progress}
     solution = solve_set(Cumulants(None), matrices, length, **limits)
-    axes = [2] * len(sets), Maps(2, 2, 1, 1), 2
-    found = backend.each(_finish, None, (sets, maps, solution.diagonalizer), axes)
+    axes = [2] * len(sets), MAPS_AXES._replace(rank=1), 2
+    found = for_each(_finish, None, (sets, maps, solution.diagonalizer), axes)
     result = SharedSources(*found, solution.num_steps, solution.status)  # type: ignore[call-arg]
-    return backend.deliver(result, np.empty(0, dtype))  # type: ignore[no-any-return]
+    return deliver(result, np.empty(0, dtype) if host else sets[0])  # type: ignore[no-any-return]

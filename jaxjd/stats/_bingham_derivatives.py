@@ -1,4 +1,4 @@
-"""Derivatives of the Bingham law of any order, which never differentiate an eigenvector.
+"""Derivatives of the Bingham distribution of any order, which never differentiate an eigenvector.
 
 The axes of `A` are held constant. In them `A` is `change − diag(gaps)`, where the `gaps` are
 constant too, and `change` is a matrix of zeros that carries all derivatives of `A`.

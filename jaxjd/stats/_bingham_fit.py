@@ -1,4 +1,4 @@
-"""The Bingham law whose scatter is that of a sample, which is the most likely one."""
+"""The Bingham distribution whose scatter is that of a sample, which is the most likely one."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ from jaxjd.stats._input import LEAST_MEAN_SQUARE, unit_or_nan
 #: Newton's method takes fewer than half as many steps from its start.
 _MOST_STEPS = 20
 #: A mean square of `k` epsilons makes entries of `A` so large that their rounding changes the log
-#: density by about `1 / (2 k)`. Below this `k` the result would describe another law.
+#: density by about `1 / (2 k)`. Below this `k` the result would describe another distribution.
 _LEAST_EPSILONS = 4
 #: The scaled Hessian has a condition number of about 2, so each step gains more than half a digit.
 _CONJUGATE_STEPS = 24

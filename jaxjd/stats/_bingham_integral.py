@@ -1,4 +1,4 @@
-"""The Bingham law in its own axes, where `A` is `−diag(gaps)`.
+"""The Bingham distribution in its own axes, where `A` is `−diag(gaps)`.
 
 Nothing here divides by a difference of eigenvalues, so all of it holds where they repeat.
 """
@@ -56,7 +56,7 @@ def _trace(matrix: Array) -> Array:
 
 
 class Mixture(NamedTuple):
-    """The law as a mixture of centred normal laws, one for each node of the contour.
+    """The distribution as a mixture of centred normals, one for each node of the contour.
 
     The complex `weights` (..., nodes) have real parts that sum to 1, and the complex `variances`
     (..., nodes, N) are `1 / (2 (s + g))`. A moment is the real part of the mixture's moment.
@@ -105,8 +105,8 @@ class Mixture(NamedTuple):
     def anchored(self, direction: Array) -> Array:
         """Subtract from a change of `A` the multiple of the identity that helps precision most.
 
-        The law stays the same. At high concentration this removes the term `x_0² ≈ 1`, whose
-        rounding would drown the small terms.
+        The distribution stays the same. At high concentration this removes the term `x_0² ≈ 1`,
+        whose rounding would drown the small terms.
         """
         return direction - _trace(self._anchor() * direction) * identity_like(direction)
 
@@ -128,8 +128,8 @@ class Mixture(NamedTuple):
     def _scatter_series(self, order: int, change: Array) -> Array:
         """Return `E[x xᵀ]` for `A + change`, correct up to that power of the change.
 
-        A normal law with covariance `Σ` gets the covariance `(I − 2 Σ change)⁻¹ Σ`, and its weight
-        is divided by the root of the determinant of that bracket.
+        A normal distribution with covariance `Σ` gets the covariance `(I − 2 Σ change)⁻¹ Σ`, and
+        its weight is divided by the root of the determinant of that bracket.
         """
         entries = self.variances.size * self.variances.shape[-1]
         require_memory(

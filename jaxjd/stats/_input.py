@@ -1,8 +1,8 @@
 """Reading points, parameters and weights.
 
 A `read_*` or `require_*` function raises an error for bad values that it can see. Its twin
-`*_or_nan` applies the same test to traced values, and multiplies a bad member by NaN, which also
-spoils its derivatives.
+`*_or_nan` applies the same test to traced values, and multiplies a bad batch element by NaN, which
+also spoils its derivatives.
 """
 
 import contextlib
@@ -127,7 +127,7 @@ def require_fit(degenerate: Array, points: AnyArray, cause: str, remedy: str) ->
         return
     index = arrays.first_index(np.asarray(degenerate))
     own_index = degenerate.shape == points.shape[:-2]
-    name = arrays.subscript("x", index) if own_index else f"x in member {list(index)} of the batch"
+    name = arrays.subscript("x", index) if own_index else f"x in element {list(index)} of the batch"
     if points.dtype == np.float32:
         remedy += f". If their spread is small but real, pass float64 and {arrays.ENABLE_X64}"
     raise ValueError(

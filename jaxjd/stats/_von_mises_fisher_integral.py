@@ -1,4 +1,4 @@
-"""The von Mises-Fisher law as a function of the height `h = sqrt(|c|² + N² / 4)`.
+"""The von Mises-Fisher distribution as a function of the height `h = sqrt(|c|² + N² / 4)`.
 
 The concentration `|c|` has no derivative at zero, but `h` is smooth everywhere. The log normalizer
 is `h + remainder(h)`, where the remainder grows only like `log h`. So one formula serves all

@@ -1,7 +1,7 @@
-"""The Bingham law, with density proportional to `exp(xᵀ A x)` on the unit sphere.
+"""The Bingham distribution, with density proportional to `exp(xᵀ A x)` on the unit sphere.
 
 It describes axes, since `x` and `−x` are equally likely. Adding a multiple of the identity to `A`
-leaves the law as it is. Derivatives hold at repeated eigenvalues and at zero too.
+leaves the distribution as it is. Derivatives hold at repeated eigenvalues and at zero too.
 """
 
 import jax
@@ -48,7 +48,7 @@ def logpdf(x: ArrayLike, A: ArrayLike) -> Array:
 
     See Also
     --------
-    jaxjd.random.bingham : Draws from this law.
+    jaxjd.random.bingham : Draws from this distribution.
     fit : The `A` that makes a sample most likely.
 
     Examples

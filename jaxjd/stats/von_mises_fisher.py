@@ -1,7 +1,7 @@
-"""The von Mises-Fisher law, with density proportional to `exp(cᵀ x)` on the unit sphere.
+"""The von Mises-Fisher distribution, with density proportional to `exp(cᵀ x)` on the unit sphere.
 
 The vector `c` is the mode times the concentration, which SciPy calls `mu` and `kappa`. Zero gives
-the uniform law, and derivatives hold there too.
+the uniform distribution, and derivatives hold there too.
 """
 
 import jax
@@ -50,7 +50,7 @@ def logpdf(x: ArrayLike, c: ArrayLike) -> Array:
 
     See Also
     --------
-    jaxjd.random.von_mises_fisher : Draws from this law.
+    jaxjd.random.von_mises_fisher : Draws from this distribution.
     fit : The `c` that makes a sample most likely.
 
     Examples

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxjd
-from jaxjd._solvers.cpu import loader
+from jaxjd._native import loader
 from tests.engine.cases import NAMES, NUM_GOOD, members, starts
 from tests.paths import on_path
 from tests.sets import SOLVERS, noisy_set

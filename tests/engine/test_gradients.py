@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxjd
-from jaxjd._solvers.cpu import loader
+from jaxjd._native import loader
 from tests.engine.cases import NUM_GOOD, members, pulled_back
 from tests.paths import on_path
 from tests.sets import SOLVERS, noisy_set, normal

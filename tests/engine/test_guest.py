@@ -12,7 +12,7 @@ import pytest
 import threadpoolctl
 
 import jaxjd
-from jaxjd._solvers.cpu import build, loader, lowering
+from jaxjd._native import build, loader, platforms
 from tests.paths import traced_anew
 from tests.sets import noisy_set
 
@@ -42,7 +42,7 @@ def test_the_threads_of_blas_are_never_touched():
 
 WITHOUT_ENGINE = f"""
 import warnings, jaxjd
-from jaxjd._solvers.cpu import build
+from jaxjd._native import build
 build.Target.library_name = lambda *_: "missing"
 warnings.simplefilter("always")
 for _ in range(2):
@@ -58,9 +58,9 @@ def test_a_missing_engine_is_told_once_unless_it_is_turned_off(setting, count):
 
 def test_jax_does_the_work_if_an_export_can_no_longer_be_told(monkeypatch):
     renamed = types.SimpleNamespace(axis_context=None, lowering_parameters=object())
-    known = lowering.runs_here_alone
+    known = platforms.runs_here_alone
     context = types.SimpleNamespace(module_context=renamed)
-    monkeypatch.setattr(lowering, "runs_here_alone", lambda _: known(context))
+    monkeypatch.setattr(platforms, "runs_here_alone", lambda _: known(context))
     monkeypatch.setattr(loader, "_told", set())
     solve, matrices = jax.jit(lambda given: jaxjd.jacobi(given).diagonals), np.array(PAIR)
     with traced_anew(), pytest.warns(RuntimeWarning, match="marks an export") as told:
@@ -84,7 +84,7 @@ def test_double_precision_is_kept_whatever_jax_calls_its_traces():
 
 
 def test_the_statuses_have_pythons_numbers():
-    header = (build.SOURCES / "contracts.h").read_text(encoding="utf-8")
+    header = (build.SOURCES / "runtime" / "contracts.h").read_text(encoding="utf-8")
     listed = re.search(r"enum class Status.*?\{(.*?)\}", header, re.S)[1]
     for entry in listed.strip(", \n").split(","):
         name, number = re.fullmatch(r"\s*k(\w+) = (\d+)", entry).groups()

@@ -17,7 +17,8 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
-from jaxjd._solvers.cpu import build
+from jaxjd._native import build
+from tests import home
 
 pytestmark = pytest.mark.install
 ROOT = Path(__file__).parents[2]
@@ -44,7 +45,7 @@ SYSTEMS = {
 def run(*command, folder=None, **settings):
     """Return what a command prints for a user, who has none of the tests' settings."""
     ours = "JAXJD_ENGINE", "PYTHONPATH", "XLA_FLAGS"
-    inherited = {name: value for name, value in os.environ.items() if name not in ours}
+    inherited = {name: one for name, one in home.users_environment().items() if name not in ours}
     return subprocess.check_output(
         command, cwd=folder, env=inherited | settings, text=True, stderr=subprocess.STDOUT
     )
@@ -131,5 +132,5 @@ def test_the_build_requirements_have_wheels(version, system, tmp_path):
 def test_the_sources_compile_for_other_systems(name, tmp_path):
     """Linking would first compile the C++ runtime for minutes. `wheels/make.py` does that."""
     compiler = build.Target(*name.split("-"), portable=True).compiler()
-    for source in build.SOURCES.glob("*.cc"):
+    for source in build.SOURCES.rglob("*.cc"):
         run(*compiler, *build.compile_flags(), "-O0", "-c", source, "-o", tmp_path / "object.o")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxjd
-from jaxjd._solvers.cpu import build, loader
+from jaxjd._native import build, loader
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loader and limits")
 
@@ -127,7 +127,7 @@ def test_a_malformed_call_is_an_error():
                 iteration="lbfgs",
                 **dict.fromkeys(["orthogonal", "follows_init", "backward"], False),
                 **dict.fromkeys(["n_components", "rank"], np.int64(3)),
-                present=np.int64(0),
+                present=dict.fromkeys(["init", "turn", "ticket"], False),
                 slack=np.float64(0),
             )
         )

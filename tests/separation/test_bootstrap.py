@@ -1,6 +1,7 @@
 """The block bootstrap, with x64 off. `benchmarks/coverage.py` measures its coverage in full."""
 
 import functools
+import pickle
 import types
 
 import jax
@@ -131,3 +132,52 @@ def test_a_method_without_a_mixing_is_named():
     data = np.random.default_rng(0).normal(size=(4000, 2))
     with pytest.raises(TypeError, match="which a Whitening does not have"):
         separation.bootstrap(jax.random.key(0), data, separation.whiten)
+
+
+WRAPPERS = {
+    "lambda": lambda method: lambda data: method(data),
+    "replace": lambda method: lambda data: method(data)._replace(sources=None),
+    "jit": jax.jit,
+}
+
+
+@pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+def test_a_wrapped_method_gets_the_draws_of_the_method(wrap):
+    loudness = np.repeat(np.random.default_rng(1).gamma(2, size=(10, 3)), 300, 0)
+    data = loudness * np.random.default_rng(0).normal(size=(3000, 3)) @ coverage.MIXING.T
+    method = functools.partial(separation.nonstationary, n_blocks=10)
+    own, wrapped = (
+        separation.bootstrap(KEY, data, one, num_draws=5) for one in (method, wrap(method))
+    )
+    assert wrapped.block_length == own.block_length
+    assert_allclose(wrapped.unmixing, own.unmixing, atol=1e-3 * abs(own.unmixing).max())
+
+
+@pytest.mark.parametrize(("name", "option"), [("sobi", "lags"), ("spectral", "window")])
+def test_the_blocks_of_a_wrapped_method_are_longer_than_its_reach(name, option):
+    wrapped = WRAPPERS["lambda"](functools.partial(getattr(separation, name), **{option: 64}))
+    assert separation.bootstrap(KEY, recording(0), wrapped, num_draws=2).block_length == 4 * 64
+
+
+def test_a_wrapped_method_takes_runs_of_equal_length():
+    runs = [recording(seed, 500) * (1 + seed) + seed for seed in range(9)]
+    own, wrapped = (
+        separation.bootstrap(KEY, runs, method, num_draws=5, runs=True)
+        for method in (separation.jade, WRAPPERS["lambda"](separation.jade))
+    )
+    assert wrapped.block_length == own.block_length == 500
+    assert_allclose(wrapped.unmixing, own.unmixing, atol=1e-3 * abs(own.unmixing).max())
+
+
+def test_a_compiled_method_that_cannot_skip_a_gap_is_refused():
+    data = recording(0)
+    data[900:920] = np.nan
+    with pytest.raises(ValueError, match="pass it without jit"):
+        separation.bootstrap(KEY, data, jax.jit(separation.sobi), num_draws=2)
+
+
+def test_a_separation_is_still_a_tuple_of_six_arrays():
+    results = separation.sobi(recording(0)), separation.nonstationary(recording(0))
+    stacked = jax.tree.map(lambda *fields: np.stack(fields), *results)
+    assert len(stacked) == 6 and stacked.converged.tolist() == [True, True]
+    assert pickle.loads(pickle.dumps(results[1]))._needs == results[1]._needs

@@ -14,9 +14,9 @@ from scipy import optimize, signal
 
 import jaxjd
 from jaxjd._arguments import memory
-from jaxjd.separation import _bins, convolutive
-from jaxjd.separation._bin_order import find_order, heard_powers
-from jaxjd.separation._short_time import ShortTime
+from jaxjd.separation import _convolutive, convolutive
+from jaxjd.separation._convolutive.bin_order import find_order, heard_powers
+from jaxjd.separation._convolutive.short_time import ShortTime
 from tests.paths import on_fastest_path, on_path
 
 WINDOW, LENGTH = 64, 8003
@@ -416,7 +416,7 @@ def test_spare_microphones_help_recorded_speech(rooms, monkeypatch):
     scene = rooms.Scene(spare_microphones=4)
     data, truth = rooms.record(scene, 200)
     with_six, with_two = (rooms.sdr(truth, rooms.ours(one, scene)) for one in (data, data[:, :2]))
-    monkeypatch.setattr(_bins, "with_all_channels", lambda _, filters: filters)
+    monkeypatch.setattr(_convolutive, "with_all_channels", lambda _, filters: filters)
     with_two_components = rooms.sdr(truth, rooms.ours(data, scene))
     assert with_six > with_two + 2 and with_six > with_two_components + 0.5
 

@@ -17,12 +17,10 @@ POWERS = np.repeat(RNG.gamma(2, size=(12, 3)), 200, 0) ** 0.5
 RUNS = list(np.reshape(POWERS * autoregressive(RNG, 2400, 3) @ RNG.normal(size=(3, 3)), (3, -1, 3)))
 RUNS[1] = RUNS[1] + 7
 LABELS = np.arange(40) % 2
+TWINS = {"sobi": "SOBI", "jade": "JADE", "nonstationary": "Nonstationary", "spectral": "AJDC"}
 
 
-@pytest.mark.parametrize(
-    ("function", "estimator"),
-    [("sobi", "SOBI"), ("jade", "JADE"), ("nonstationary", "Nonstationary"), ("spectral", "AJDC")],
-)
+@pytest.mark.parametrize(("function", "estimator"), TWINS.items())
 def test_runs_of_equal_length(function, estimator):
     separate = functools.partial(getattr(separation, function), runs=True)
     model = getattr(estimators, estimator)().fit(RUNS)
@@ -83,3 +81,42 @@ def test_runs_stay_on_the_host_beside_an_accelerator(monkeypatch):
     runs = [RUNS[0], RUNS[1][1:]]
     drawn = separation.bootstrap(jax.random.key(0), runs, num_draws=4, block_length=20)
     assert drawn.unmixing.shape == (4, 3, 3)
+
+
+@pytest.mark.parametrize(("noise", "rank"), [(1e-4, 4), (3e-6, 4), (3e-7, 3), (0, 3)])
+def test_functions_and_estimators_find_one_rank(noise, rank):
+    """The least eigenvalue of the correlation is half the square of the noise."""
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(2000, 4)).cumsum(0)
+    walks[:, 3] = walks[:, 0] + noise * walks[:, 0].std() * rng.normal(size=2000)
+    assert separation.whiten(walks, n_components=3).rank == rank
+    assert estimators.SOBI().fit(walks).rank_ == rank
+    assert estimators.CommonPCA().fit(walks, np.arange(2000) % 2).rank_ == rank
+
+
+@pytest.mark.parametrize("function", TWINS)
+def test_functions_and_estimators_name_a_dead_channel_at_the_users_line(function):
+    data = np.insert(np.concatenate(RUNS), 1, 5.0, axis=1)
+    with pytest.warns(UserWarning, match=r"channels \[1\] of (data|X) are dead") as told:
+        found = getattr(separation, function)(data, n_components=3)
+        model = getattr(estimators, TWINS[function])().fit(data)
+    assert [one.filename for one in told] == [__file__] * 2
+    assert_allclose(found.unmixing, model.components_, rtol=1e-6)
+
+
+def test_a_dead_channel_is_named_in_a_batch_and_by_whiten_and_csp():
+    batch = np.array(RUNS)
+    batch[2, :, 0] = 0
+    with pytest.warns(UserWarning, match=r"channels \[0\] of data\[2\] are dead"):
+        separation.whiten(batch, n_components=2)
+    with pytest.warns(UserWarning, match=r"channels \[0\] of epochs are dead"):
+        separation.csp(batch[2].reshape(40, 20, 3).mT, LABELS, rank=2)
+
+
+def test_constant_input_under_jit_is_still_read_by_its_values():
+    covariances = np.array([np.cov(epoch.T) for epoch in RUNS[0].reshape(40, 20, 3)])
+    solve = functools.partial(separation.csp, covariances, LABELS, n_components=2)
+    found = jax.jit(lambda share: solve(shrinkage=share))(0.1)
+    assert_allclose(found.sources, solve(shrinkage=0.1).sources, atol=1e-3)
+    with pytest.raises(ValueError, match="must be finite"):
+        jax.jit(lambda: separation.sobi(RUNS[0] * np.inf))()

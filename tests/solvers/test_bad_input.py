@@ -1,5 +1,8 @@
 """Bad input gets a message, or a status under `jit`."""
 
+import inspect
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -131,5 +134,10 @@ def test_a_tolerance_below_rounding_ends_at_rounding(name):
     assert solution.converged and solution.num_steps < 1000
 
 
-def test_every_status_has_advice():
-    assert all(status.advice.endswith(".") for status in Status)
+def test_the_advice_of_each_status_names_only_what_exists():
+    known = {*jaxjd.__all__, "least_squares"}
+    for solver in (jaxjd.diagonalize, jaxjd.jadoc):
+        known |= set(inspect.signature(solver).parameters)
+    advice = {status.advice for status in Status}
+    named = set(re.findall(r"\w+_\w+|\w+(?==)", " ".join(advice)))
+    assert len(advice) == len(Status) and {"max_steps", "joint_eig", "criterion"} < named <= known

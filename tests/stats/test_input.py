@@ -73,7 +73,7 @@ def test_a_bad_member_has_no_gradient_either():
         (bingham.scatter, (C,), r"A must have shape \(\.\.\., N, N\)"),
         (bingham.scatter, (1j * A,), "A must be real"),
         (bingham.fit, (X[0, :2],), "has 2 of the 3 points"),
-        (bingham.fit, (X[0], changed(WEIGHTS, np.s_[1, 2:], 0)), r"x in member \[1\]"),
+        (bingham.fit, (X[0], changed(WEIGHTS, np.s_[1, 2:], 0)), r"x in element \[1\]"),
         (von_mises_fisher.mean, (2.0,), r"c must have shape \(\.\.\., N\)"),
         (von_mises_fisher.fit, (X[0, 0],), "n_samples, N"),
         (von_mises_fisher.fit, (X, WEIGHTS[0, :, None]), r"weights must have shape \(8,\)"),

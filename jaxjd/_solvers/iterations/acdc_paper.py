@@ -49,7 +49,5 @@ def iterate(criterion: Criterion, matrices: PatternSet, limits: Limits) -> Outco
         return _State(patterns, state.progress.update(error, value, limits.tol, rough=False))
 
     state = _State(matrices.start, Progress.start(limits)._replace(num_steps=jnp.int32(0)))
-    patterns, progress = Loop(has_work_left, advance, lambda state: state).run(
-        matrices, limits, state
-    )
-    return progress.outcome(patterns[None], rough=False)
+    loop = Loop(has_work_left, advance, lambda end: end.progress.outcome(end.patterns[None], False))
+    return loop.run(matrices, limits, state)

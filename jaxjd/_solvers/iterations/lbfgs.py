@@ -110,6 +110,5 @@ def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcom
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     history, progress = History.empty(blank.gradient, _MEMORY), Progress.start(limits)
     state = _State(rows, blank, blank.gradient, zero, jnp.int32(0), history, progress)
-    loop = Loop(has_work_left, advance, lambda state: (state.rows, state.progress))
-    rows, progress = loop.run((matrices, least_value), limits, state)
-    return progress.outcome(rows, criterion.rough)
+    loop = Loop(has_work_left, advance, lambda end: end.progress.outcome(end.rows, criterion.rough))
+    return loop.run((matrices, least_value), limits, state)

@@ -10,20 +10,40 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxjd._numerics import loops
+from jaxjd._parallel.devices import Device
 from jaxjd._parallel.sharding import sharding_of
 from jaxjd._solvers.contracts import Limits
 
-#: The number of matrix entries that the lanes may hold together, which keeps them in the cache.
-_POOL_ENTRIES = 64_000
+#: The matrix entries that the lanes of a CPU may hold together, which keeps them in its cache.
+_CACHED_ENTRIES = 64_000
+#: With fewer lanes than this, refilling them costs a CPU more than it saves.
 _FEWEST_LANES = 4
-#: An accelerator goes on with a third of its members once the others are done. Each such stage is
-#: compiled anew, and three leave only the slowest 4%.
-_SHRINKAGE, _MOST_SHRINKS = 3, 3
-#: Below this many entries a step takes the time of launching its kernels, whatever its size.
-_LEAST_BUSY_ENTRIES = 2**17
+#: The entries that keep an accelerator busy. At 3 TB/s one pass over them takes about 20 µs, or
+#: several launches, so wider lanes would only waste more work on elements that are done.
+_BUSY_ENTRIES = 2**24
+#: An accelerator stops for the host at each test of a loop, which costs about four launches. In a
+#: batch that takes a hundred steps, this many to a test balance that with the steps taken in vain.
+_STEPS_PER_TEST = 6
+#: Most elements of a later stage only have their start evaluated, and then take one costly step.
+_LATER_STEPS_PER_TEST = 2
 
 _State = TypeVar("_State")
 _Result = TypeVar("_Result")
+#: The constants, the limits and the state of one element, or of several.
+_Arguments = tuple[Any, Limits, Any]
+
+
+def _by_device(
+    device: Device | None, on_cpu: Callable[[], _Result], on_accelerator: Callable[[], _Result]
+) -> _Result:
+    """Trace the branch for the `device`, or both if it is not known yet."""
+    if device is None:
+        return lax.platform_dependent(cpu=on_cpu, default=on_accelerator)  # type: ignore[no-any-return]
+    return on_cpu() if device.is_cpu else on_accelerator()
+
+
+def _choose(mask: Array, chosen: Any, others: Any) -> Any:
+    return jax.tree.map(functools.partial(jax.vmap(jnp.where), mask), chosen, others)
 
 
 class Loop(NamedTuple, Generic[_State, _Result]):
@@ -34,55 +54,64 @@ class Loop(NamedTuple, Generic[_State, _Result]):
     collect: Callable[[_State], _Result]
 
     def run(self, constants: Any, limits: Limits, state: _State) -> _Result:
-        """Run the loop from `state`.
+        """Run the loop from `state`. The program holds one copy of `advance`, whatever the batch.
 
-        Under plain `vmap` all members wait for the slowest. A CPU does better with one member
-        after the other, or, if they are so small that a step costs mostly its dispatch, with a
-        few lanes that are refilled. That takes more steps, which an accelerator pays for. So
-        there all members start together, and the batch shrinks as they finish.
+        Under plain `vmap` all elements wait for the slowest. Here a batch takes turns in lanes,
+        and each lane gets the next element when it is done. An accelerator has as many lanes as
+        keep it busy. A CPU has one, or a few if a step costs mostly its dispatch.
         """
-        # Handing out members one by one would gather a batch that the compiler has split.
+        # Handing out elements one by one would gather a batch that the compiler has split.
         if any(sharding_of(leaf) for leaf in jax.tree.leaves((constants, state))):
             return self._run_one((constants, limits, state))
-        entries = max(leaf.size for leaf in jax.tree.leaves((constants, state)))
         # Each way to run a batch would otherwise trace the step again.
         shared = self._replace(advance=jax.jit(self.advance, inline=True))
-        return shared._run_any_batch((constants, limits, state), entries)
+        return shared._run_any_batch((constants, limits, state))
 
-    def _run_any_batch(self, arguments: tuple[Any, Limits, _State], entries: int) -> _Result:
-        run = custom_vmap(self._run_one)
+    def _run_any_batch(self, arguments: _Arguments) -> _Result:
+        entries, limits = max(leaf.size for leaf in jax.tree.leaves(arguments)), arguments[1]
+        steps_per_test = _STEPS_PER_TEST if limits.steps_taken is None else _LATER_STEPS_PER_TEST
+
+        @custom_vmap
+        def run(arguments: _Arguments) -> _Result:
+            def on_accelerator() -> _Result:
+                batch = jax.tree.map(lambda array: jnp.expand_dims(array, 0), arguments)
+                return jax.tree.map(lambda one: one[0], self._run_together(batch, steps_per_test))  # type: ignore[no-any-return]
+
+            return _by_device(limits.device, lambda: self._run_one(arguments), on_accelerator)
 
         @run.def_vmap
         def run_batch(size: int, batched: Any, arguments: Any) -> tuple[_Result, Any]:
-            def take(index: Array) -> Any:
+            def take(index: Array | None) -> Any:
                 def pick(array: Array, has_axis: bool) -> Array:
                     if has_axis:
-                        return jnp.take(array, index, 0, mode="clip")
-                    return jnp.broadcast_to(array, index.shape + array.shape)
+                        return array if index is None else jnp.take(array, index, 0, mode="clip")
+                    lanes = (size,) if index is None else index.shape
+                    return jnp.broadcast_to(array, lanes + array.shape)
 
                 return jax.tree.map(pick, arguments, batched[0])
 
             def on_cpu() -> _Result:
-                width = min(_POOL_ENTRIES // entries, size)
+                width = min(_CACHED_ENTRIES // entries, size)
                 if width < _FEWEST_LANES:
                     return lax.map(lambda index: self._run_one(take(index)), jnp.arange(size))
-                return self._run_lanes(take, size, width)
+                return self._run_lanes(take, size, width, 1)
 
             def on_accelerator() -> _Result:
-                widths = [size // _SHRINKAGE**stage for stage in range(1, _MOST_SHRINKS + 1)]
-                busy = [width for width in widths if width * entries >= _LEAST_BUSY_ENTRIES]
-                return self._run_shrinking(take(jnp.arange(size)), busy)
+                width = max(_BUSY_ENTRIES // entries, 1)
+                if width < size:
+                    return self._run_lanes(take, size, width, steps_per_test)
+                return self._run_together(take(None), steps_per_test)
 
             # A batch can be empty, and in an export its size can be a symbol.
             if isinstance(size, int) and size > 0:
-                result = lax.platform_dependent(cpu=on_cpu, default=on_accelerator)
+                result = _by_device(limits.device, on_cpu, on_accelerator)
             else:
-                result = self._run_shrinking(take(jnp.arange(size)), [])
+                result = self._run_together(take(None), steps_per_test)
             return result, jax.tree.map(lambda _: True, result)
 
         return run(arguments)  # type: ignore[no-any-return]
 
-    def _run_one(self, arguments: tuple[Any, Limits, _State]) -> _Result:
+    def _run_one(self, arguments: _Arguments) -> _Result:
         constants, limits, state = arguments
         state = loops.while_loop(
             lambda state: self.running(limits, state),
@@ -91,49 +120,50 @@ class Loop(NamedTuple, Generic[_State, _Result]):
         )
         return self.collect(state)
 
-    def _run_shrinking(self, arguments: tuple[Any, Limits, _State], widths: list[int]) -> _Result:
-        """Step all members until those at work fit in the first of `widths`, and go on so."""
-        if not widths:
-            return jax.vmap(self._run_one)(arguments)
-        constants, limits, states = arguments
-        at_work = functools.partial(jax.vmap(self.running), limits)
+    def _take_steps(
+        self, constants: Any, limits: Limits, count: int, carry: tuple[Array, _State, _Result]
+    ) -> tuple[Array, _State, _Result]:
+        """Step several elements, given which are at work, their states and their results.
 
-        def step(states: _State) -> _State:
-            following = jax.vmap(self.advance)(constants, limits, states)
-            keep = functools.partial(jax.vmap(jnp.where), at_work(states))
-            return jax.tree.map(keep, following, states)  # type: ignore[no-any-return]
+        An element that is done keeps its result while its state moves on. That spares choosing
+        between two whole states in each step.
+        """
 
-        states = loops.while_loop(lambda states: jnp.sum(at_work(states)) > widths[0], step, states)
-        # Members that are done fill the places that are left, and stay as they are.
-        members = jnp.argsort(~at_work(states))[: widths[0]]
-        rest = jax.tree.map(lambda array: array[members], (constants, limits, states))
-        return jax.tree.map(  # type: ignore[no-any-return]
-            lambda old, new: old.at[members].set(new, unique_indices=True),
-            jax.vmap(self.collect)(states),
-            self._run_shrinking(rest, widths[1:]),
-        )
+        def step(_: Any, carry: tuple[Array, _State, _Result]) -> tuple[Array, _State, _Result]:
+            at_work, states, results = carry
+            states = jax.vmap(self.advance)(constants, limits, states)
+            results = _choose(at_work, jax.vmap(self.collect)(states), results)
+            return at_work & jax.vmap(self.running)(limits, states), states, results
 
-    def _run_lanes(self, take: Callable[[Array], Any], size: int, width: int) -> _Result:
-        """Step `width` members at once, and hand each lane the next member when it is done."""
-        _, all_limits, all_starts = take(jnp.arange(size))
+        return step(0, carry) if count == 1 else loops.fori_loop(0, count, step, carry)
+
+    def _run_together(self, batch: _Arguments, steps_per_test: int) -> _Result:
+        constants, limits, states = batch
+        start = jax.vmap(self.running)(limits, states), states, jax.vmap(self.collect)(states)
+        steps = functools.partial(self._take_steps, constants, limits, steps_per_test)
+        return loops.while_loop(lambda carry: jnp.any(carry[0]), steps, start)[2]
+
+    def _run_lanes(
+        self, take: Callable[[Array | None], Any], size: int, width: int, steps_per_test: int
+    ) -> _Result:
+        """Step `width` elements at once, and hand each lane the next element when it is done."""
+        _, all_limits, all_starts = take(None)
         needed = jax.vmap(self.running)(all_limits, all_starts)
         Carry = tuple[Array, _State, _Result]  # type: ignore[valid-type]
 
         def step(carry: Carry) -> Carry:
             members, states, results = carry
             constants, limits, _ = take(members)
-            states = jax.vmap(self.advance)(constants, limits, states)
-            done = ~jax.vmap(self.running)(limits, states)
+            # Each lane steps at least once. If its element needed no step, the result is dropped.
+            lanes = jnp.ones(width, bool), states, jax.vmap(self.collect)(states)
+            at_work, states, found = self._take_steps(constants, limits, steps_per_test, lanes)
+            done = ~at_work
             targets = jnp.where(done & needed[members], members, size)
             results = jax.tree.map(
-                lambda old, new: old.at[targets].set(new, mode="drop"),
-                results,
-                jax.vmap(self.collect)(states),
+                lambda old, new: old.at[targets].set(new, mode="drop"), results, found
             )
             members = jnp.where(done, jnp.max(members) + jnp.cumsum(done), members)
-            refill = functools.partial(jax.vmap(jnp.where), done)
-            states = jax.tree.map(refill, take(members)[2], states)
-            return jnp.minimum(members, size), states, results
+            return jnp.minimum(members, size), _choose(done, take(members)[2], states), results
 
         members = jnp.arange(width)
         start = members, take(members)[2], jax.vmap(self.collect)(all_starts)

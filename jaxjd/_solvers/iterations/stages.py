@@ -15,7 +15,7 @@ from jaxjd._solvers.contracts import Iteration, Limits, MatrixSet, Outcome
 _ROUGH_TOL = 2e-7
 #: The multiplications in `B @ C` from which a problem counts as large.
 _LEAST_ROUGH_WORK = 2_000
-#: A row that turns by less than this, about 1°, has held under 1e-3 of the power of any other.
+#: A row that rotates by less than this, about 1°, has held under 1e-3 of the power of any other.
 _SETTLED_COSINE = 0.9998
 #: Each transform resolves components about 1e7 times weaker, so three span the float range.
 _MOST_TRANSFORMS = 3
@@ -36,7 +36,7 @@ def in_one_stage(
 def _until_settled(
     iterate: Iteration, criterion: Any, transform: Transform, start: Array, limits: Limits
 ) -> Outcome:
-    """Iterate from nearly orthonormal rows, and again from a new transform while they turn far.
+    """Iterate from nearly orthonormal rows, and again from a new transform while they rotate far.
 
     Where the start mixes a weak component with stronger ones, it is rounded at their size.
     """

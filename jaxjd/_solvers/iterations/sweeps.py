@@ -69,7 +69,7 @@ def iterate(rule: PairRule, criterion: Any, matrices: MatrixSet, limits: Limits)
     """Sweep a set from the identity until the `DiagonalCriterion` is stationary.
 
     A sweep rounds the matrices in place, and in single precision that blurs close components. So
-    there the precise stage, which only has those left to turn, takes the steps of L-BFGS.
+    there the precise stage, which only has those left to rotate, takes the steps of L-BFGS.
     """
     if not criterion.rough and is_single(matrices.weights.dtype):
         return lbfgs.iterate(criterion, matrices, limits)
@@ -96,6 +96,5 @@ def iterate(rule: PairRule, criterion: Any, matrices: MatrixSet, limits: Limits)
 
     constants = matrices.weights, None if criterion.rough else matrices.error
     start = _State(jnp.moveaxis(matrices.stack(), 0, -1), matrices.origin(), Progress.start(limits))
-    loop = Loop(has_work_left, advance, lambda state: (state.rows, state.progress))
-    rows, progress = loop.run(constants, limits, assess(constants, limits, start))
-    return progress.outcome(rows, criterion.rough)
+    loop = Loop(has_work_left, advance, lambda end: end.progress.outcome(end.rows, criterion.rough))
+    return loop.run(constants, limits, assess(constants, limits, start))

@@ -86,9 +86,10 @@ def iterate(
         matrices = matrices.for_loop()
         limits = limits._replace(max_steps=jnp.minimum(limits.max_steps, _MOST_ROUGH_STEPS))
     state = _State(rows, rows, blank, blank, jnp.ones_like(limits.tol), Progress.start(limits))
-    loop = Loop(has_work_left, advance, lambda state: (state.best_rows, state.progress))
-    rows, progress = loop.run(matrices, limits, state)
-    return progress.outcome(rows, criterion.rough)
+    loop = Loop(
+        has_work_left, advance, lambda end: end.progress.outcome(end.best_rows, criterion.rough)
+    )
+    return loop.run(matrices, limits, state)
 
 
 ffdiag = functools.partial(iterate, move=multiply)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._arguments.arrays import ENABLE_X64, AnyArray, first_index, subscript
-from jaxjd._arguments.precision import is_plain_call
+from jaxjd._arguments.precision import is_eager_call
 from jaxjd._numerics.linalg import epsilon
 from jaxjd._solution import ConvergenceWarning, Solution, Status, has_result
 from jaxjd._solvers.contracts import Inputs, Method, RefusedProblem
@@ -15,7 +15,7 @@ from jaxjd._solvers.pipeline.entry_scan import asymmetric_entries
 
 
 class _Member:
-    """The failing member of a batch, in NumPy's double precision."""
+    """The failing element of a batch, in NumPy's double precision."""
 
     def __init__(self, method: Method, inputs: Inputs, batch: tuple, index: tuple) -> None:
         self.method, self.inputs, self.batch, self.index = method, inputs, batch, index
@@ -120,18 +120,26 @@ def _report_across_hosts(solution: Solution) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
+def _has_converged(status: AnyArray) -> bool:
+    """Return whether all is known to be well. This runs on every call, so it asks JAX nothing."""
+    try:
+        statuses = np.asarray(status)
+    except RuntimeError:
+        # Some of them are on other hosts. A solve that has failed raises again when it is read.
+        return False
+    return not (statuses.any() if statuses.ndim else statuses)
+
+
 def report(method: Method, inputs: Inputs, solution: Solution) -> None:
-    """Raise for the first member with bad input, or warn about members that did not converge.
+    """Raise for the first batch element with bad input, or warn of any that did not converge.
 
     Under `grad` without `jit` the statuses are known too, but the call must mean the same as with.
     """
+    if _has_converged(solution.status) or not is_eager_call():
+        return
     if not solution.status.is_fully_addressable:
-        if is_plain_call():
-            _report_across_hosts(solution)
-        return
+        return _report_across_hosts(solution)
     statuses = np.asarray(solution.status)
-    if not (statuses.any() if statuses.ndim else statuses) or not is_plain_call():
-        return
     failed = ~has_result(statuses)
     index = first_index(failed if failed.any() else statuses > 0)
     status = Status(statuses[index])

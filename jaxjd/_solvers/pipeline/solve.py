@@ -29,10 +29,15 @@ from jaxjd._numerics.linalg import (
 from jaxjd._numerics.settings import own_settings
 from jaxjd._numerics.units import are_weights, in_unit, shares_of, units_of
 from jaxjd._parallel.batch_axes import over_batch
+from jaxjd._parallel.devices import Device
 from jaxjd._solution import Solution, Status, has_result
 from jaxjd._solvers.contracts import Findings, Inputs, Limits, Method, Outcome, Problem, Search
 from jaxjd._solvers.pipeline.entry_scan import scan_entries
 from jaxjd._solvers.pipeline.order import continuing_order, references_of
+
+#: A solve holds up to this many arrays of the size of its set, counted with two more matrices for
+#: the rows and the history of the steps.
+_WORKING_COPIES = 27
 
 
 class _Setting(NamedTuple):
@@ -92,12 +97,13 @@ def _start_from(init: Array, basis: Array | None, orthogonal: bool) -> tuple[Arr
     return rows, valid
 
 
-def _search(method: Method, inputs: Inputs, setting: _Setting) -> Outcome:
+def _search(method: Method, device: Device, inputs: Inputs, setting: _Setting) -> Outcome:
     orthogonal, passed, init = method.kind.criterion.orthogonal, dict(setting.passed), None
     if inputs.init is not None:
         init, passed[Status.BAD_INIT] = _start_from(inputs.init, setting.basis, orthogonal)
     valid = jnp.all(jnp.stack(list(passed.values())))
-    limits = Limits(inputs.tol, jnp.where(valid, inputs.max_steps, 0), ticket=inputs.ticket)
+    max_steps = jnp.where(valid, inputs.max_steps, 0)
+    limits = Limits(inputs.tol, max_steps, ticket=inputs.ticket, device=device)
     search = Search(setting.problem, setting.basis, setting.findings, init, limits, inputs.turn)
     rows, num_steps, status = method.kind.search(method.iterate, search)
     rows = cholesky_orthonormalize(rows) if orthogonal else rows
@@ -158,14 +164,17 @@ def _finish(
 # Every program that holds a solve lowers it anew, and `jit` lets them share one trace.
 @functools.partial(jax.jit, static_argnums=0)
 @own_settings
-def solve_in_jax(method: Method, inputs: Inputs) -> tuple[Solution, Array]:
+def solve_in_jax(method: Method, device: Device, inputs: Inputs) -> tuple[Solution, Array]:
     """Return the solutions of a batch, without a derivative, and their losses without units."""
 
     def solve_one(inputs: Inputs) -> tuple[Solution, Array]:
         setting = _examine(method, inputs)
-        return _finish(method, inputs.init, setting, _search(method, inputs, setting))
+        return _finish(method, inputs.init, setting, _search(method, device, inputs, setting))
 
-    return over_batch(solve_one, inputs, inputs.own_axes(), in_parts=True)
+    count, size, _ = inputs.matrices.shape[-3:]
+    member_bytes = _WORKING_COPIES * (count + 2) * size**2 * inputs.matrices.dtype.itemsize
+    widest = max(device.working_bytes // member_bytes, 1)
+    return over_batch(solve_one, inputs, inputs.own_axes(), widest)
 
 
 @own_settings

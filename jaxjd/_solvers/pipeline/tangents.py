@@ -83,7 +83,8 @@ def _keeping_the_form(step: Array, rows: Array, references: Array) -> Array:
 
 def _of_one(kind: DenseKind, point: Point, changes: Changes) -> Tangents:
     solved, identity = has_result(point.status), identity_like(point.mixing)
-    # A failed member stands still at the identity, so no NaN reaches what it shares with others.
+    # A failed batch element stands still at the identity, so no NaN reaches what it shares with
+    # others.
     rows = jnp.where(solved, point.diagonalizer, identity)
     given = jnp.where(solved, point.matrices, identity)
     weights = jnp.where(solved, point.weights, 1)

@@ -84,7 +84,7 @@ class DiagonalCriterion(abc.ABC):
     def move(self, step: Array, rows: Array) -> Array:
         """Return `T B`, where `T = I + E + O(E²)` is unitary, or else has determinant 1.
 
-        For the latter the precise criterion takes `exp(E)`. That turns two similar components
+        For the latter the precise criterion takes `exp(E)`. That rotates two similar components
         along their flat valley, where a cheaper transform would climb its sides.
         """
         if self.rough:

@@ -26,9 +26,9 @@ from jaxjd._solvers.problems.square import Symmetric
 #: U-WEDGE converges much faster than the fit and ends near it, so it provides the start.
 _STARTING_STEPS = 50
 #: Rounding the patterns changes the loss by squared epsilons of the energy. In a unit of this many
-#: epsilons of the energy, that is less than one rounding.
+#: epsilons of the energy, that is less than one ulp.
 _LEAST_LOSS_EPSILONS = 16
-#: The roundings of two entries, of their ratio and of one product, each half an epsilon.
+#: The rounding errors of two entries, of their ratio and of one product, each half an epsilon.
 _PROPORTIONAL_EPSILONS = 2
 
 

@@ -5,7 +5,7 @@ matrices that add up to them. In single precision a second one holds the digits 
 since rounding the patterns pulls on two close components as much as their profiles do.
 
 A step (M, N + M) has two blocks, `[S | X]`, and leads to `exp(X) Aᵀ + S`. Alternating least squares
-gives `S`, and allows for patterns that are nearly parallel. It cannot turn two components with
+gives `S`, and allows for patterns that are nearly parallel. It cannot rotate two components with
 nearly the same profile, since each would have to wait for the other. `X` does that, pair by pair.
 """
 
@@ -36,7 +36,7 @@ from jaxjd._solvers.problems.derivative import linearized_gradient
 from jaxjd._solvers.problems.frame import Frame
 from jaxjd._solvers.problems.pairs import evaluate_frame
 
-#: A shift of this many roundings of a pattern goes unseen.
+#: A shift of this many ulps of a pattern goes unseen.
 _UNSEEN_ROUNDINGS = 4
 #: The default `tol` is about this share of the 2° that a converged result may be off.
 _TOL_PER_ANGLE = 5e-4
@@ -132,7 +132,7 @@ class FitCurvature(NamedTuple):
     def error(self, gradient: Array) -> Array:
         """Return the larger of the error of the pairs, and the RMS entry of a relative shift.
 
-        A shift that is left also turns two components by itself over the gap of their profiles.
+        A shift that is left also rotates two components by itself over the gap of their profiles.
         """
         free, paired = _blocks(gradient)
         shift = jnp.sqrt(jnp.sum(self._relative(self._shift(free))) / free.size)
@@ -190,7 +190,7 @@ def _pair_block(
     gram = patterns @ adjoint(patterns)
     lengths = diagonal(gram).real
     sizes = jnp.outer(lengths, lengths)
-    # Of the turn of two patterns at an angle, new diagonals make up for all but this share.
+    # Of the rotation of two patterns at an angle, new diagonals make up for all but this share.
     overlaps = off_diagonal(squared(gram) / sizes)
     felt = jnp.maximum((1 - overlaps) ** 2 / (1 + overlaps), epsilon(gram.dtype))
     couplings = jnp.inner(fit.images, patterns.conj()) * (1 / (sizes * felt))
@@ -226,7 +226,7 @@ class PatternFit(NamedTuple):
         slopes = matrices.weights[:, None] * diagonals
         pulls = slopes[:, :, None] * fit.images
         coupling = patterns @ adjoint(patterns) * (slopes.T @ diagonals)
-        # A turn rounds each pattern at the size of the largest along an axis.
+        # A rotation rounds each pattern at the size of the largest along an axis.
         terms = jnp.outer(jnp.sum(jnp.abs(coupling), 1), jnp.max(jnp.abs(patterns), 0))
         noise = rounding * terms + epsilon(point.dtype) * jnp.sum(jnp.abs(pulls), 0)
         free = without_noise(-jnp.sum(pulls, 0), _UNSEEN_ROUNDINGS * noise)

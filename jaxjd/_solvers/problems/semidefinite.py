@@ -1,4 +1,4 @@
-"""Positive semidefinite matrices, cut to a low rank and given a ridge as in JADOC."""
+"""Positive semidefinite matrices, truncated to a low rank and given a ridge as in JADOC."""
 
 import dataclasses
 from typing import Self
@@ -41,7 +41,7 @@ from jaxjd._solvers.problems.spectra import refined
 
 @dataclasses.dataclass(frozen=True)
 class Semidefinite(CongruenceKind):
-    """Matrices cut to `rank`. The notes of its findings are their spectra.
+    """Matrices truncated to `rank`. The notes of its findings are their spectra.
 
     A `slack` above zero is that of `Limits`.
     """
@@ -95,7 +95,7 @@ class Semidefinite(CongruenceKind):
         return self.matrix_set(problem, findings).transform(rows)
 
     def precise_search_set(self, rows: Array, search: Search) -> AnchoredSet | FactoredSet:
-        """Return the cut matrices in the frame of `rows`.
+        """Return the truncated matrices in the frame of `rows`.
 
         Factors round a component at its own size, which in single precision blurs close ones.
         There, what a matrix mostly keeps is taken from the matrix as given, less the dropped part.
@@ -128,7 +128,7 @@ class Semidefinite(CongruenceKind):
         return starts.factored_start(matrices)
 
     def _refined(self, search: Search) -> Findings:
-        """Return the findings, with each spectrum accurate at its cut."""
+        """Return the findings, with each spectrum accurate at its truncation."""
 
         def refine(matrix: Array, spectrum: Spectrum) -> Spectrum:
             vectors = spectrum.vectors if search.basis is None else search.basis @ spectrum.vectors
@@ -169,8 +169,8 @@ class Semidefinite(CongruenceKind):
 class RoughSemidefinite(Semidefinite):
     """The same, examined and searched in single precision alone.
 
-    That rounding is lost in the error of a deep cut and an early stop, as long as the ridge is
-    far above it.
+    That rounding is lost in the error of a deep truncation and an early stop, as long as the ridge
+    is far above it.
     """
 
     def in_full(self) -> Semidefinite:  # type: ignore[override]

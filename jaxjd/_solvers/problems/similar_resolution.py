@@ -24,7 +24,7 @@ def is_resolved(
 ) -> Array:
     """Return whether every row is within 2° of the solution, or within what a loose `tol` asks.
 
-    `frame` is the set in the frame of `rows`, whose inverse is `columns`. Row i is turned towards
+    `frame` is the set in the frame of `rows`, whose inverse is `columns`. Row i is rotated towards
     row j by the step that is still to take, and by `Σ w_k g_k* e_k / Σ w_k |g_k|²` for the gaps
     `g` between their eigenvalues and the rounding errors `e` of entry (i, j). Two rows whose
     eigenvalues are equal to rounding in every matrix span an eigenspace, where any basis will do.

@@ -29,7 +29,7 @@ _COMBINATIONS = 3
 _ERRORS_APART = 32
 #: Input in double precision has been through many roundings, and has digits to spare.
 _ROUNDINGS_IN_DOUBLE = 32
-#: The squared cosine of parallel rows is within this many roundings of 1.
+#: The squared cosine of parallel rows is within this many ulps of 1.
 _COSINE_ROUNDINGS = 8
 
 

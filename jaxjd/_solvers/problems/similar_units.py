@@ -19,7 +19,7 @@ from jaxjd._solvers.problems.sets import without_common_level
 from jaxjd._solvers.problems.similarity import without_trace
 
 #: Matrices within this factor are of like size, and count as the loss says. Inside a repeated
-#: eigenvalue of the largest, its relative noise δ then turns the solution by about (16 δ)².
+#: eigenvalue of the largest, its relative noise δ then rotates the solution by about (16 δ)².
 _LIKE_SIZED = 16
 #: The squared commutator of a matrix that is a third noise, relative to that of pure noise.
 _MOSTLY_NOISE = 0.1

@@ -128,7 +128,7 @@ class EntryCurvature(NamedTuple):
         angle instead, as far as rounding lets that be known.
         """
         resolvable = self.noise / default_tol(self.gaps.dtype) ** 2
-        # A pair that steps can turn freely settles on the rounded set, well below its noise.
+        # A pair that steps can rotate freely settles on the rounded set, well below its noise.
         resolvable *= jnp.where(self.gaps > floor_of_rounding(self.noise), _SETTLING**2, 1)
         by_angle = ANGLE_PER_TOL**2 * self.gaps / self.doubt()
         scale = jnp.minimum(jnp.maximum(by_angle, resolvable), 1)

@@ -1,6 +1,6 @@
-"""Spectra that are accurate where they are cut, however weak or close the eigenvalues there are.
+"""Spectra that are accurate at their truncation, however weak or close the eigenvalues there are.
 
-`eigh` errs by a rounding of the largest eigenvalue. In its basis the matrices are nearly diagonal,
+`eigh` errs by an ulp of the largest eigenvalue. In its basis the matrices are nearly diagonal,
 and plane rotations then finish the job, each on the scale of its own pair.
 """
 
@@ -64,7 +64,7 @@ def refined(
 
     `matrices` is the set in the basis of `spectrum`.
     """
-    # Without their level at the cut, the eigenvalues that are close to it are the smallest.
+    # Without their level at the truncation, the eigenvalues that are close to it are the smallest.
     levels = jnp.mean(matrices.anchors[:, cut - 1 : cut + 1], 1)
     lowered = matrices.shifted(-levels).stack()
     if of_squares:

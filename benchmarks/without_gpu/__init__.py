@@ -1,0 +1,1 @@
+"""Compiling for a GPU, and running its code, on a machine that has none."""

@@ -1,0 +1,103 @@
+"""L-BFGS whose first stage is one launch of the kernel.
+
+The kernel only proposes a start. JAX's precise stage goes on from there, and alone sets the status.
+"""
+
+import hashlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxjd._native import platforms
+from jaxjd._native.cuda import compiler, loader
+from jaxjd._native.cuda.kernel import ENTRY, Kernel
+from jaxjd._numerics import loops
+from jaxjd._solution import Status
+from jaxjd._solvers.contracts import Limits, MatrixSet, Method, Outcome
+from jaxjd._solvers.iterations import lbfgs
+from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
+from jaxjd._solvers.problems.kind import DenseKind
+
+_told: set[str] = set()
+
+
+def _warn_of_fallback(reason: OSError) -> None:
+    if str(reason) not in _told:
+        _told.add(str(reason))
+        message = f"jaxjd cannot use its CUDA kernel, and runs the JAX code instead: {reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _launch(kernel: Kernel, image: bytes, matrices: MatrixSet, limits: Limits) -> Outcome:
+    stack = matrices.stack()
+    results = jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype), jax.ShapeDtypeStruct((), "int32")
+    rows, num_steps = jax.ffi.ffi_call(loader.TARGET, results, vmap_method="broadcast_all")(
+        *loops.vary_together((stack, matrices.weights, limits.tol, limits.max_steps)),
+        image=image,
+        digest=hashlib.sha256(image).hexdigest(),
+        entry=ENTRY,
+        threads=np.int32(kernel.threads),
+        shared_bytes=np.int32(kernel.shared_bytes),
+    )
+    return Outcome(rows, num_steps, jnp.int32(Status.STALLED.value))
+
+
+class _Fused(NamedTuple):
+    """An `Iteration` that gives `card` every first stage that fits in its shared memory."""
+
+    card: loader.Card
+
+    def __call__(self, criterion: Any, matrices: MatrixSet, limits: Limits) -> Outcome:
+        if not criterion.rough:
+            return lbfgs.iterate(criterion, matrices, limits)
+        (count, size, _), is_complex = matrices.stack().shape, jnp.iscomplexobj(matrices.stack())
+        kernel = Kernel(count, size, is_complex, type(criterion) is LogDet, criterion.orthogonal)
+        if kernel.fits(self.card.shared_bytes):
+            try:
+                built = compiler.compile_kernel(kernel, self.card.capability, self.card.newest_cuda)
+                return _launch(kernel, built.image, matrices, limits)
+            except OSError as reason:
+                _warn_of_fallback(reason)
+        return lbfgs.iterate(criterion, matrices, limits)
+
+
+def _with_kernel(method: Method, device: Any) -> Method:
+    """Return the method with the kernel in it, if the user wants that and the kernel serves it."""
+    criterion = method.kind.criterion
+    served = type(criterion) is LogDet or (type(criterion) is LeastSquares and criterion.orthogonal)
+    dense = isinstance(method.kind, DenseKind) and method.iterate is lbfgs.iterate
+    if not (loader.is_wanted() and served and dense):
+        return method
+    try:
+        return method._replace(iterate=_Fused(loader.card_of(device)))
+    except OSError as reason:
+        _warn_of_fallback(reason)
+        return method
+
+
+def lower_solve(
+    portable: Callable[..., Any], context: Any, *operands: Any, method: Method, **choices: Any
+) -> Any:
+    """Lower the JAX code of the forward solve, with the kernel as its first stage."""
+    if (device := platforms.local_device(context)) is not None:
+        method = _with_kernel(method, device)
+    return portable(context, *operands, method=method, **choices)
+
+
+def describe(device: Any) -> str:
+    """Say whether a solve on this device would run the kernel, and if not, why not."""
+    if not loader.is_wanted():
+        return "off (JAXJD_ENGINE=cuda turns it on)"
+    try:
+        card = loader.card_of(device)
+        smallest = Kernel(2, 2, is_complex=False, logdet=True, orthogonal=False)
+        compiler.compile_kernel(smallest, card.capability, card.newest_cuda)
+    except OSError as reason:
+        return f"off ({reason})"
+    return (
+        f"on (compute capability {card.capability}, {card.shared_bytes // 1024} KB for a problem)"
+    )

@@ -1,0 +1,106 @@
+// The contract of a kind of input.
+#pragma once
+
+#include "linalg/eigenspace.h"
+#include "problems/outcome.h"
+#include "problems/sets.h"
+
+namespace jaxjd {
+
+// One checked problem, at a size near 1. The matrices of positive weight come first, and only they
+// have weights, whose sum is 1. The others are kept for their diagonals. Wide problems each weigh
+// other matrices, so there all K come first, with a stand-in wherever a weight is zero.
+template <class T>
+struct Problem {
+  Matrix<T> stack;
+  Scalars<T> weights;
+  Scalar<T> regularization = 0;
+  // The machine epsilon of the input, and its N, which stays when the problem is restricted.
+  double eps = 0;
+  Index channels = 0;
+
+  Index size() const { return stack.cols(); }
+  Index count() const { return static_cast<Index>(weights.size()); }
+  View<T> used() { return stack.band(0, count() * size()); }
+  ConstView<T> used() const { return stack.band(0, count() * size()); }
+
+  // The eigenvalue below which a matrix with unit diagonal counts as singular.
+  double singular_level() const { return std::max(static_cast<double>(channels + 4) * eps, 1e-12); }
+};
+
+inline Symmetry symmetry_of(const Method& method) {
+  return method.kind == KindCode::kSquare ? Symmetry::kNone : Symmetry::kHermitian;
+}
+
+// A search goes as far as it can in single precision, and on in double (iterations/stages.py).
+enum class Stage : std::uint8_t { kRough, kPrecise };
+
+// An empty `basis` stands for the whole space. T is a dtype of double precision.
+template <class T>
+class Kind {
+ public:
+  Kind(Team& team, const Method& method, Problem<T>& problem)
+      : team_(team), method_(method), problem_(problem) {}
+  Kind(const Kind&) = delete;
+  Kind& operator=(const Kind&) = delete;
+  Kind(Kind&&) = delete;
+  Kind& operator=(Kind&&) = delete;
+  virtual ~Kind() = default;
+
+  // Returns the orthonormal (N, M) basis of the leading subspace of the set.
+  virtual Matrix<T> subspace() const {
+    return leading_basis<T>(weighted_sum<T>(problem_.weights, problem_.used()),
+                            method_.n_components);
+  }
+
+  // Restricts the problem to `basis`, and returns whether the criterion is defined on it.
+  virtual Mask<T> examine(Input<T> basis) = 0;
+
+  virtual Matrix<T> default_start() const = 0;
+
+  // Gives a user's start the scale of the set.
+  virtual void adopt(View<T> /*start*/) const {}
+
+  // Whether the search has this stage. A small set gains less from the rough one than it costs.
+  virtual bool takes(Stage stage) const {
+    constexpr double kLeastRoughWork = 2e3;
+    return stage == Stage::kPrecise ||
+           static_cast<double>(entries() * problem_.size()) >= kLeastRoughWork;
+  }
+
+  virtual Limits<T> limits_of(Stage stage, Limits<T> limits) const {
+    // Single precision reaches no smaller error, and counts no further.
+    constexpr double kRoughTol = 2e-7, kMostRoughSteps = 1 << 24;
+    if (stage == Stage::kPrecise) return limits;
+    limits.tol = larger(limits.tol, kRoughTol);
+    limits.max_steps = smaller(limits.max_steps, kMostRoughSteps);
+    return limits;
+  }
+
+  // The set of `X* C_k X`, for each stage.
+  virtual std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const = 0;
+  virtual std::unique_ptr<Set<T>> precise_set(Input<T> columns) const = 0;
+
+  virtual bool has_no_solution() const { return false; }
+
+  // Writes the (K, M) diagonals and returns the loss, for filters of unit norm.
+  virtual Scalar<T> measure(Input<T> columns, View<T> diagonals) = 0;
+
+  // The power of the unit of the input that the loss carries.
+  virtual int loss_degree() const { return 0; }
+
+ protected:
+  // The number of entries of those sets.
+  virtual Index entries() const = 0;
+
+  void restrict_to(Input<T> basis) {
+    if (basis.rows > 0)
+      problem_.stack = congruence<T>(team_, problem_.stack, basis, symmetry_of(method_));
+  }
+
+  Team& team_;
+  const Method& method_;
+  Problem<T>& problem_;
+};
+
+}  // namespace jaxjd

@@ -1,0 +1,122 @@
+"""The fit of a blind method: whiten, build a set of matrices, and diagonalize it."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import (
+    call_solver,
+    constant_scale,
+    for_each,
+    may_hold,
+    namespace,
+    on_host,
+    reciprocal,
+    stop_gradient,
+)
+from jaxjd._recordings.contrasts import Contrast
+from jaxjd._recordings.recording import Recording
+from jaxjd._recordings.signals import Signals
+from jaxjd._recordings.whitening import (
+    MAPS_AXES,
+    Maps,
+    Reduction,
+    report_channels,
+    whiten_recording,
+)
+from jaxjd._solution import ConvergenceWarning, Solution
+from jaxjd._solvers.api import diagonalize
+
+#: Up to this many components, a solve to the solver's own default takes about a second at most.
+_MOST_CHEAP_COMPONENTS = 64
+#: Sources that the data tell apart need fewer steps than this. Until then a small error may mean
+#: only that the solve is passing a saddle.
+_EXACT_STEPS = 100
+#: The solver divides `tol` by a tenth of its steps, so a long solve ends at a few percent.
+_SHARE_OF_SAMPLING_ERROR = 0.5
+
+
+class Fit(NamedTuple):
+    """The filters and patterns of a blind method, with its whitening and the solution after it."""
+
+    unmixing: AnyArray
+    mixing: AnyArray
+    maps: Maps
+    solution: Solution
+
+
+def _loadings(mixing: AnyArray, dewhitener: AnyArray) -> AnyArray:
+    """Return patterns (N, M) in standard deviations of each channel, as constants."""
+    mixing, dewhitener = stop_gradient((mixing, dewhitener))
+    units = constant_scale(dewhitener, -1)
+    return mixing / units * reciprocal((abs(dewhitener / units) ** 2).sum(-1, keepdims=True) ** 0.5)
+
+
+def arrange(
+    maps: Maps, rows: AnyArray, columns: AnyArray, order: AnyArray = None
+) -> tuple[AnyArray, AnyArray]:
+    """Return the unmixing and the mixing for filters and patterns of the whitened signals.
+
+    The components are put in `order`, by default that of the variance that they explain.
+    """
+    xp = namespace(rows)
+    mixing = maps.dewhitener @ columns
+    strengths = abs(_loadings(mixing, maps.dewhitener))
+    if order is None:
+        order = xp.argsort(-(strengths**2).sum(0), stable=True)
+    strongest = xp.take_along_axis(mixing, strengths.argmax(0)[None], 0)
+    strongest = strongest / constant_scale(strongest, 0)
+    phases = strongest * reciprocal(abs(strongest))
+    return (phases.T * rows @ maps.whitener)[order], (mixing * phases.conj())[:, order]
+
+
+def _prepare(choices: tuple[Contrast, Reduction], recording: Recording) -> tuple[Any, ...]:
+    """Return the whitening, the matrices to diagonalize, and the number of samples."""
+    contrast, reduction = choices
+    maps = whiten_recording(reduction, recording)
+    matrices, turn = contrast.matrices(recording.through(maps.whitener))
+    if turn is not None:
+        maps = maps._replace(
+            whitener=turn @ maps.whitener, dewhitener=maps.dewhitener @ turn.conj().T
+        )
+    return maps, matrices, recording.count
+
+
+def solve_set(contrast: Contrast, matrices: AnyArray, n_samples: int, **limits: Any) -> Solution:
+    """Diagonalize the set of a recording. A large, slow solve stops below its sampling error.
+
+    From there on its steps only rotate components of noise, which no data tell apart.
+    """
+    solve = functools.partial(call_solver, diagonalize, matrices, **contrast.solver)
+    given = limits.get("tol") is not None or limits.get("max_steps") is not None
+    if given or matrices.shape[-1] <= _MOST_CHEAP_COMPONENTS:
+        return solve(**limits)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        early = solve(n_starts=limits.get("n_starts", 1), max_steps=_EXACT_STEPS)
+    progress, tol = limits.get("progress", False), _SHARE_OF_SAMPLING_ERROR / n_samples**0.5
+    if not (progress or may_hold(early.status.any())):
+        return early
+    late = solve(init=early.diagonalizer, tol=tol, progress=progress)
+    return dataclasses.replace(late, num_steps=early.num_steps + late.num_steps)
+
+
+def _arrange(_: None, arguments: tuple[Maps, AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+    return arrange(*arguments)
+
+
+def fit(
+    name: str, data: Signals | Recording, contrast: Contrast, reduction: Reduction, **limits: Any
+) -> Fit:
+    """Separate the data that the user knows by this `name`. The `limits` are the solver's."""
+    maps, matrices, counts = data.each(_prepare, (contrast, reduction))
+    report_channels(name, maps, data.shape, "n_components")
+    # Only the host knows of gaps, whose rows are no samples.
+    n_samples = int(np.max(counts)) if on_host(counts) else data.shape[0]
+    solution = solve_set(contrast, matrices, n_samples, **limits)
+    arguments = maps, solution.diagonalizer, solution.mixing
+    unmixing, mixing = for_each(_arrange, None, arguments, (MAPS_AXES, 2, 2))
+    return Fit(unmixing, mixing, maps, solution)
