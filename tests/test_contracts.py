@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 from scipy.optimize import minimize
@@ -21,11 +20,12 @@ from jaxjd import Status
 from jaxjd._numerics.eigenspace import Spectrum
 from jaxjd._solvers import contracts
 from jaxjd._solvers.call import read_matrices, run
-from jaxjd._solvers.contracts import Evaluation, Findings, Method, Outcome
+from jaxjd._solvers.contracts import Evaluation, Findings, Iteration, Method, Reading, Start
+from jaxjd._solvers.driver.iterate import iterate
 from jaxjd._solvers.iterations import lbfgs
 from jaxjd._solvers.problems.criteria import LogDet
 from jaxjd._solvers.problems.definite import Definite
-from jaxjd._solvers.problems.derivative import linearized_gradient, track_solution
+from jaxjd._solvers.problems.derivative import linearize_criterion, linearized_gradient
 from jaxjd._solvers.problems.square import Symmetric
 from tests.sets import noisy_set
 
@@ -86,25 +86,21 @@ class Quartic:
         return linearized_gradient(self, rows, matrices)
 
 
-def newton_steps(criterion, matrices, limits):
-    """An `Iteration`."""
+class Point(NamedTuple):
+    rows: jax.Array
+    step: jax.Array
 
-    def error_at(rows):
-        _, gradient, curvature = criterion.evaluate(rows, matrices)
-        return curvature.error(gradient)
 
-    def step(state):
-        _, gradient, curvature = criterion.evaluate(state[0], matrices)
-        direction = -curvature.solve(gradient, curvature.floor(gradient))
-        return criterion.move(direction / (1 + curvature.length(direction)), state[0]), state[1] + 1
+def start_newton(criterion, matrices):
+    return Start(matrices, Point(matrices.origin(), jnp.zeros_like(matrices.origin())))
 
-    taken = jnp.int32(0) if limits.steps_taken is None else limits.steps_taken
-    rows, num_steps = lax.while_loop(
-        lambda state: (error_at(state[0]) > limits.tol) & (state[1] < limits.max_steps),
-        step,
-        (matrices.origin(), taken),
-    )
-    return Outcome(rows, num_steps, jnp.int32(error_at(rows) > limits.tol))
+
+def newton_step(criterion, matrices, point, target):
+    rows = criterion.move(point.step, point.rows)
+    value, gradient, curvature = criterion.evaluate(rows, matrices)
+    direction = -curvature.solve(gradient, curvature.floor(gradient))
+    step = direction / (1 + curvature.length(direction))
+    return Point(rows, step), Reading(value, curvature.error(gradient), newton=True)
 
 
 class PlainSet(NamedTuple):
@@ -137,18 +133,19 @@ class PositiveTrace:
     def examine(self, problem, basis):
         return Findings(jnp.trace(problem.matrices, 0, 1, 2) > 0)
 
-    def search(self, iterate, search):
+    def search(self, iteration, search):
         problem = search.problem.restrict(search.basis)
         axes = jnp.linalg.eigh(self.subspace_matrix(problem))[1].T
         start = search.turned(axes if search.init is None else search.init)
         matrices = PlainSet(start @ problem.matrices @ start.T, problem.weights)
-        outcome = iterate(self.criterion, matrices, search.limits)
+        outcome = iterate(iteration, self.criterion, matrices, search.limits)
         return outcome._replace(rows=outcome.rows @ start)
 
-    def track(self, rows, problem, findings, solved, tol):
-        matrices = PlainSet(rows @ problem.matrices @ rows.T, problem.weights)
-        origin = jnp.where(solved, matrices.origin(), jnp.nan)
-        return track_solution(self.criterion, origin, matrices, tol) @ rows
+    def linearize(self, solved, change):
+        def set_of(problem):
+            return PlainSet(solved.rows @ problem.matrices @ solved.rows.T, problem.weights)
+
+        return linearize_criterion(self.criterion, set_of, solved, change)
 
     def measure(self, rows, problem, findings):
         stack = rows @ problem.matrices @ rows.T
@@ -163,9 +160,11 @@ class PositiveTrace:
         )
 
 
-def solver(kind, iterate, matrices, n_components=None, n_starts=1, tol=None):
+def solver(kind, iteration, matrices, n_components=None, n_starts=1, tol=None):
     stack, size = read_matrices(matrices, n_components)
-    return run(Method(kind, iterate, size), stack, "sorted", n_starts, False, None, None, tol, None)
+    return run(
+        Method(kind, iteration, size), stack, "sorted", n_starts, False, None, None, tol, None
+    )
 
 
 def public_members(owner):
@@ -198,7 +197,7 @@ def quartic_loss(rows):
 @kinds
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_a_new_loss_is_minimized_and_reported(kind, dtype):
-    solution = solver(kind, lbfgs.iterate, MATRICES.astype(dtype))
+    solution = solver(kind, lbfgs.ITERATION, MATRICES.astype(dtype))
     rows = np.asarray(solution.diagonalizer, float)
     best = minimize(
         lambda step: np.log(quartic_loss(expm(step.reshape(4, 4) - step.reshape(4, 4).T) @ rows)),
@@ -211,7 +210,7 @@ def test_a_new_loss_is_minimized_and_reported(kind, dtype):
 @kinds
 def test_a_new_loss_has_its_derivative(kind):
     def measure(matrices):
-        solution = solver(kind, lbfgs.iterate, matrices, tol=1e-12)
+        solution = solver(kind, lbfgs.ITERATION, matrices, tol=1e-12)
         return solution.diagonalizer[0, 1] + solution.loss
 
     change, step = noisy_set(1, 5, 4), 1e-5
@@ -220,7 +219,7 @@ def test_a_new_loss_has_its_derivative(kind):
 
 
 def test_a_new_kind_takes_batches_starts_and_components_and_names_bad_input():
-    solve = functools.partial(solver, PositiveTrace(), lbfgs.iterate, n_components=3, n_starts=2)
+    solve = functools.partial(solver, PositiveTrace(), lbfgs.ITERATION, n_components=3, n_starts=2)
     batch = np.array([MATRICES, MATRICES * np.array([1, 1, -1, 1, 1])[:, None, None]])
     solution = jax.jit(solve)(batch)
     assert solution.status.tolist() == [Status.CONVERGED, Status.NOT_DEFINITE]
@@ -232,6 +231,8 @@ def test_a_new_kind_takes_batches_starts_and_components_and_names_bad_input():
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_a_new_iteration_reaches_the_same_solution(dtype):
     matrices = noisy_set(0, 20, 6, noise=0.02).astype(dtype)
-    found = solver(Definite(LogDet(orthogonal=False)), newton_steps, matrices)
+    found = solver(
+        Definite(LogDet(orthogonal=False)), Iteration(start_newton, newton_step), matrices
+    )
     assert found.converged
     assert_allclose(found.diagonalizer, jaxjd.diagonalize(matrices).diagonalizer, atol=1e-4)

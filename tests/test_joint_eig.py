@@ -16,7 +16,7 @@ from scipy.optimize import linear_sum_assignment, minimize
 import jaxjd
 from benchmarks.joint_eig import by_combination, commuting, eigenvalue_error
 from jaxjd import Status
-from jaxjd._numerics.eigenvectors import left_eigenvectors, portable_left_eigenvectors
+from jaxjd._solvers.joint_eig.eigenvectors import left_eigenvectors, portable_left_eigenvectors
 from jaxjd._solvers.problems import similar_start
 from tests.parallel.test_cuda import assert_lowers
 from tests.paths import traced_anew

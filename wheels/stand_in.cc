@@ -118,14 +118,35 @@ bool call(XLA_FFI_Handler* solve, const char* iteration, std::vector<Array>& in,
   constexpr auto kScalar = XLA_FFI_AttrType_SCALAR, kString = XLA_FFI_AttrType_STRING;
   bool no = false;
   std::int64_t size = in[0].shape.back();
-  double zero = 0;
-  XLA_FFI_Scalar off{XLA_FFI_DataType_PRED, &no}, all{XLA_FFI_DataType_S64, &size},
-      slack{XLA_FFI_DataType_F64, &zero};
+  XLA_FFI_Scalar off{XLA_FFI_DataType_PRED, &no}, all{XLA_FFI_DataType_S64, &size};
   XLA_FFI_ByteSpan kind{"definite", 8}, criterion{"logdet", 6},
       steps{iteration, std::strlen(iteration)};
   Attributes flags(
       {{"init", {kScalar, &off}}, {"turn", {kScalar, &off}}, {"ticket", {kScalar, &off}}});
-  XLA_FFI_Attrs present = flags.view();
+  // The names are those of `StoppingRule`. Any sound values serve here.
+  std::map<std::string, double> thresholds{{"brisk_steps", 10},
+                                           {"finest_target", 1e-7},
+                                           {"quadratic_gain", 0.02},
+                                           {"least_gain", 0.9},
+                                           {"patience", 30},
+                                           {"downhill_patience", 8},
+                                           {"descends", 1},
+                                           {"single_resolution", 4e-5},
+                                           {"double_resolution", 2e-6},
+                                           {"rough_tol", 2e-7},
+                                           {"rough_patience", 8},
+                                           {"most_rough_steps", 500},
+                                           {"least_steps", 0},
+                                           {"early_steps", 0},
+                                           {"early_tol", 0},
+                                           {"slack", 0},
+                                           {"cheap_work", 0}};
+  std::map<std::string, XLA_FFI_Scalar> scalars;
+  Attributes::Named named;
+  for (auto& [name, value] : thresholds)
+    named[name] = {kScalar, &(scalars[name] = {XLA_FFI_DataType_F64, &value})};
+  Attributes record(named);
+  XLA_FFI_Attrs present = flags.view(), rule = record.view();
   Attributes choices({{"kind", {kString, &kind}},
                       {"criterion", {kString, &criterion}},
                       {"iteration", {kString, &steps}},
@@ -135,7 +156,7 @@ bool call(XLA_FFI_Handler* solve, const char* iteration, std::vector<Array>& in,
                       {"n_components", {kScalar, &all}},
                       {"rank", {kScalar, &all}},
                       {"present", {XLA_FFI_AttrType_DICTIONARY, &present}},
-                      {"slack", {kScalar, &slack}}});
+                      {"rule", {XLA_FFI_AttrType_DICTIONARY, &rule}}});
   std::vector<void*> operands = buffers_of(in), results = buffers_of(out);
   std::vector<XLA_FFI_ArgType> in_types(in.size(), XLA_FFI_ArgType_BUFFER);
   std::vector<XLA_FFI_RetType> out_types(out.size(), XLA_FFI_RetType_BUFFER);

@@ -9,11 +9,14 @@ import numpy as np
 from jaxjd._native import loader
 from jaxjd._solvers.contracts import Method
 from jaxjd._solvers.iterations import jacobi, lbfgs, pham, wedge
-from jaxjd._solvers.pipeline.tangents import Changes, Tangents
+from jaxjd._solvers.pipeline.setting import Given
+from jaxjd._solvers.pipeline.tangents import Tangents
 from jaxjd._solvers.problems.criteria import LeastSquares, LogDet, LogDetOfOne
 from jaxjd._solvers.problems.definite import Definite
+from jaxjd._solvers.problems.kind import DenseKind
 from jaxjd._solvers.problems.semidefinite import RoughSemidefinite, Semidefinite
 from jaxjd._solvers.problems.square import Square, Symmetric
+from jaxjd._solvers.stopping_rule import StoppingRule
 
 #: What the engine has, by the names that `src/ffi/handler.cc` knows.
 _KINDS: dict[Any, str] = {
@@ -29,25 +32,28 @@ _CRITERIA: dict[Any, str] = {
     LogDetOfOne: "least_squares",
 }
 _ITERATIONS: dict[Any, str] = {
-    lbfgs.iterate: "lbfgs",
-    wedge.iterate: "wedge",
-    wedge.ffdiag: "ffdiag",
-    wedge.uwedge: "uwedge",
-    pham.iterate: "pham",
-    jacobi.iterate: "jacobi",
+    lbfgs.ITERATION.step: "lbfgs",
+    wedge.ITERATION.step: "wedge",
+    wedge.FFDIAG.step: "ffdiag",
+    wedge.UWEDGE.step: "uwedge",
+    pham.ITERATION.step: "pham",
+    jacobi.ITERATION.step: "jacobi",
 }
 
 
 def serves(method: Method) -> bool:
     """Return whether the engine has this method, and is there."""
-    kind = method.kind
-    if not (
-        type(kind) in _KINDS and type(kind.criterion) in _CRITERIA and method.iterate in _ITERATIONS
-    ):
+    kind, step = method.kind, method.iteration.step
+    if not (type(kind) in _KINDS and type(kind.criterion) in _CRITERIA and step in _ITERATIONS):
         return False
     if not (engine := loader.load()).loaded:
         loader.warn_of_fallback(engine.detail)
     return engine.loaded
+
+
+def rule_attribute(rule: StoppingRule) -> dict[str, np.float64]:
+    """Return a stopping rule as the engine reads it."""
+    return {name: np.float64(threshold) for name, threshold in rule._asdict().items()}
 
 
 def _call(
@@ -60,14 +66,14 @@ def _call(
         *operands,
         kind=_KINDS[type(kind)],
         criterion=_CRITERIA[type(kind.criterion)],
-        iteration=_ITERATIONS[method.iterate],
+        iteration=_ITERATIONS[method.iteration.step],
         orthogonal=kind.criterion.orthogonal,
         follows_init=method.follows_init,
         backward=backward,
         n_components=np.int64(method.n_components),
         rank=np.int64(getattr(kind, "rank", method.n_components)),
         present=present,
-        slack=np.float64(getattr(kind, "slack", 0)),
+        rule=rule_attribute(method.iteration.rule),
     )
 
 
@@ -81,10 +87,16 @@ def lower_solve(portable: Callable[..., Any], context: Any, *operands: Any, **ch
 
 
 def lower_tangents(portable: Callable[..., Any], context: Any, *operands: Any, choice: Any) -> Any:
-    """Lower the derivative of a solve. The engine has only its transpose, which `grad` uses."""
-    if not (choice.on_engine and choice.transposed):
+    """Lower the derivative of a solve.
+
+    The engine has only its transpose, which `grad` uses, and only for all N components of whole
+    matrices.
+    """
+    size = choice.split(context.avals_in)[0].matrices.shape[-1]
+    whole = isinstance(choice.method.kind, DenseKind) and choice.method.n_components == size
+    if not (choice.on_engine and choice.transposed and whole) or "regularization" in choice.changed:
         return portable(context, *operands, choice=choice)
     present = {"init": choice.split(operands)[0].init is not None}
-    for name in Tangents._fields + Changes._fields:
+    for name in Tangents._fields + Given._fields:
         present[f"of_{name}"] = name in choice.fields + choice.changed
     return _call(context, operands, choice.method, present, backward=True)

@@ -1,8 +1,5 @@
 """The fit of a blind method: whiten, build a set of matrices, and diagonalize it."""
 
-import dataclasses
-import functools
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +9,6 @@ from jaxjd._arrays import (
     call_solver,
     constant_scale,
     for_each,
-    may_hold,
     namespace,
     on_host,
     reciprocal,
@@ -28,8 +24,10 @@ from jaxjd._recordings.whitening import (
     report_channels,
     whiten_recording,
 )
-from jaxjd._solution import ConvergenceWarning, Solution
-from jaxjd._solvers.api import diagonalize
+from jaxjd._solution import Solution
+from jaxjd._solvers.api import default_method, diagonalize
+from jaxjd._solvers.call import read_matrices, run
+from jaxjd._solvers.stopping_rule import default_tol
 
 #: Up to this many components, a solve to the solver's own default takes about a second at most.
 _MOST_CHEAP_COMPONENTS = 64
@@ -91,17 +89,19 @@ def solve_set(contrast: Contrast, matrices: AnyArray, n_samples: int, **limits: 
 
     From there on its steps only rotate components of noise, which no data tell apart.
     """
-    solve = functools.partial(call_solver, diagonalize, matrices, **contrast.solver)
     given = limits.get("tol") is not None or limits.get("max_steps") is not None
     if given or matrices.shape[-1] <= _MOST_CHEAP_COMPONENTS:
-        return solve(**limits)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        early = solve(n_starts=limits.get("n_starts", 1), max_steps=_EXACT_STEPS)
-    progress, tol = limits.get("progress", False), _SHARE_OF_SAMPLING_ERROR / n_samples**0.5
-    if not (progress or may_hold(early.status.any())):
-        return early
-    late = solve(init=early.diagonalizer, tol=tol, progress=progress)
-    return dataclasses.replace(late, num_steps=early.num_steps + late.num_steps)
+        return call_solver(diagonalize, matrices, **contrast.solver, **limits)
+
+    def solve(matrices: AnyArray) -> Solution:
+        stack, size = read_matrices(matrices, None)
+        method, exact = default_method(stack, size, **contrast.solver), default_tol(stack.dtype)
+        iteration = method.iteration.stopping(early_steps=_EXACT_STEPS, early_tol=exact)
+        choices = "sorted", limits.get("n_starts", 1), limits.get("progress", False)
+        tol = _SHARE_OF_SAMPLING_ERROR / n_samples**0.5
+        return run(method._replace(iteration=iteration), stack, *choices, None, None, tol, None)  # type: ignore[arg-type]
+
+    return call_solver(solve, matrices)
 
 
 def _arrange(_: None, arguments: tuple[Maps, AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:

@@ -21,24 +21,27 @@ from jaxjd._solvers.problems.fitted import Fitted
 from jaxjd._solvers.problems.pattern_fit import PatternFit
 from jaxjd._solvers.problems.semidefinite import PaperSemidefinite, RoughSemidefinite, Semidefinite
 from jaxjd._solvers.problems.square import Square, Symmetric
+from jaxjd._solvers.stopping_rule import default_tol
 
 #: The kind of input and the fastest iteration, for each `criterion` and value of `orthogonal`.
 _PROBLEMS: dict[tuple[str, bool], tuple[Definite | Square, Iteration]] = {
-    ("logdet", False): (Definite(LogDet(orthogonal=False)), lbfgs.iterate),
-    ("logdet", True): (Definite(LogDet(orthogonal=True)), lbfgs.iterate),
-    ("least_squares", False): (Square(LeastSquares(orthogonal=False)), wedge.iterate),
-    ("least_squares", True): (Square(LeastSquares(orthogonal=True)), lbfgs.iterate),
+    ("logdet", False): (Definite(LogDet(orthogonal=False)), lbfgs.ITERATION),
+    ("logdet", True): (Definite(LogDet(orthogonal=True)), lbfgs.ITERATION),
+    ("least_squares", False): (Square(LeastSquares(orthogonal=False)), wedge.ITERATION),
+    ("least_squares", True): (Square(LeastSquares(orthogonal=True)), lbfgs.ITERATION),
 }
 _SYMMETRIC = Symmetric(LeastSquares(orthogonal=False))
 #: Up to this size real rotations beat L-BFGS, and for N = 2 they find the global optimum.
 _LARGEST_JACOBI_SIZE = 4
-_JADOC_SLACK = 0.005
+#: The truncation of a large problem changes the loss by far more than this slack.
+_UNTIL_SLACK = lbfgs.ITERATION.stopping(slack=0.005)
+_UNTIL_SLACK_IN_SINGLE = _UNTIL_SLACK.stopping(rough_tol=default_tol(np.float32))
 #: Up to this size JADOC's cheap steps may reach `tol`, so it keeps the input's precision.
 _LARGEST_CHEAP_SIZE = 64
 _PAPER_TOL, _PAPER_MAX_STEPS = 1e-4, 100
 
 
-def _method(kind: Definite | Square, iterate: Iteration, stack: AnyArray, size: int) -> Method:
+def _method(kind: Definite | Square, iteration: Iteration, stack: AnyArray, size: int) -> Method:
     """Return the method, except that one matrix alone is given its eigenvectors.
 
     Every criterion is zero there, and the non-orthogonal ones have no other way to choose.
@@ -47,8 +50,20 @@ def _method(kind: Definite | Square, iterate: Iteration, stack: AnyArray, size: 
     if stack.shape[-3] == 1 and not kind.criterion.orthogonal and hermitian:
         criterion = LogDetOfOne if isinstance(kind, Definite) else LeastSquares
         kind = dataclasses.replace(kind, criterion=criterion(orthogonal=True))
-        iterate = jacobi_sweeps.iterate
-    return Method(kind, iterate, size)
+        iteration = jacobi_sweeps.ITERATION
+    return Method(kind, iteration, size)
+
+
+def default_method(
+    stack: AnyArray, size: int, criterion: str = "logdet", orthogonal: bool = False
+) -> Method:
+    """Return the method by which `diagonalize` finds `size` components."""
+    checks.require_choice("criterion", criterion, "logdet", "least_squares")
+    kind, iteration = _PROBLEMS[criterion, bool(orthogonal)]
+    tiny = size <= _LARGEST_JACOBI_SIZE and stack.dtype.kind != "c"
+    if tiny and orthogonal and criterion == "least_squares":
+        iteration = jacobi_sweeps.ITERATION
+    return _method(kind, iteration, stack, size)
 
 
 def diagonalize(
@@ -139,22 +154,8 @@ def diagonalize(
     [[1.0, 3.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
-    checks.require_choice("criterion", criterion, "logdet", "least_squares")
-    kind, iterate = _PROBLEMS[criterion, bool(orthogonal)]
-    tiny = size <= _LARGEST_JACOBI_SIZE and stack.dtype.kind != "c"
-    if tiny and orthogonal and criterion == "least_squares":
-        iterate = jacobi_sweeps.iterate
-    return run(
-        _method(kind, iterate, stack, size),
-        stack,
-        order,
-        n_starts,
-        progress,
-        weights,
-        init,
-        tol,
-        max_steps,
-    )
+    method = default_method(stack, size, criterion, orthogonal)
+    return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
 def pham(
@@ -213,7 +214,7 @@ def pham(
     [[1.0, 3.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
-    method = _method(Definite(LogDet(orthogonal=False)), pham_sweeps.iterate, stack, size)
+    method = _method(Definite(LogDet(orthogonal=False)), pham_sweeps.ITERATION, stack, size)
     return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
@@ -275,7 +276,7 @@ def jacobi(
     [[-1.0, 1.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
-    method = Method(Square(LeastSquares(orthogonal=True)), jacobi_sweeps.iterate, size)
+    method = Method(Square(LeastSquares(orthogonal=True)), jacobi_sweeps.ITERATION, size)
     return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
@@ -336,7 +337,7 @@ def ffdiag(
     [[-1.0, 1.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
-    method = _method(_SYMMETRIC, wedge.ffdiag, stack, size)
+    method = _method(_SYMMETRIC, wedge.FFDIAG, stack, size)
     return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
@@ -399,7 +400,7 @@ def uwedge(
     [[-1.0, 1.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
-    method = _method(_SYMMETRIC, wedge.uwedge, stack, size)
+    method = _method(_SYMMETRIC, wedge.UWEDGE, stack, size)
     return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
@@ -464,9 +465,11 @@ def acdc(
     [[-1.0, 1.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
-    method = Method(Fitted(PatternFit()), lbfgs.iterate if accelerate else acdc_paper.iterate, size)
+    method = Method(
+        Fitted(PatternFit()), lbfgs.ITERATION if accelerate else acdc_paper.ITERATION, size
+    )
     if stack.shape[-3] == 1 and size == stack.shape[-1]:
-        method = Method(Symmetric(LeastSquares(orthogonal=True)), jacobi_sweeps.iterate, size)
+        method = Method(Symmetric(LeastSquares(orthogonal=True)), jacobi_sweeps.ITERATION, size)
     return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
@@ -550,14 +553,15 @@ def jadoc(
         rank = math.ceil(size / stack.shape[-3])
     rank, logdet = arrays.as_count("rank", rank, most=size), LogDet(orthogonal=True)
     if not accelerate:
-        method = Method(PaperSemidefinite(logdet, rank), jadoc_paper.iterate, size)
+        method = Method(PaperSemidefinite(logdet, rank), jadoc_paper.ITERATION, size)
         tol = _PAPER_TOL if tol is None else tol
         max_steps = _PAPER_MAX_STEPS if max_steps is None else max_steps
     elif tol is None:
-        kind = RoughSemidefinite if _may_be_rough(size, rank, regularization) else Semidefinite
-        method = Method(kind(logdet, rank, _JADOC_SLACK), lbfgs.iterate, size)
+        method = Method(Semidefinite(logdet, rank), _UNTIL_SLACK, size)
+        if _may_be_rough(size, rank, regularization):
+            method = Method(RoughSemidefinite(logdet, rank), _UNTIL_SLACK_IN_SINGLE, size)
     else:
-        method = Method(Semidefinite(logdet, rank), lbfgs.iterate, size)
+        method = Method(Semidefinite(logdet, rank), lbfgs.ITERATION, size)
     return run(
         method, stack, order, n_starts, progress, weights, init, tol, max_steps, regularization
     )

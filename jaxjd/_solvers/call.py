@@ -19,8 +19,8 @@ from jaxjd._parallel.sharding import across_devices, sharding_of
 from jaxjd._solution import Solution
 from jaxjd._solvers import layer
 from jaxjd._solvers.contracts import Inputs, Method
-from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.pipeline import messages
+from jaxjd._solvers.stopping_rule import default_tol
 from jaxjd._solvers.watching import call_watched
 
 Matrices = ArrayLike | Sequence[ArrayLike]

@@ -1,8 +1,8 @@
 """The three parts that a solver is made of, and the records that they exchange.
 
 An `InputKind` knows a class of matrices: which of them are valid, where to start, and what the
-user is told. It owns a `Criterion`, which says what a solution is. An `Iteration` drives that
-criterion to a stationary point. The pipeline joins them, and knows nothing else about them.
+user is told. It owns a `Criterion`, which says what a solution is. An `Iteration` supplies the
+steps towards one. The pipeline joins them, and knows nothing else about them.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jaxjd._numerics.compensated import careful_congruence
 from jaxjd._numerics.eigenspace import Spectrum
 from jaxjd._numerics.linalg import adjoint
 from jaxjd._parallel.devices import Device
+from jaxjd._solvers.stopping_rule import StoppingRule
 
 #: A pytree of weighted matrices, in a form on which a criterion and its kind of input agree. An
 #: iteration needs `origin()` of it, the point that stands for no change. For a rough criterion it
@@ -24,7 +25,7 @@ MatrixSet = Any
 
 
 class Limits(NamedTuple):
-    """When an iteration stops.
+    """The arrays that say when an iteration stops.
 
     Attributes
     ----------
@@ -32,9 +33,8 @@ class Limits(NamedTuple):
         The user's.
     steps_taken
         The steps of earlier stages, from which the iteration counts on.
-    slack
-        If given, a costly problem also stops once the decrease that the curvature still
-        predicts is below this share of the loss.
+    zero_of_loss
+        The value of the objective at a loss of zero, if the stopping rule has a slack.
     ticket
         If given, the steps are noted on the host under this number, and the host may end them.
     device
@@ -44,7 +44,7 @@ class Limits(NamedTuple):
     tol: Array
     max_steps: Array
     steps_taken: Array | None = None
-    slack: Array | None = None
+    zero_of_loss: Array | None = None
     ticket: Array | None = None
     device: Device | None = None
 
@@ -128,14 +128,58 @@ class CongruenceCriterion(Criterion, Protocol):
         """Return the loss that the user sees, of the (K, M, M) matrices that unit rows give."""
 
 
-class Iteration(Protocol):
-    """An algorithm. It must be hashable, bounded by the limits, and safe under `vmap`.
+class Reading(NamedTuple):
+    """What the stopping rule is told of a point: the objective, and the error that `tol` bounds.
 
-    It counts its steps on from any `limits.steps_taken`.
+    The step there was `downhill` if its slopes say so, although it may be too small to change the
+    objective. It was a plain `newton` step if it used no memory of earlier ones.
     """
 
-    def __call__(self, criterion: Any, matrices: MatrixSet, limits: Limits, /) -> Outcome:
-        """Move from `matrices.origin()` to where the `Criterion` is stationary."""
+    value: Array
+    error: Array
+    downhill: Array | bool = False
+    newton: bool = False
+
+
+class Start(NamedTuple):
+    """The `constants` of a run and its first `state`, as pytrees. A state has the field `rows`.
+
+    Without a `reading`, the first step must only evaluate the start, and is not counted. That keeps
+    a second copy of the criterion out of the program.
+    """
+
+    constants: Any
+    state: Any
+    reading: Reading | None = None
+
+
+class Iteration(NamedTuple):
+    """An algorithm, which `driver.iterate` runs.
+
+    Attributes
+    ----------
+    start
+        `start(criterion, matrices)` begins at `matrices.origin()`.
+    step
+        `step(criterion, constants, state, target)` returns the next state and its reading. An
+        error of at most `target` meets `tol`. It must close over no arrays.
+    rule
+        When to stop.
+    in_place
+        Whether each step transforms the set itself, and so rounds it.
+    kernel
+        `kernel(criterion, matrices, limits)` runs a whole rough stage natively, or returns None.
+    """
+
+    start: Callable[[Any, MatrixSet], Start]
+    step: Callable[[Any, Any, Any, Array], tuple[Any, Reading]]
+    rule: StoppingRule = StoppingRule()
+    in_place: bool = False
+    kernel: Callable[[Any, MatrixSet, Limits], Outcome | None] | None = None
+
+    def stopping(self, **thresholds: float) -> "Iteration":
+        """Return the iteration with other thresholds in its rule."""
+        return self._replace(rule=self.rule._replace(**thresholds))  # type: ignore[arg-type]
 
 
 class Problem(NamedTuple):
@@ -188,6 +232,38 @@ class Search(NamedTuple):
         return rows if self.turn is None else self.turn @ rows
 
 
+class Solved(NamedTuple):
+    """A problem with its unit-norm filters `rows` (M, N) and their patterns `columns` (N, M)."""
+
+    problem: Problem
+    findings: Findings
+    rows: Array
+    columns: Array
+
+
+class Linearization(NamedTuple):
+    """The condition that a solution is stationary, to first order in a step and in the problem.
+
+    Attributes
+    ----------
+    hessian, curvature
+        As a `Criterion` gives them.
+    drift
+        The change of the gradient that the change of the problem causes.
+    motion
+        Maps a step to the changes of the rows and of the columns. It need not keep their norms.
+    measure
+        A shortcut, if the kind has one. It maps a relative step that keeps the norms of the rows
+        to the changes of what `InputKind.measure` returns.
+    """
+
+    hessian: Any
+    curvature: Any
+    drift: Array
+    motion: Callable[[Array], tuple[Array, Array]]
+    measure: Callable[[Array], tuple[Array, Array]] | None = None
+
+
 class RefusedProblem(NamedTuple):
     """A problem that a message is about, in NumPy's double precision.
 
@@ -232,13 +308,14 @@ class InputKind(Protocol):
     def examine(self, problem: Problem, basis: Array | None) -> Findings:
         """Examine the problem, within `basis` if there is one."""
 
-    def search(self, iterate: Iteration, search: Search) -> Outcome:
+    def search(self, iteration: Iteration, search: Search) -> Outcome:
         """Find the filters. This is never differentiated."""
 
-    def track(
-        self, rows: Array, problem: Problem, findings: Findings, solved: Array, tol: Array
-    ) -> Array:
-        """Return the filters that `search` found, as a differentiable function of `problem`."""
+    def linearize(self, solved: Solved, change: Problem) -> Linearization:
+        """Linearize at a solution. A field of `change` is None if it does not change.
+
+        The result must be differentiable in `solved` in turn, which gives higher derivatives.
+        """
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
         """Return the diagonals (K, M) and the loss that the user sees, for unit-norm `rows`."""
@@ -254,14 +331,15 @@ class Method(NamedTuple):
     """The choices of a call that are fixed at compile time."""
 
     kind: InputKind
-    iterate: Iteration
+    iteration: Iteration
     n_components: int
     follows_init: bool = False
     n_starts: int = 1
 
     def in_full(self) -> "Method":
         """Return the method without shortcuts."""
-        return self._replace(kind=self.kind.in_full())
+        iteration = self.iteration._replace(rule=self.iteration.rule.in_full())
+        return self._replace(kind=self.kind.in_full(), iteration=iteration)
 
 
 class Inputs(NamedTuple):

@@ -7,15 +7,14 @@ import functools
 from typing import Any
 
 import jax
-from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxjd._solution import Solution
 from jaxjd._solvers import solve_primitive, tangent_primitive
-from jaxjd._solvers.contracts import Inputs, Method, Outcome
+from jaxjd._solvers.contracts import Inputs, Method
 from jaxjd._solvers.pipeline.many_starts import best_of_starts
-from jaxjd._solvers.pipeline.solve import rebuild
-from jaxjd._solvers.pipeline.tangents import Changes, Point, is_direct
+from jaxjd._solvers.pipeline.setting import Given
+from jaxjd._solvers.pipeline.tangents import Point
 
 
 def solve_forward(
@@ -39,24 +38,15 @@ def _solve_jvp(
 ) -> Any:
     # A derivative holds only at a stationary point, so this call takes no shortcuts.
     method, inputs = method.in_full(), primals[0]
-    changes = Changes(*(None if isinstance(one, SymbolicZero) else one for one in tangents[0][:2]))
-    if changes.matrices is None and changes.weights is None:
-        solution = solve(method, on_engine, inputs)
-        return solution, jax.tree.map(lambda field: zero_from_primal(field, True), solution)
-    if is_direct(method, inputs):
-        solution = solve(method, on_engine, inputs)
-        point = Point.of(method, inputs, solution)
-        counts = (zero_from_primal(one, True) for one in (solution.num_steps, solution.status))
-        fields = tangent_primitive.tangents(method, on_engine, point, changes)
-        return solution, Solution(*fields, *counts)
-    solution = solve_forward(method, on_engine, lax.stop_gradient(inputs))
-    found = Outcome(solution.diagonalizer, solution.num_steps, solution.status)
-    filled = jax.tree.map(
-        lambda one, change: zero_from_primal(one) if isinstance(change, SymbolicZero) else change,
-        primals,
-        tangents,
-    )
-    return jax.jvp(functools.partial(rebuild, method, found), primals, filled)
+    solution = solve(method, on_engine, inputs)
+    zeros = jax.tree.map(lambda field: zero_from_primal(field, True), solution)
+    changes = {name: getattr(tangents[0], name) for name in Given._fields}
+    changes = {name: one for name, one in changes.items() if not isinstance(one, SymbolicZero)}
+    if not changes:
+        return solution, zeros
+    point = Point.of(method, inputs, solution)
+    fields = tangent_primitive.tangents(method, on_engine, point, Given(**changes))
+    return solution, Solution(*fields, zeros.num_steps, zeros.status)
 
 
 solve.defjvp(_solve_jvp, symbolic_zeros=True)

@@ -1,4 +1,4 @@
-"""`direct_tangents` as one linear primitive, whose transpose the engine can compute.
+"""`tangents_in_jax` as one linear primitive, whose transpose the engine can compute.
 
 Its operands are a `Point` and then the arrays in which it is linear, which have the whole batch
 shape. It maps the changes of the inputs named in `changed` to those of the solution's `fields`.
@@ -21,7 +21,8 @@ from jaxjd._numerics import loops
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.devices import Device
 from jaxjd._solvers.contracts import Method
-from jaxjd._solvers.pipeline.tangents import Changes, Point, Tangents, direct_tangents
+from jaxjd._solvers.pipeline.setting import Given
+from jaxjd._solvers.pipeline.tangents import Point, Tangents, tangents_in_jax
 
 
 class _Map(NamedTuple):
@@ -44,13 +45,14 @@ class _Map(NamedTuple):
 
     def member_type(self, name: str, matrices: Any) -> tuple[tuple[int, ...], np.dtype]:
         (count, size, _), dtype = matrices.shape[-3:], matrices.dtype
-        real = np.finfo(dtype).dtype
+        real, components = np.finfo(dtype).dtype, self.method.n_components
         return {
             "matrices": ((count, size, size), dtype),
             "weights": ((count,), real),
-            "diagonalizer": ((size, size), dtype),
-            "diagonals": ((count, size), real if self.method.kind.hermitian else dtype),
-            "mixing": ((size, size), dtype),
+            "regularization": ((), real),
+            "diagonalizer": ((components, size), dtype),
+            "diagonals": ((count, components), real if self.method.kind.hermitian else dtype),
+            "mixing": ((size, components), dtype),
             "loss": ((), real),
         }[name]
 
@@ -68,7 +70,7 @@ def _in_jax(_: Device | None, *operands: Array, choice: _Map) -> list[Array]:
 
     def forward(*changes: Array) -> list[Array]:
         named = dict(zip(choice.changed, changes, strict=True))
-        tangents = direct_tangents(choice.method, point, Changes(**named))
+        tangents = tangents_in_jax(choice.method, point, Given(**named))
         return loops.vary_together([getattr(tangents, name) for name in choice.fields])
 
     if not choice.transposed:
@@ -127,8 +129,8 @@ ad.primitive_transposes[_tangents_p] = _transpose
 ad.primitive_jvps[_tangents_p] = _higher_derivative
 
 
-def tangents(method: Method, on_engine: bool, point: Point, changes: Changes) -> Tangents:
-    """Return `direct_tangents`. `on_engine` allows the engine, for a method that it serves."""
+def tangents(method: Method, on_engine: bool, point: Point, changes: Given) -> Tangents:
+    """Return `tangents_in_jax`. `on_engine` allows the engine, for a method that it serves."""
     changed = tuple(name for name, one in changes._asdict().items() if one is not None)
     choice = _Map(method, on_engine, jax.tree.structure(point), changed, Tangents._fields, False)
     linear = [

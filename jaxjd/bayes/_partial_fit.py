@@ -16,9 +16,10 @@ from jaxjd._numerics.linalg import (
     magnitude,
 )
 from jaxjd._solvers.contracts import Evaluation, Limits
+from jaxjd._solvers.driver.iterate import iterate
 from jaxjd._solvers.iterations import lbfgs
-from jaxjd._solvers.iterations.stopping import default_tol, resolution
 from jaxjd._solvers.problems.curvature import PairCurvature
+from jaxjd._solvers.stopping_rule import StoppingRule, default_tol
 
 _MAX_STEPS = 500
 
@@ -32,7 +33,7 @@ def least_residual(matrices: Array) -> Array:
 
     In either dtype that is above the rounding of single precision, which a set may have had.
     """
-    return resolution(matrices.dtype) ** 2 * jnp.sum(matrices**2, (1, 2))
+    return StoppingRule().resolution(matrices.dtype) ** 2 * jnp.sum(matrices**2, (1, 2))
 
 
 class _PartialSet(NamedTuple):
@@ -83,7 +84,7 @@ def best_axes(matrices: Array, weights: Array, starts: Array, count: Array) -> A
     def descend(start: Array) -> tuple[Array, Array]:
         problem = _PartialSet(matrices, weights, start, active)
         limits = Limits(jnp.asarray(_tol(dtype), dtype), jnp.int32(_MAX_STEPS))
-        rows = lbfgs.iterate(criterion, problem, limits).rows  # type: ignore[arg-type]
+        rows = iterate(lbfgs.ITERATION, criterion, problem, limits).rows
         return rows, criterion.evaluate(rows, problem).value
 
     rows, losses = jax.vmap(descend)(starts)

@@ -11,11 +11,12 @@ from benchmarks.without_gpu import emulator, h100
 from jaxjd._native import build
 from jaxjd._native.cuda import first_stage, loader
 from jaxjd._solvers.contracts import Limits
+from jaxjd._solvers.driver.iterate import iterate
 from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
 from jaxjd._solvers.problems.sets import DenseSet
 from tests.sets import adjoint, normal
 
-KERNEL = first_stage._Fused(loader.Card("9.0", h100.SHARED_BYTES, 13))
+KERNEL = first_stage.fused(loader.Card("9.0", h100.SHARED_BYTES, 13))
 CRITERIA = {
     "logdet": LogDet(orthogonal=False, rough=True),
     "flury": LogDet(orthogonal=True, rough=True),
@@ -46,12 +47,12 @@ def sets(count, size, is_complex, batch=2):
     return DenseSet(matrices, (weights / weights.sum(1, keepdims=True)).astype("f4"))
 
 
-def stage(iterate, name):
+def stage(iteration, name):
     """Return a function of a batch and of `max_steps` that gives its rows and steps."""
 
     def run(matrices, max_steps):
         limits = Limits(jnp.float32(1e-5), jnp.int32(max_steps))
-        return jax.vmap(lambda one: iterate(CRITERIA[name], one, limits)[:2])(matrices)
+        return jax.vmap(lambda one: iterate(iteration, CRITERIA[name], one, limits)[:2])(matrices)
 
     compiled = jax.jit(run)
     return lambda *arguments: [np.asarray(one) for one in compiled(*arguments)]

@@ -30,7 +30,7 @@ def test_the_kernel_takes_the_steps_of_the_jax_code(shape, card):
     matrices, ours, theirs = (
         sets(*shape[1:]),
         stage(KERNEL, shape[0]),
-        stage(lbfgs.iterate, shape[0]),
+        stage(lbfgs.ITERATION, shape[0]),
     )
     for max_steps in (0, 1, 3, 11):
         (rows, num_steps), (expected, expected_steps) = (

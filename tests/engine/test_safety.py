@@ -10,6 +10,8 @@ import pytest
 
 import jaxjd
 from jaxjd._native import build, loader
+from jaxjd._native.engine import rule_attribute
+from jaxjd._solvers.stopping_rule import StoppingRule
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loader and limits")
 
@@ -49,7 +51,11 @@ def test_the_sanitizers_find_nothing(tmp_path):
 
 BASELINE = """
 import jax, numpy as np, jaxjd
+from jaxjd._native.engine import rule_attribute
+from jaxjd._solvers.stopping_rule import StoppingRule
 from tests.engine.cases import NAMES
+from jaxjd._native.engine import rule_attribute
+from jaxjd._solvers.stopping_rule import StoppingRule
 from tests.sets import ORTHOGONAL, SOLVERS, exact_set, off_rms, transformed
 jax.config.update("jax_enable_x64", True)
 jaxjd.show_config()
@@ -128,7 +134,7 @@ def test_a_malformed_call_is_an_error():
                 **dict.fromkeys(["orthogonal", "follows_init", "backward"], False),
                 **dict.fromkeys(["n_components", "rank"], np.int64(3)),
                 present=dict.fromkeys(["init", "turn", "ticket"], False),
-                slack=np.float64(0),
+                rule=rule_attribute(StoppingRule()),
             )
         )
 

@@ -17,7 +17,7 @@ from benchmarks.without_gpu import counting
 from benchmarks.without_gpu.rehearsal import as_on_a_gpu
 from jaxjd._numerics.linalg import gram_schmidt
 from jaxjd._solvers.contracts import Limits
-from jaxjd._solvers.iterations import loop
+from jaxjd._solvers.driver import loop
 from tests.parallel.test_cuda import assert_batched
 from tests.paths import on_path, traced_anew
 from tests.sets import SOLVERS, noisy_set, normal

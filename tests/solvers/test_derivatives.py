@@ -107,7 +107,7 @@ def test_derivatives_of_phases_that_follow_the_start(n_components):
 
 @pytest.mark.parametrize(
     ("name", "complex_"),
-    [("logdet", True), ("wedge", False), ("jacobi", True), ("jadoc_cut", False)],
+    [("logdet", True), ("wedge", False), ("jacobi", True), ("jadoc_cut", False), ("acdc", True)],
 )
 def test_derivatives_with_n_components(name, complex_):
     check_first_derivatives(fields(name, n_components=4), *far_from_diagonalizable(name, complex_))
@@ -121,6 +121,8 @@ def test_derivatives_with_n_components(name, complex_):
         ("wedge", False, None),
         ("jacobi", False, None),
         ("jadoc_cut", True, None),
+        ("jadoc_cut", False, 4),
+        ("acdc", False, 4),
     ],
 )
 def test_second_derivatives(name, complex_, n_components):
@@ -135,6 +137,13 @@ def test_second_derivatives(name, complex_, n_components):
     expected = central_difference(gradient, point, direction)
     for actual, wanted in zip(jax.jvp(gradient, point, direction)[1], expected, strict=True):
         assert relative_error(actual, wanted) < 1e-5
+
+
+def test_the_derivative_in_jadocs_regularization_alone():
+    (matrices, weights), _ = far_from_diagonalizable("jadoc", False)
+    check_first_derivatives(
+        lambda ridge: fields("jadoc_cut", regularization=ridge)(matrices, weights), (0.7,), (1.0,)
+    )
 
 
 def test_reverse_over_reverse_through_jadocs_default():

@@ -3,10 +3,11 @@
 The kernel only proposes a start. JAX's precise stage goes on from there, and alone sets the status.
 """
 
+import functools
 import hashlib
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxjd._native.cuda import compiler, loader
 from jaxjd._native.cuda.kernel import ENTRY, Kernel
 from jaxjd._numerics import loops
 from jaxjd._solution import Status
-from jaxjd._solvers.contracts import Limits, MatrixSet, Method, Outcome
+from jaxjd._solvers.contracts import Iteration, Limits, MatrixSet, Method, Outcome
 from jaxjd._solvers.iterations import lbfgs
 from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
 from jaxjd._solvers.problems.kind import DenseKind
@@ -33,10 +34,10 @@ def _warn_of_fallback(reason: OSError) -> None:
 
 
 def _launch(kernel: Kernel, image: bytes, matrices: MatrixSet, limits: Limits) -> Outcome:
-    stack = matrices.stack()
+    stack, tol = matrices.stack(), jnp.maximum(limits.tol, lbfgs.ITERATION.rule.rough_tol)
     results = jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype), jax.ShapeDtypeStruct((), "int32")
     rows, num_steps = jax.ffi.ffi_call(loader.TARGET, results, vmap_method="broadcast_all")(
-        *loops.vary_together((stack, matrices.weights, limits.tol, limits.max_steps)),
+        *loops.vary_together((stack, matrices.weights, tol, limits.max_steps)),
         image=image,
         digest=hashlib.sha256(image).hexdigest(),
         entry=ENTRY,
@@ -46,34 +47,35 @@ def _launch(kernel: Kernel, image: bytes, matrices: MatrixSet, limits: Limits) -
     return Outcome(rows, num_steps, jnp.int32(Status.STALLED.value))
 
 
-class _Fused(NamedTuple):
-    """An `Iteration` that gives `card` every first stage that fits in its shared memory."""
+def _run_if_it_fits(
+    card: loader.Card, criterion: Any, matrices: MatrixSet, limits: Limits
+) -> Outcome | None:
+    (count, size, _), is_complex = matrices.stack().shape, jnp.iscomplexobj(matrices.stack())
+    kernel = Kernel(count, size, is_complex, type(criterion) is LogDet, criterion.orthogonal)
+    if kernel.fits(card.shared_bytes):
+        try:
+            built = compiler.compile_kernel(kernel, card.capability, card.newest_cuda)
+            return _launch(kernel, built.image, matrices, limits)
+        except OSError as reason:
+            _warn_of_fallback(reason)
+    return None
 
-    card: loader.Card
 
-    def __call__(self, criterion: Any, matrices: MatrixSet, limits: Limits) -> Outcome:
-        if not criterion.rough:
-            return lbfgs.iterate(criterion, matrices, limits)
-        (count, size, _), is_complex = matrices.stack().shape, jnp.iscomplexobj(matrices.stack())
-        kernel = Kernel(count, size, is_complex, type(criterion) is LogDet, criterion.orthogonal)
-        if kernel.fits(self.card.shared_bytes):
-            try:
-                built = compiler.compile_kernel(kernel, self.card.capability, self.card.newest_cuda)
-                return _launch(kernel, built.image, matrices, limits)
-            except OSError as reason:
-                _warn_of_fallback(reason)
-        return lbfgs.iterate(criterion, matrices, limits)
+@functools.cache
+def fused(card: loader.Card) -> Iteration:
+    """Return L-BFGS that gives `card` every first stage that fits in its shared memory."""
+    return lbfgs.ITERATION._replace(kernel=functools.partial(_run_if_it_fits, card))
 
 
 def _with_kernel(method: Method, device: Any) -> Method:
     """Return the method with the kernel in it, if the user wants that and the kernel serves it."""
     criterion = method.kind.criterion
     served = type(criterion) is LogDet or (type(criterion) is LeastSquares and criterion.orthogonal)
-    dense = isinstance(method.kind, DenseKind) and method.iterate is lbfgs.iterate
+    dense = isinstance(method.kind, DenseKind) and method.iteration == lbfgs.ITERATION
     if not (loader.is_wanted() and served and dense):
         return method
     try:
-        return method._replace(iterate=_Fused(loader.card_of(device)))
+        return method._replace(iteration=fused(loader.card_of(device)))
     except OSError as reason:
         _warn_of_fallback(reason)
         return method

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxjd._solvers.iterations import lbfgs
+
 SOURCE = Path(__file__).parents[1] / "src" / "cuda" / "first_stage.cu"
 ENTRY = "jaxjd_first_stage"
 
@@ -64,4 +66,6 @@ class Kernel(NamedTuple):
             "SHARED_BYTES": self.shared_bytes,
         }
         defined = [f"-DJAXJD_{name}={int(value)}" for name, value in macros.items()]
+        rule = lbfgs.ITERATION.rule._asdict()
+        defined += [f"-DJAXJD_{name.upper()}={float(value)!r}F" for name, value in rule.items()]
         return ["-std=c++17", f"-I{SOURCE.parent}", *defined]

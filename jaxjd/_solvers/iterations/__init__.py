@@ -1,1 +1,1 @@
-"""How it is solved: one file for each algorithm, and the stopping rule that they share."""
+"""How it is solved: one file for each algorithm, with its start and its step."""

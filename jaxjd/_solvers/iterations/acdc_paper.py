@@ -10,15 +10,12 @@ from jax import Array
 
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import weighted_sum
-from jaxjd._solvers.contracts import Criterion, Limits, Outcome
-from jaxjd._solvers.iterations.loop import Loop
-from jaxjd._solvers.iterations.stopping import Progress, has_work_left
+from jaxjd._solvers.contracts import Criterion, Iteration, Reading, Start
 from jaxjd._solvers.problems.pattern_fit import Fit, PatternSet
 
 
 class _State(NamedTuple):
-    patterns: Array
-    progress: Progress
+    rows: Array
 
 
 def _sweep_columns(matrices: PatternSet, patterns: Array) -> Array:
@@ -39,15 +36,19 @@ def _sweep_columns(matrices: PatternSet, patterns: Array) -> Array:
     return loops.fori_loop(0, len(patterns), refit, patterns)
 
 
-def iterate(criterion: Criterion, matrices: PatternSet, limits: Limits) -> Outcome:
+def _start(_: Criterion, matrices: PatternSet) -> Start:
+    # The paper sweeps before it tests, so the start is not evaluated.
+    unknown = jnp.full((), jnp.inf, matrices.weights.dtype)
+    return Start(matrices, _State(matrices.start[None]), Reading(unknown, unknown))
+
+
+def _step(
+    criterion: Criterion, matrices: PatternSet, state: _State, _: Array
+) -> tuple[_State, Reading]:
     """Alternate a sweep over the patterns with the best diagonals. The loss never rises."""
+    rows = _sweep_columns(matrices, state.rows[0])[None]
+    value, gradient, curvature = criterion.evaluate(rows, matrices)
+    return _State(rows), Reading(value, curvature.error(gradient))
 
-    def advance(matrices: PatternSet, limits: Limits, state: _State) -> _State:
-        patterns = _sweep_columns(matrices, state.patterns)
-        value, gradient, curvature = criterion.evaluate(patterns[None], matrices)
-        error = curvature.error(gradient)
-        return _State(patterns, state.progress.update(error, value, limits.tol, rough=False))
 
-    state = _State(matrices.start, Progress.start(limits)._replace(num_steps=jnp.int32(0)))
-    loop = Loop(has_work_left, advance, lambda end: end.progress.outcome(end.patterns[None], False))
-    return loop.run(matrices, limits, state)
+ITERATION = Iteration(_start, _step)

@@ -1,7 +1,5 @@
 """Jacobi angles for simultaneous diagonalization (Cardoso and Souloumiac, 1996)."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -70,4 +68,4 @@ def pair_rotation(first: Array, second: Array, cross: Array, weights: Array) -> 
     return PairTransform(cosine, sine, -sine.conj(), cosine)
 
 
-iterate = functools.partial(sweeps.iterate, pair_rotation)
+ITERATION = sweeps.by_rule(pair_rotation)

@@ -13,16 +13,15 @@ from jax import Array
 from jaxjd._numerics import loops
 from jaxjd._numerics.exponential import expm1_skew, expm_skew
 from jaxjd._numerics.linalg import adjoint, squared
-from jaxjd._solution import Status
-from jaxjd._solvers.contracts import Criterion, Limits, Outcome
-from jaxjd._solvers.iterations.loop import Loop
-from jaxjd._solvers.iterations.stopping import may_go_on
+from jaxjd._solvers.contracts import Criterion, Iteration, Reading, Start
 from jaxjd._solvers.problems.criteria import LogDet
 from jaxjd._solvers.problems.sets import FactoredSet
+from jaxjd._solvers.stopping_rule import StoppingRule
 
-#: The paper's `τ_H` and `T_min`.
+#: The paper's `τ_H`.
 HESSIAN_FLOOR = 0.01
-_MIN_STEPS = 10
+#: The paper stops when the RMS of the gradient is below `tol`, after at least `T_min` steps.
+_RULE = StoppingRule(brisk_steps=math.inf, quadratic_gain=0, patience=math.inf, least_steps=10)
 #: Each golden section keeps 0.618 of the interval; these leave less than 1e-8 of it.
 _NUM_SECTIONS = 39
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -91,32 +90,24 @@ class _State(NamedTuple):
     rows: Array
     factors: FactoredSet
     gradient: Array
-    num_steps: Array
 
 
-def _gradient_rms(state: _State) -> Array:
+def _read(state: _State) -> Reading:
     size = len(state.rows)
-    return jnp.sqrt(jnp.sum(squared(state.gradient)) / max(size * (size - 1), 1))
+    error = jnp.sqrt(jnp.sum(squared(state.gradient)) / max(size * (size - 1), 1))
+    return Reading(jnp.zeros_like(error), error)
 
 
-def _running(limits: Limits, state: _State) -> Array:
-    error = _gradient_rms(state)
-    stop = (error <= limits.tol) & (state.num_steps >= _MIN_STEPS)
-    return ~stop & may_go_on(limits, state.num_steps, error)
+def _start(_: Criterion, factors: FactoredSet) -> Start:
+    state = _State(factors.origin(), factors, gradient(factors))
+    return Start(None, state, _read(state))
 
 
-def _advance(_: None, limits: Limits, state: _State) -> _State:
-    turn = rotation(state.factors, state.gradient)
-    factors = state.factors.transform(turn)
-    return _State(turn @ state.rows, factors, gradient(factors), state.num_steps + 1)
+def _step(criterion: Criterion, constants: None, state: _State, _: Array) -> tuple[_State, Reading]:
+    transform = rotation(state.factors, state.gradient)
+    factors = state.factors.transform(transform)
+    state = _State(transform @ state.rows, factors, gradient(factors))
+    return state, _read(state)
 
 
-def iterate(_: Criterion, factors: FactoredSet, limits: Limits) -> Outcome:
-    """Step until the RMS of the gradient is below `tol`, after at least ten steps."""
-    loop = Loop(
-        _running, _advance, lambda state: (state.rows, _gradient_rms(state), state.num_steps)
-    )
-    start = _State(factors.origin(), factors, gradient(factors), jnp.int32(0))
-    rows, error, num_steps = loop.run(None, limits, start)
-    status = jnp.where(error <= limits.tol, Status.CONVERGED.value, Status.MAX_STEPS.value)
-    return Outcome(rows, num_steps, status.astype(jnp.int32))
+ITERATION = Iteration(_start, _step, _RULE)

@@ -4,6 +4,7 @@ The line search is folded into the loop: each pass evaluates one trial point, an
 rejected trial only shortens the next step. The first pass evaluates the start.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._numerics.linalg import epsilon, inner
-from jaxjd._solvers.contracts import Criterion, Evaluation, Limits, MatrixSet, Outcome
+from jaxjd._solvers.contracts import Criterion, Evaluation, Iteration, MatrixSet, Reading, Start
 from jaxjd._solvers.iterations.lbfgs_history import History
-from jaxjd._solvers.iterations.loop import Loop
-from jaxjd._solvers.iterations.stopping import Progress, has_work_left
 
 #: The number of past steps kept.
 _MEMORY = 8
@@ -25,8 +24,6 @@ _SUFFICIENT_DECREASE = 1e-4
 _BACKTRACK = 0.4
 #: After this many rejected trials in a row the history is taken to mislead.
 _MAX_REJECTIONS = 3
-#: Steps times N³ that take a few milliseconds, and are spent whatever the slack.
-_CHEAP_WORK = 10_000_000
 
 
 class _State(NamedTuple):
@@ -36,7 +33,6 @@ class _State(NamedTuple):
     length: Array
     rejections: Array
     history: History
-    progress: Progress
 
 
 def _is_better(old: Evaluation, new: Evaluation, slope: Array, new_slope: Array) -> Array:
@@ -49,66 +45,58 @@ def _is_better(old: Evaluation, new: Evaluation, slope: Array, new_slope: Array)
     return jnp.isfinite(new.value) & (jnp.where(trusted, estimate, rise) <= sufficient)
 
 
-def _within_slack(
-    limits: Limits, error: Array, loss: Array, size: int, num_steps: Array
-) -> Array | bool:
-    """Return whether the cheap steps are used up and the next promises little of the loss."""
-    if limits.slack is None:
-        return False
-    promised = 0.5 * size * (size - 1) * error**2
-    return (num_steps >= _CHEAP_WORK // size**3) & (promised < limits.slack * loss)
+# Its shapes are needed before the loop, and `jit` saves tracing it twice.
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _evaluate(criterion: Criterion, rows: Array, matrices: MatrixSet) -> Evaluation:
+    return criterion.evaluate(rows, matrices)
 
 
-def iterate(criterion: Criterion, matrices: MatrixSet, limits: Limits) -> Outcome:
-    """Minimize `criterion` from the origin of the set."""
-    # Its shapes are needed before the loop, and `jit` saves tracing it twice.
-    evaluate = jax.jit(criterion.evaluate, inline=True)
-
-    def advance(constants: tuple[MatrixSet, Array], limits: Limits, state: _State) -> _State:
-        matrices, least_value = constants
-        trial_rows = criterion.move(state.step, state.rows)
-        trial = evaluate(trial_rows, matrices)
-        first = jnp.isinf(state.progress.error)
-        history, slopes = state.history, state.history.slopes_of(trial.gradient)
-        slope, new_slope = history.newest(history.slopes), history.newest(slopes)
-        accepted = first | _is_better(state.point, trial, slope, new_slope)
-        rows, point = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old),
-            (trial_rows, trial),
-            (state.rows, state.point),
-        )
-        value, gradient, curvature = point
-        error = jnp.where(jnp.isfinite(value), curvature.error(gradient), jnp.nan)
-        enough = _within_slack(
-            limits, error, value - least_value, len(rows), state.progress.num_steps
-        )
-        downhill = accepted & (not criterion.rough)
-        progress = state.progress.update(
-            error, value, limits.tol, criterion.rough, enough, downhill
-        )
-
-        # A rejected trial still measures the curvature along the step.
-        history = history.measure(slopes, valid=~first, moved=accepted)
-        history = history.forget(progress.met | (state.rejections >= _MAX_REJECTIONS))
-        change = history.kept(trial.gradient - state.point.gradient)
-        direction = history.direction(change, gradient, curvature, curvature.floor(gradient))
-
-        length = curvature.length(direction)
-        cap = _MAX_ROTATION if criterion.orthogonal else _MAX_STEP
-        longest = jnp.where(accepted, cap, _BACKTRACK * state.length)
-        step = direction * jnp.where(length > longest, longest / length, 1)
-        history = history.record(change, step, inner(gradient, step))
-        rejections = jnp.where(accepted, 0, state.rejections + 1)
-        return _State(
-            rows, point, step, jnp.minimum(length, longest), rejections, history, progress
-        )
-
-    rows, zero = matrices.origin(), jnp.zeros_like(limits.tol)
-    least_value = zero if limits.slack is None else 0.5 * matrices.mean_logdet()
+def _start(criterion: Criterion, matrices: MatrixSet) -> Start:
+    rows = matrices.origin()
     matrices = matrices.for_loop() if criterion.rough else matrices
-    shapes = jax.eval_shape(evaluate, rows, matrices)
+    shapes = jax.eval_shape(functools.partial(_evaluate, criterion), rows, matrices)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    history, progress = History.empty(blank.gradient, _MEMORY), Progress.start(limits)
-    state = _State(rows, blank, blank.gradient, zero, jnp.int32(0), history, progress)
-    loop = Loop(has_work_left, advance, lambda end: end.progress.outcome(end.rows, criterion.rough))
-    return loop.run((matrices, least_value), limits, state)
+    unknown, history = (
+        blank._replace(value=blank.value + jnp.inf),
+        History.empty(blank.gradient, _MEMORY),
+    )
+    return Start(
+        matrices, _State(rows, unknown, blank.gradient, blank.value, jnp.int32(0), history)
+    )
+
+
+def _step(
+    criterion: Criterion, matrices: MatrixSet, state: _State, target: Array
+) -> tuple[_State, Reading]:
+    trial_rows = criterion.move(state.step, state.rows)
+    trial = _evaluate(criterion, trial_rows, matrices)
+    first = jnp.isinf(state.point.value)
+    history, slopes = state.history, state.history.slopes_of(trial.gradient)
+    slope, new_slope = history.newest(history.slopes), history.newest(slopes)
+    accepted = first | _is_better(state.point, trial, slope, new_slope)
+    rows, point = jax.tree.map(
+        lambda new, old: jnp.where(accepted, new, old),
+        (trial_rows, trial),
+        (state.rows, state.point),
+    )
+    value, gradient, curvature = point
+    error = jnp.where(jnp.isfinite(value), curvature.error(gradient), jnp.nan)
+
+    # A rejected trial still measures the curvature along the step.
+    history = history.measure(slopes, valid=~first, moved=accepted)
+    # Beyond the target only plain Newton steps are of use.
+    history = history.forget((error <= target) | (state.rejections >= _MAX_REJECTIONS))
+    change = history.kept(trial.gradient - state.point.gradient)
+    direction = history.direction(change, gradient, curvature, curvature.floor(gradient))
+
+    length = curvature.length(direction)
+    cap = _MAX_ROTATION if criterion.orthogonal else _MAX_STEP
+    longest = jnp.where(accepted, cap, _BACKTRACK * state.length)
+    step = direction * jnp.where(length > longest, longest / length, 1)
+    history = history.record(change, step, inner(gradient, step))
+    rejections = jnp.where(accepted, 0, state.rejections + 1)
+    state = _State(rows, point, step, jnp.minimum(length, longest), rejections, history)
+    return state, Reading(value, error, downhill=accepted)
+
+
+ITERATION = Iteration(_start, _step)

@@ -1,7 +1,5 @@
 """Pham's pair transform for the log-det criterion (Pham, 2001)."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -51,4 +49,4 @@ def pair_transform(first: Array, second: Array, cross: Array, weights: Array) ->
     )
 
 
-iterate = functools.partial(sweeps.iterate, pair_transform)
+ITERATION = sweeps.by_rule(pair_transform)

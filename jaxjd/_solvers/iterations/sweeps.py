@@ -1,5 +1,6 @@
 """Round-robin sweeps of 2×2 transforms, on matrices stored as (N, N, K)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,11 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxjd._numerics import loops, round_robin
-from jaxjd._numerics.linalg import is_single, squared
-from jaxjd._solvers.contracts import Limits, MatrixSet, Outcome
-from jaxjd._solvers.iterations import lbfgs
-from jaxjd._solvers.iterations.loop import Loop
-from jaxjd._solvers.iterations.stopping import Progress, has_work_left
+from jaxjd._numerics.linalg import squared
+from jaxjd._solvers.contracts import Iteration, MatrixSet, Reading, Start
 from jaxjd._solvers.problems.frame import Frame
 from jaxjd._solvers.problems.pairs import evaluate_frame
 
@@ -62,39 +60,38 @@ def sweep(rule: PairRule, stack: Array, rows: Array, weights: Array) -> tuple[Ar
 class _State(NamedTuple):
     stack: Array
     rows: Array
-    progress: Progress
 
 
-def iterate(rule: PairRule, criterion: Any, matrices: MatrixSet, limits: Limits) -> Outcome:
-    """Sweep a set from the identity until the `DiagonalCriterion` is stationary.
+#: The weights, and for a precise criterion the `error` of a `Frame`.
+_Constants = tuple[Array, Array | None]
 
-    A sweep rounds the matrices in place, and in single precision that blurs close components. So
-    there the precise stage, which only has those left to rotate, takes the steps of L-BFGS.
-    """
-    if not criterion.rough and is_single(matrices.weights.dtype):
-        return lbfgs.iterate(criterion, matrices, limits)
-    Constants = tuple[Array, Array | None]
 
-    def assess(constants: Constants, limits: Limits, state: _State) -> _State:
-        # Every pair transform has unit determinant, so `value` is the whole objective.
-        (weights, errors), stack = constants, jnp.moveaxis(state.stack, -1, 0)
-        if errors is None:
-            value, gradient, curvature = criterion.evaluate_stack(stack, weights)
-        else:
-            frame = Frame.of(stack, errors @ squared(state.rows).T)
-            value, gradient, curvature = evaluate_frame(criterion, frame, weights)
-        error = curvature.error(gradient)
-        return state._replace(
-            progress=state.progress.update(error, value, limits.tol, criterion.rough)
-        )
+def _read(criterion: Any, constants: _Constants, state: _State) -> Reading:
+    # Every pair transform has unit determinant, so `value` is the whole objective.
+    (weights, errors), stack = constants, jnp.moveaxis(state.stack, -1, 0)
+    if errors is None:
+        value, gradient, curvature = criterion.evaluate_stack(stack, weights)
+    else:
+        frame = Frame.of(stack, errors @ squared(state.rows).T)
+        value, gradient, curvature = evaluate_frame(criterion, frame, weights)
+    return Reading(value, curvature.error(gradient), newton=True)
 
-    def advance(constants: Constants, limits: Limits, state: _State) -> _State:
-        stack, rows = sweep(rule, state.stack, state.rows, constants[0])
-        # Rounding leaves a skew part, which no later transform would remove.
-        stack = 0.5 * (stack + jnp.swapaxes(stack, 0, 1).conj())
-        return assess(constants, limits, _State(stack, rows, state.progress))
 
+def _start(criterion: Any, matrices: MatrixSet) -> Start:
     constants = matrices.weights, None if criterion.rough else matrices.error
-    start = _State(jnp.moveaxis(matrices.stack(), 0, -1), matrices.origin(), Progress.start(limits))
-    loop = Loop(has_work_left, advance, lambda end: end.progress.outcome(end.rows, criterion.rough))
-    return loop.run(constants, limits, assess(constants, limits, start))
+    state = _State(jnp.moveaxis(matrices.stack(), 0, -1), matrices.origin())
+    return Start(constants, state, _read(criterion, constants, state))
+
+
+def _step(
+    rule: PairRule, criterion: Any, constants: _Constants, state: _State, _: Array
+) -> tuple[_State, Reading]:
+    stack, rows = sweep(rule, state.stack, state.rows, constants[0])
+    # Rounding leaves a skew part, which no later transform would remove.
+    state = _State(0.5 * (stack + jnp.swapaxes(stack, 0, 1).conj()), rows)
+    return state, _read(criterion, constants, state)
+
+
+def by_rule(rule: PairRule) -> Iteration:
+    """Return the iteration that sweeps a set by this rule, for a `DiagonalCriterion`."""
+    return Iteration(_start, functools.partial(_step, rule), in_place=True)

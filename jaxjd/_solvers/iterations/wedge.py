@@ -1,4 +1,8 @@
-"""The fixed point of FFDIAG and U-WEDGE, by damped Gauss-Newton steps."""
+"""The fixed point of FFDIAG and U-WEDGE, by damped Gauss-Newton steps.
+
+They solve `Σ_k w_k d_ik (B C_k B*)_ij = 0`. No objective falls along the way, so the result is the
+point of least error.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,9 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._numerics.linalg import adjoint, identity_like, inner, is_single
-from jaxjd._solvers.contracts import Criterion, Limits, MatrixSet, Outcome
-from jaxjd._solvers.iterations.loop import Loop
-from jaxjd._solvers.iterations.stopping import Progress, has_work_left, resolution
+from jaxjd._solvers.contracts import Criterion, Iteration, MatrixSet, Reading, Start
+from jaxjd._solvers.stopping_rule import StoppingRule
 
 #: The longest step, as the largest norm of a row of `E`.
 _MAX_STEP = 0.4
@@ -18,21 +21,22 @@ _MAX_STEP = 0.4
 _SHRINK, _GROW, _LEAST_DAMPING = 0.6, 1.1, 0.02
 #: While the gradient keeps its direction, up to this share of the last step is taken again.
 _MOST_MOMENTUM = 0.7
-#: A rough run ends after this many steps, since rounding may keep its error from ever being small.
-_MOST_ROUGH_STEPS = 500
 #: With no memory of the curvature, a run stops about three times further out than one of L-BFGS.
-_BRISK_STEPS = 3
+#: A rough run needs a bound of its own, since rounding may keep its error from ever being small.
+_RULE = StoppingRule(brisk_steps=3, descends=False, most_rough_steps=500)
 
 Move = Callable[[Array, Array], Array]
 
 
 class _State(NamedTuple):
+    """`rows` are the best so far, and `latest` those from which the `step` goes on."""
+
     rows: Array
-    best_rows: Array
+    error: Array
+    latest: Array
     gradient: Array
     step: Array
     damping: Array
-    progress: Progress
 
 
 def multiply(step: Array, rows: Array) -> Array:
@@ -45,52 +49,41 @@ def divide(step: Array, rows: Array) -> Array:
     return jnp.linalg.solve(identity_like(step) - step, rows)
 
 
-def iterate(
-    criterion: Criterion, matrices: MatrixSet, limits: Limits, move: Move | None = None
-) -> Outcome:
-    """Solve `Σ_k w_k d_ik (B C_k B*)_ij = 0` from the identity, by default with `criterion.move`.
+def _start(criterion: Criterion, matrices: MatrixSet) -> Start:
+    rows = matrices.origin()
+    blank, one = jnp.zeros_like(rows), jnp.ones((), matrices.weights.dtype)
+    state = _State(rows, one * jnp.inf, rows, blank, blank, one)
+    return Start(matrices.for_loop() if criterion.rough else matrices, state)
 
-    No objective falls along the way, so the point of least error is the one returned.
-    """
+
+def _step(
+    move: Move | None, criterion: Criterion, matrices: MatrixSet, state: _State, _: Array
+) -> tuple[_State, Reading]:
     # A cheaper move errs by the square of its step, which would drown two close components.
     if move is None or (is_single(matrices.weights.dtype) and not criterion.rough):
         move = criterion.move
+    latest = move(state.step, state.latest)
+    gradient, curvature = criterion.evaluate(latest, matrices)[1:]
+    error = curvature.error(gradient)
+    best = error <= state.error
+    rows, least_error = jnp.where(best, latest, state.rows), jnp.where(best, error, state.error)
 
-    def advance(matrices: MatrixSet, limits: Limits, state: _State) -> _State:
-        rows = move(state.step, state.rows)
-        _, gradient, curvature = criterion.evaluate(rows, matrices)
-        error = curvature.error(gradient)
-        # Far from the solution the error need not fall, so only a small one can stall.
-        idle_steps = jnp.where(error > resolution(error.dtype), 0, state.progress.idle_steps)
-        progress = state.progress._replace(idle_steps=idle_steps)
-        progress = progress.update(
-            error, jnp.zeros_like(error), limits.tol, criterion.rough, brisk_steps=_BRISK_STEPS
-        )
-        best_rows = jnp.where(error <= progress.least_error, rows, state.best_rows)
-
-        floor = curvature.floor(gradient)
-        earlier = curvature.solve(state.gradient, floor)
-        agreement = inner(gradient, earlier) / inner(state.gradient, earlier)
-        damping = jnp.clip(
-            state.damping * jnp.where(agreement < -0.5, _SHRINK, _GROW), _LEAST_DAMPING, 1
-        )
-        # The curvature holds absolute eigenvalues, and the skew ones of this saddle are negative.
-        mirrored = adjoint(gradient) * curvature.balance
-        momentum = jnp.where(agreement > 0, jnp.minimum(agreement**2, _MOST_MOMENTUM), 0)
-        step = state.step * momentum - curvature.solve(mirrored, floor) * damping
-        step = step * (_MAX_STEP / jnp.maximum(curvature.length(step), _MAX_STEP))
-        return _State(rows, best_rows, gradient, step, damping, progress)
-
-    rows, blank = matrices.origin(), jnp.zeros_like(matrices.origin())
-    if criterion.rough:
-        matrices = matrices.for_loop()
-        limits = limits._replace(max_steps=jnp.minimum(limits.max_steps, _MOST_ROUGH_STEPS))
-    state = _State(rows, rows, blank, blank, jnp.ones_like(limits.tol), Progress.start(limits))
-    loop = Loop(
-        has_work_left, advance, lambda end: end.progress.outcome(end.best_rows, criterion.rough)
+    floor = curvature.floor(gradient)
+    earlier = curvature.solve(state.gradient, floor)
+    agreement = inner(gradient, earlier) / inner(state.gradient, earlier)
+    damping = jnp.clip(
+        state.damping * jnp.where(agreement < -0.5, _SHRINK, _GROW), _LEAST_DAMPING, 1
     )
-    return loop.run(matrices, limits, state)
+    # The curvature holds absolute eigenvalues, and the skew ones of this saddle are negative.
+    mirrored = adjoint(gradient) * curvature.balance
+    momentum = jnp.where(agreement > 0, jnp.minimum(agreement**2, _MOST_MOMENTUM), 0)
+    step = state.step * momentum - curvature.solve(mirrored, floor) * damping
+    step = step * (_MAX_STEP / jnp.maximum(curvature.length(step), _MAX_STEP))
+    state = _State(rows, least_error, latest, gradient, step, damping)
+    return state, Reading(jnp.zeros_like(error), error)
 
 
-ffdiag = functools.partial(iterate, move=multiply)
-uwedge = functools.partial(iterate, move=divide)
+#: The first moves as its criterion does.
+ITERATION, FFDIAG, UWEDGE = (
+    Iteration(_start, functools.partial(_step, move), _RULE) for move in (None, multiply, divide)
+)

@@ -1,4 +1,4 @@
-"""The derivative of a solution, by the implicit function theorem on its criterion."""
+"""The linear system of a derivative, and its parts by automatic differentiation."""
 
 import functools
 from collections.abc import Callable
@@ -11,22 +11,26 @@ from jax import Array, lax
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import epsilon
 from jaxjd._numerics.minres import minres
-from jaxjd._numerics.settings import own_settings
-from jaxjd._solvers.contracts import Criterion, MatrixSet
+from jaxjd._solvers.contracts import Criterion, Linearization, MatrixSet, Problem, Solved
 
 _MAX_LINEAR_STEPS = 2000
 #: The linear solve is as accurate as `tol` asks, but at least this accurate.
 _LOOSEST_LINEAR_TOL = 1e-4
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def track_solution(criterion: Criterion, origin: Array, matrices: MatrixSet, tol: Array) -> Array:
-    """Return `origin`, which solves `matrices`, with the derivative of that solution.
+def along(function: Callable[[Any], Any], point: Any, change: Any) -> tuple[Any, Any]:
+    """Return `jax.jvp` of a function of one pytree. A leaf of `change` is None for no change."""
+    leaves: list[Array]
+    tree: Any
+    leaves, tree = jax.tree.flatten(point)
+    changes = {
+        place: one for place, one in enumerate(tree.flatten_up_to(change)) if one is not None
+    }
 
-    Under `vmap`, `origin` must be batched whenever the other arguments are, because JAX needs a
-    custom derivative to be batched like its function.
-    """
-    return origin
+    def of_changing(changing: dict[int, Array]) -> Any:
+        return function(tree.unflatten([changing.get(*own) for own in enumerate(leaves)]))
+
+    return jax.jvp(of_changing, ({place: leaves[place] for place in changes},), (changes,))
 
 
 def _as_real(matrix: Array) -> Array:
@@ -60,22 +64,35 @@ def newton_step(hessian: Any, curvature: Any, gradient: Array, tol: Array) -> Ar
     return _from_real(lax.custom_linear_solve(product, -_as_real(gradient), solve, symmetric=True))
 
 
-@track_solution.defjvp
-@own_settings
-def _track_solution_jvp(
-    criterion: Criterion,
-    primals: tuple[Array, MatrixSet, Array],
-    tangents: tuple[Array, MatrixSet, Array],
-) -> tuple[Array, Array]:
-    """Find the step that keeps the gradient at zero while the matrices change.
+def linearize_criterion(
+    criterion: Any,
+    set_of: Callable[[Problem], MatrixSet],
+    solved: Solved,
+    change: Problem,
+) -> Linearization:
+    """Linearize a `Criterion` on the set that `set_of` makes of a problem, whose origin solves it.
 
-    The rule calls `track_solution` again, so that it can itself be differentiated.
+    The steps are taken to be relative: a step `E` changes the rows `B` by `E B`.
     """
-    _, matrices, tol = primals
-    rows = track_solution(criterion, *primals)
-    point, drift = jax.jvp(lambda data: criterion.evaluate(rows, data), (matrices,), tangents[1:2])
-    step = newton_step(criterion.hessian(rows, matrices), point.curvature, drift.gradient, tol)
-    return rows, criterion.velocity(step, rows)
+
+    def evaluate(problem: Problem) -> tuple[Array, tuple[Any, MatrixSet]]:
+        matrices = set_of(problem)
+        _, gradient, curvature = criterion.evaluate(matrices.origin(), matrices)
+        return gradient, (curvature, matrices)
+
+    (_, (curvature, matrices)), (drift, _) = along(evaluate, solved.problem, change)
+    hessian = criterion.hessian(matrices.origin(), matrices)
+    return Linearization(
+        hessian,
+        curvature,
+        drift,
+        lambda step: relative_motion(solved, criterion.velocity(step, matrices.origin())),
+    )
+
+
+def relative_motion(solved: Solved, step: Array) -> tuple[Array, Array]:
+    """Return the changes of the rows and of the columns along a relative step."""
+    return step @ solved.rows, -solved.columns @ step
 
 
 def linearized_gradient(

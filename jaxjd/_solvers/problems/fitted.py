@@ -15,11 +15,20 @@ from jaxjd._numerics.linalg import (
     squared,
     unit_rows,
 )
-from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, Search
+from jaxjd._solvers.contracts import (
+    Findings,
+    Iteration,
+    Linearization,
+    Outcome,
+    Problem,
+    Search,
+    Solved,
+)
+from jaxjd._solvers.driver.iterate import iterate
+from jaxjd._solvers.driver.stages import in_one_stage
 from jaxjd._solvers.iterations import wedge
-from jaxjd._solvers.iterations.stages import in_one_stage
 from jaxjd._solvers.problems.criteria import LeastSquares
-from jaxjd._solvers.problems.derivative import track_solution
+from jaxjd._solvers.problems.derivative import along
 from jaxjd._solvers.problems.pattern_fit import Fit, PatternSet, ShiftedFit
 from jaxjd._solvers.problems.square import Symmetric
 
@@ -72,27 +81,34 @@ class Fitted(Symmetric):
         error = congruence_error(rows, problem.given).T
         return PatternSet(slices, error, problem.weights, (rows @ mixing).T), axes
 
-    def search(self, iterate: Iteration, search: Search) -> Outcome:
+    def search(self, iteration: Iteration, search: Search) -> Outcome:
         search = search._replace(problem=_without_multiples(search.problem))
         start, limits = self.prepare(search)[1], search.limits
         if search.init is None:
             brief = limits._replace(max_steps=jnp.minimum(limits.max_steps, _STARTING_STEPS))
             precisely = functools.partial(self.precise_search_set, search=search)
-            start = in_one_stage(wedge.iterate, LeastSquares(False), precisely, start, brief).rows
+            start = in_one_stage(wedge.ITERATION, LeastSquares(False), precisely, start, brief).rows
         mixing = right_inverse(start)
         mixing = mixing if search.basis is None else search.basis @ mixing
         patterns, axes = self._on_axes(mixing, search.problem)
-        outcome = iterate(self.criterion, _with_unit_loss(patterns), limits)
+        outcome = iterate(iteration, self.criterion, _with_unit_loss(patterns), limits)
         filters = right_inverse(unit_rows(outcome.rows[0])).T @ adjoint(axes)
         return self.review(outcome._replace(rows=filters), search)
 
-    def track(
-        self, rows: Array, problem: Problem, findings: Findings, solved: Array, tol: Array
-    ) -> Array:
-        matrices, axes = self._on_axes(unit_rows(right_inverse(rows).T).T, problem)
-        origin = jnp.where(solved, matrices.start, jnp.nan)
-        patterns = track_solution(ShiftedFit(), origin, matrices, tol)
-        return right_inverse(patterns).T @ adjoint(axes)
+    def linearize(self, solved: Solved, change: Problem) -> Linearization:
+        criterion, lengths = ShiftedFit(), jnp.linalg.norm(solved.columns, axis=0)
+        on_axes = functools.partial(self._on_axes, unit_rows(solved.columns.T).T)
+        (matrices, axes), (of_matrices, _) = along(on_axes, solved.problem, change)
+        patterns = matrices.start
+        point, drift = along(functools.partial(criterion.evaluate, patterns), matrices, of_matrices)
+
+        def motion(step: Array) -> tuple[Array, Array]:
+            shift = criterion.velocity(step, patterns)
+            of_rows = along(right_inverse, patterns, shift)[1].T @ adjoint(axes)
+            return of_rows * (1 / lengths[:, None]), axes @ shift.T * lengths
+
+        hessian = criterion.hessian(patterns, matrices)
+        return Linearization(hessian, point.curvature, drift.gradient, motion)
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
         matrices = self._on_axes(unit_rows(right_inverse(rows).T).T, problem)[0]

@@ -5,7 +5,6 @@ import dataclasses
 import functools
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,15 +12,26 @@ from jaxjd._numerics.compensated import careful_congruence
 from jaxjd._numerics.eigenspace import Spectrum
 from jaxjd._numerics.linalg import (
     adjoint,
+    congruence,
     diagonal,
     hermitian_part,
     is_single,
     magnitude,
     weighted_sum,
 )
-from jaxjd._solvers.contracts import Findings, Iteration, MatrixSet, Outcome, Problem, Search
-from jaxjd._solvers.iterations.stages import in_two_stages
-from jaxjd._solvers.problems.derivative import track_solution
+from jaxjd._solvers.contracts import (
+    Findings,
+    Iteration,
+    Linearization,
+    MatrixSet,
+    Outcome,
+    Problem,
+    Search,
+    Solved,
+)
+from jaxjd._solvers.driver.stages import in_two_stages
+from jaxjd._solvers.problems.criteria import DiagonalCriterion
+from jaxjd._solvers.problems.derivative import along, linearize_criterion, relative_motion
 from jaxjd._solvers.problems.frame import Frame, input_error
 from jaxjd._solvers.problems.pairs import PairHessian
 from jaxjd._solvers.problems.sets import AnchoredSet
@@ -92,19 +102,20 @@ class CongruenceKind(BaseKind, abc.ABC):
             start = start * lax.rsqrt(magnitude(matrices.project(start)[0], 1))
         return matrices, search.turned(start)
 
-    def search(self, iterate: Iteration, search: Search) -> Outcome:
+    def search(self, iteration: Iteration, search: Search) -> Outcome:
         matrices, start = self.prepare(search)
         precisely = functools.partial(self.precise_search_set, search=search)
-        return in_two_stages(iterate, self.criterion, matrices, precisely, start, search.limits)
+        return in_two_stages(iteration, self.criterion, matrices, precisely, start, search.limits)
 
-    def track(
-        self, rows: Array, problem: Problem, findings: Findings, solved: Array, tol: Array
-    ) -> Array:
+    def linearize(self, solved: Solved, change: Problem) -> Linearization:
+        problem, findings, rows, _ = solved
         # Two components count as one if only the rounding of the input tells them apart.
         error = input_error(rows, self.sides(problem.matrices, problem.weights)[0])
-        matrices = self.precise_set(rows, problem, findings)._replace(error=error)
-        origin = jnp.where(solved, matrices.origin(), jnp.nan)
-        return track_solution(self.criterion, origin, matrices, tol) @ rows
+
+        def set_of(problem: Problem) -> MatrixSet:
+            return self.precise_set(rows, problem, findings)._replace(error=error)
+
+        return linearize_criterion(self.criterion, set_of, solved, change)
 
     def sides(self, matrices: Array, weights: Array) -> tuple[Array, Array]:
         """Return matrices whose Hermitian parts have the same solution, and their weights."""
@@ -132,28 +143,42 @@ class DenseKind(CongruenceKind):
         diagonals = diagonal(stack) + levels[:, None]
         return diagonals.real if self.hermitian else diagonals, self.loss(stack, problem.weights)
 
-    def linearize(
-        self,
-        rows: Array,
-        matrices: Array,
-        stacks: tuple[Array, Array],
-        weights: tuple[Array, Array | None],
-    ) -> tuple[PairHessian, Array]:
-        """Return the Hessian of a `DiagonalCriterion` at `rows`, and the change of its gradient.
+    def linearize(self, solved: Solved, change: Problem) -> Linearization:
+        """Linearize a `DiagonalCriterion` by hand, from `D_k` and `B dC_k B*` alone.
 
-        `stacks` holds `D_k` and `B dC_k B*`, and `weights` holds the weights and their change.
+        That takes under half the time of automatic differentiation.
         """
-        (stack, shares), (change, _) = (self.sides(one, weights[0]) for one in stacks)
-        stack = self.with_stand_ins(hermitian_part(stack))
-        frame = Frame.of(stack, input_error(rows, self.sides(matrices, weights[0])[0]))
-        hessian, slope_change = PairHessian.of(self.criterion, frame, shares), jnp.zeros(())
-        if weights[1] is not None:
-            slope_change = jax.jvp(
+        if not isinstance(self.criterion, DiagonalCriterion):
+            return super().linearize(solved, change)
+        (_, weights, _, matrices), rows = solved.problem, solved.rows
+        stack = careful_congruence(rows, self.without_levels(matrices)[0])
+        moved = congruence(rows, change.given)
+
+        sides, shares = self.sides(stack, weights)
+        error = input_error(rows, self.sides(matrices, weights)[0])
+        frame = Frame.of(self.with_stand_ins(hermitian_part(sides)), error)
+        hessian, of_slopes = (
+            PairHessian.of(self.criterion, frame, shares),
+            jnp.zeros_like(weights[0]),
+        )
+        if change.weights is not None:
+            of_slopes = along(
                 lambda shares: self.criterion.terms(frame.diagonals().T, shares)[1].T,
-                (shares,),
-                (self.sides(matrices, weights[1])[1],),
+                shares,
+                self.sides(stack, change.weights)[1],
             )[1]
-        return hessian, hessian.drift(hermitian_part(change), slope_change.astype(shares.dtype))
+        drift = hessian.drift(hermitian_part(self.sides(moved, weights)[0]), of_slopes)
+
+        def measure(step: Array) -> tuple[Array, Array]:
+            diagonals = diagonal(moved) + jnp.sum(step * stack.mT + step.conj() * stack, 2)
+            # A loss that is minimized does not change along a step.
+            minimized = self.criterion.skew_sign > 0
+            whole = moved if minimized else moved + step @ stack + stack @ adjoint(step)
+            loss = along(lambda both: self.loss(*both), (stack, weights), (whole, change.weights))
+            return diagonals.real if self.hermitian else diagonals, loss[1]
+
+        motion = functools.partial(relative_motion, solved)
+        return Linearization(hessian, hessian.curvature, drift, motion, measure)
 
     def with_stand_ins(self, stack: Array) -> Array:
         """Replace the matrices of zero weight at which the criterion is not finite."""

@@ -1,7 +1,6 @@
 """Positive semidefinite matrices, truncated to a low rank and given a ridge as in JADOC."""
 
 import dataclasses
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +28,7 @@ from jaxjd._solvers.contracts import (
     RefusedProblem,
     Search,
 )
-from jaxjd._solvers.iterations.stages import in_one_stage
-from jaxjd._solvers.iterations.stopping import default_tol
+from jaxjd._solvers.driver.stages import in_one_stage
 from jaxjd._solvers.problems import starts
 from jaxjd._solvers.problems.criteria import nondiagonality
 from jaxjd._solvers.problems.kind import CongruenceKind
@@ -41,16 +39,9 @@ from jaxjd._solvers.problems.spectra import refined
 
 @dataclasses.dataclass(frozen=True)
 class Semidefinite(CongruenceKind):
-    """Matrices truncated to `rank`. The notes of its findings are their spectra.
-
-    A `slack` above zero is that of `Limits`.
-    """
+    """Matrices truncated to `rank`. The notes of its findings are their spectra."""
 
     rank: int
-    slack: float = 0.0
-
-    def in_full(self) -> Self:
-        return dataclasses.replace(self, slack=0.0)
 
     def examine(self, problem: Problem, basis: Array | None) -> Findings:
         reduced = problem.restrict(basis)
@@ -138,14 +129,10 @@ class Semidefinite(CongruenceKind):
         spectra = jax.vmap(refine)(search.problem.given, search.findings.notes)
         return search.findings._replace(notes=spectra)
 
-    def _with_slack(self, search: Search) -> Search:
-        slack = jnp.full_like(search.limits.tol, self.slack) if self.slack else None
-        return search._replace(limits=search.limits._replace(slack=slack))
-
-    def search(self, iterate: Iteration, search: Search) -> Outcome:
+    def search(self, iteration: Iteration, search: Search) -> Outcome:
         if is_single(search.problem.weights.dtype):
             search = search._replace(findings=self._refined(search))
-        return super().search(iterate, self._with_slack(search))
+        return super().search(iteration, search)
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
         images = jnp.tensordot(problem.matrices, adjoint(rows), 1)
@@ -188,11 +175,10 @@ class RoughSemidefinite(Semidefinite):
         shifted = problem.matrices + identity_like(problem.matrices) * levels[..., None]
         return to_precision(Findings(jnp.all(cholesky_diagonal(shifted) > 0, -1), spectra), given)
 
-    def search(self, iterate: Iteration, search: Search) -> Outcome:
-        single = to_precision(self._with_slack(search), jnp.float32)
-        limits = single.limits._replace(tol=jnp.float32(default_tol(jnp.float32)))
-        factors, start = self.prepare(single)
-        outcome = in_one_stage(iterate, self.criterion.roughly(), factors.transform, start, limits)
+    def search(self, iteration: Iteration, search: Search) -> Outcome:
+        single = to_precision(search, jnp.float32)
+        (factors, start), rough = self.prepare(single), self.criterion.roughly()
+        outcome = in_one_stage(iteration, rough, factors.transform, start, single.limits)
         return to_precision(outcome, search.limits.tol.dtype)
 
 
@@ -202,6 +188,6 @@ class PaperSemidefinite(Semidefinite):
     def default_start(self, matrices: FactoredSet, findings: Findings) -> Array:
         return matrices.origin()
 
-    def search(self, iterate: Iteration, search: Search) -> Outcome:
+    def search(self, iteration: Iteration, search: Search) -> Outcome:
         factors, start = self.prepare(search)
-        return in_one_stage(iterate, self.criterion, factors.transform, start, search.limits)
+        return in_one_stage(iteration, self.criterion, factors.transform, start, search.limits)

@@ -97,8 +97,8 @@ class Square(DenseKind):
             return starts.orthogonal_start(matrices)
         return starts.whitened_start(matrices, findings.notes)
 
-    def search(self, iterate: Iteration, search: Search) -> Outcome:
-        return self.review(super().search(iterate, search), search)
+    def search(self, iteration: Iteration, search: Search) -> Outcome:
+        return self.review(super().search(iteration, search), search)
 
     def review(self, outcome: Outcome, search: Search) -> Outcome:
         """Return the outcome, with `NO_SOLUTION` for a pair that has none."""

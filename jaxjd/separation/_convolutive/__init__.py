@@ -27,7 +27,7 @@ from jaxjd._recordings.recording import Recording
 from jaxjd._recordings.signals import read_samples
 from jaxjd._solution import Status
 from jaxjd._solvers.api import diagonalize
-from jaxjd._solvers.iterations.stopping import default_tol
+from jaxjd._solvers.stopping_rule import default_tol
 from jaxjd.separation._convolutive.bin_order import find_order, heard_powers, in_order
 from jaxjd.separation._convolutive.bins import (
     Bins,

@@ -52,15 +52,19 @@ struct History {
 };
 
 // When to hand over to the precise stage. A step there costs a hundred launches for the whole
-// batch. So this rule is that stage's own, in `iterations/stopping.py`, and aims below its target.
-// Patience cannot resolve a flat pair, so with one the rule is that of any rough stage.
+// batch. So this rule is that stage's own, with the thresholds of its `StoppingRule`, and aims
+// below its target. Patience cannot resolve a flat pair, so with one the rule is that of any rough
+// stage.
 class Progress {
  public:
   bool is_done_after(int num_steps, MeanSquares squares, float value, bool downhill, float tol) {
     // With this margin, the rounding of the set seldom lifts the error above the target again.
     constexpr float kMargin = 0.25F;
-    constexpr float kLeastGain = 0.9F, kFinestTarget = 1e-7F;
-    constexpr int kBriskSteps = 10, kPatience = 30, kRoughPatience = 8, kDownhillPatience = 8;
+    constexpr float kLeastGain = JAXJD_LEAST_GAIN, kFinestTarget = JAXJD_FINEST_TARGET;
+    constexpr float kBriskSteps = JAXJD_BRISK_STEPS;
+    constexpr int kPatience = static_cast<int>(JAXJD_PATIENCE),
+                  kRoughPatience = static_cast<int>(JAXJD_ROUGH_PATIENCE),
+                  kDownhillPatience = static_cast<int>(JAXJD_DOWNHILL_PATIENCE);
     const float error = sqrtf(squares.by_angle);
     const float slowness = fmaxf(static_cast<float>(num_steps) / kBriskSteps, 1);
     const bool met = error <= fmaxf(kMargin * tol / slowness, kFinestTarget);

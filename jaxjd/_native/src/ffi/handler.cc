@@ -90,7 +90,7 @@ struct Choices {
   bool orthogonal, follows_init, backward;
   std::int64_t n_components, rank;
   ffi::Dictionary present;
-  double slack;
+  StoppingRule rule;
 
   // Whether the call has the optional array of this name.
   bool has(std::string_view name) const {
@@ -153,7 +153,7 @@ Method read_method(const Choices& choices, Axes stack) {
       choices.n_components,
       choices.rank,
       choices.follows_init,
-      choices.slack};
+      choices.rule};
   require(method.count > 0 && method.rank > 0 && method.rank <= method.n_components &&
               method.n_components <= method.size,
           "a size is out of range");
@@ -251,8 +251,8 @@ void pull_back_all(Team& team, const Method& method, const Choices& choices,
   Reader in(arguments, batch, choices);
   const Batched matrices = in.next({count, size, size}), weights = in.next({count}),
                 init = in.optional("init", {size, size}), tol = in.next({}),
-                diagonalizer = in.next({size, size}), mixing = in.next({size, size}),
-                status = in.next({}, true),
+                regularization = in.next({}), diagonalizer = in.next({size, size}),
+                mixing = in.next({size, size}), status = in.next({}, true),
                 of_diagonalizer = in.optional("of_diagonalizer", {size, size}),
                 of_diagonals = in.optional("of_diagonals", {count, size}),
                 of_mixing = in.optional("of_mixing", {size, size}),
@@ -264,7 +264,13 @@ void pull_back_all(Team& team, const Method& method, const Choices& choices,
   for (const Index length : batch) members *= length;
   over_batch(team, method, members, [&](Team& helpers, Index member) {
     pull_back(helpers, method,
-              {matrices[member], weights[member], init[member], {}, tol.scalar(member), 0, 0},
+              {matrices[member],
+               weights[member],
+               init[member],
+               {},
+               tol.scalar(member),
+               0,
+               regularization.scalar(member)},
               {diagonalizer[member], {}, mixing[member], {}},
               static_cast<Status>(*status.integer(member)),
               {of_diagonalizer[member], of_diagonals[member], of_mixing[member], of_loss[member]},
@@ -290,12 +296,23 @@ ffi::Error handle(ffi::ThreadPool pool, Choices choices, ffi::RemainingArgs argu
 }  // namespace jaxjd
 
 XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
+    jaxjd::StoppingRule, StructMember<double>("brisk_steps"), StructMember<double>("finest_target"),
+    StructMember<double>("quadratic_gain"), StructMember<double>("least_gain"),
+    StructMember<double>("patience"), StructMember<double>("downhill_patience"),
+    StructMember<double>("descends"), StructMember<double>("single_resolution"),
+    StructMember<double>("double_resolution"), StructMember<double>("rough_tol"),
+    StructMember<double>("rough_patience"), StructMember<double>("most_rough_steps"),
+    StructMember<double>("least_steps"), StructMember<double>("early_steps"),
+    StructMember<double>("early_tol"), StructMember<double>("slack"),
+    StructMember<double>("cheap_work"));
+
+XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
     jaxjd::Choices, StructMember<std::string_view>("kind"),
     StructMember<std::string_view>("criterion"), StructMember<std::string_view>("iteration"),
     StructMember<bool>("orthogonal"), StructMember<bool>("follows_init"),
     StructMember<bool>("backward"), StructMember<std::int64_t>("n_components"),
     StructMember<std::int64_t>("rank"), StructMember<xla::ffi::Dictionary>("present"),
-    StructMember<double>("slack"));
+    StructMember<jaxjd::StoppingRule>("rule"));
 
 JAXJD_EXPORT XLA_FFI_Error* jaxjd_solve(XLA_FFI_CallFrame* frame);
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxjd_solve, jaxjd::handle,

@@ -1,15 +1,13 @@
 #include "iterations/iterations.h"
 
 #include "iterations/searches.h"
-#include "iterations/wedge.h"
 
 namespace jaxjd {
 
 template <class T>
 Outcome<T> iterate(Team& team, const Method& method, Set<T>& set, const Limits<T>& limits) {
   Criterion<T> criterion(team, method, set);
-  const std::unique_ptr<Search<T>> search = new_search(criterion, method.iteration);
-  if (!search) return wedge::iterate<T>(criterion, limits, method.iteration);
+  const std::unique_ptr<Search<T>> search = new_search(criterion, method);
   search->progress.limits = limits;
   for (search->pass(true); search->progress.has_work_left();) search->pass(false);
   return search->outcome();

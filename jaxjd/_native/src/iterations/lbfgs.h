@@ -11,7 +11,6 @@ namespace jaxjd::lbfgs {
 constexpr Index kMemory = 8;
 constexpr double kMaxRejections = 3;
 constexpr double kMaxStep = 0.3, kMaxRotation = 1.0, kSufficientDecrease = 1e-4, kBacktrack = 0.4;
-constexpr double kCheapWork = 1e7;
 
 // Recent steps `s` and changes `y` of the gradient, in a ring.
 template <class T>
@@ -89,10 +88,9 @@ Mask<T> is_better(const Evaluation<T>& old, const Evaluation<T>& trial, Input<T>
 template <class T>
 class Search final : public jaxjd::Search<T> {
  public:
-  using jaxjd::Search<T>::progress;
-
-  explicit Search(Criterion<T>& criterion)
-      : criterion_(criterion),
+  Search(Criterion<T>& criterion, const Method& method)
+      : jaxjd::Search<T>(method.rule, criterion.size),
+        criterion_(criterion),
         size_(criterion.size),
         origin_(identity<T>(size_)),
         columns_(size_, size_),
@@ -102,7 +100,8 @@ class Search final : public jaxjd::Search<T> {
         trial_(size_, criterion.orthogonal),
         mover_(criterion.team, size_) {}
 
-  void pass(Mask<T> fresh) override {
+ private:
+  Reading<T> step(Mask<T> fresh, Scalar<T> target) override {
     const bool all_fresh = all(fresh);
     if (!all_fresh) propose();
     copy_where<T>(fresh, origin_, trial_columns_);
@@ -119,16 +118,12 @@ class Search final : public jaxjd::Search<T> {
 
     const Scalar<T> error =
         where(is_finite_number(point_.value), point_.curvature.assess(point_.gradient), kNaN);
-    progress.begin(fresh);
-    progress.update(error, point_.value,
-                    !rejected && progress.num_steps == progress.limits.steps_taken,
-                    within_slack(error));
-    history_.forget(progress.met);
+    history_.forget(error <= target);
+    return {point_.value, error, !rejected};
   }
 
-  Outcome<T> outcome() const override { return progress.outcome(copy_of<T>(columns_)); }
+  Matrix<T> columns() const override { return copy_of<T>(columns_); }
 
- private:
   void propose() {
     copy<T, T>(point_.gradient, step_);
     history_.solve(point_.curvature, step_);
@@ -137,15 +132,6 @@ class Search final : public jaxjd::Search<T> {
     length_ = smaller(where(rejections_ == 0, cap, kBacktrack * length_), wanted);
     scale<T>(step_, where(wanted > length_, -length_ / wanted, -1));
     mover_.move(criterion_.orthogonal, columns_, step_, trial_columns_);
-  }
-
-  Mask<T> within_slack(Scalar<T> error) const {
-    const Limits<T>& limits = progress.limits;
-    if (!(limits.slack > 0)) return false;
-    const auto size = static_cast<double>(size_);
-    return progress.num_steps >= std::floor(kCheapWork / (size * size * size)) &&
-           0.5 * size * (size - 1) * error * error <
-               limits.slack * (point_.value - limits.least_value);
   }
 
   Criterion<T>& criterion_;

@@ -96,11 +96,10 @@ void evaluate(Criterion<T>& criterion, const PackedStack<T>& stack, View<Real<T>
 template <class T>
 class Search final : public jaxjd::Search<T> {
  public:
-  using jaxjd::Search<T>::progress;
-
-  Search(Criterion<T>& criterion, Iteration rule)
-      : criterion_(criterion),
-        rule_(rule),
+  Search(Criterion<T>& criterion, const Method& method)
+      : jaxjd::Search<T>(method.rule, criterion.size),
+        criterion_(criterion),
+        rule_(method.iteration),
         stack_(criterion.team, criterion.size, criterion.set.count()),
         pham_rule_(criterion.size),
         origin_(identity<T>(criterion.size)),
@@ -108,18 +107,17 @@ class Search final : public jaxjd::Search<T> {
         profiles_(criterion.size, criterion.set.count()),
         point_(criterion.size, criterion.orthogonal) {}
 
-  void pass(Mask<T> fresh) override {
+ private:
+  Reading<T> step(Mask<T> fresh, Scalar<T> /*target*/) override {
     if (!all(fresh)) sweep<T>(rule_, pham_rule_, stack_, rows_);
     if (any(fresh)) stack_.load(fresh, criterion_.set);
     copy_where<T>(fresh, origin_, rows_);
     evaluate<T>(criterion_, stack_, profiles_, point_);
-    progress.begin(fresh);
-    progress.update(point_.curvature.assess(point_.gradient), point_.value, true);
+    return {point_.value, point_.curvature.assess(point_.gradient), false, true};
   }
 
-  Outcome<T> outcome() const override { return progress.outcome(adjoint_of<T>(rows_)); }
+  Matrix<T> columns() const override { return adjoint_of<T>(rows_); }
 
- private:
   Criterion<T>& criterion_;
   Iteration rule_;
   PackedStack<T> stack_;

@@ -8,49 +8,68 @@ namespace jaxjd::wedge {
 
 constexpr double kMaxStep = 0.4, kShrink = 0.6, kGrow = 1.1, kLeastDamping = 0.02,
                  kMostMomentum = 0.7;
-constexpr double kMostRoughSteps = 500;
 
+// For one problem only, not for wide numbers.
 template <class T>
-Outcome<T> iterate(Criterion<T>& criterion, Limits<T> limits, Iteration variant) {
-  const Index size = criterion.size;
-  if (kIsRough<T>) limits.max_steps = std::min(limits.max_steps, kMostRoughSteps);
-  Matrix<T> columns = identity<T>(size), best = identity<T>(size), next(size, size),
-            earlier(size, size);
-  Matrix<T> step(size, size), scaled(size, size);
-  Evaluation<T> point(size, false);
-  Mover<T> mover(criterion.team, size);
-  constexpr double kBriskSteps = 3;
-  Progress<T> progress{limits, kBriskSteps};
-  progress.begin(true);
-  for (double damping = 1;;) {
-    criterion.evaluate(columns, point, progress.num_steps < limits.steps_taken);
-    const Curvature<T>& curvature = point.curvature;
-    const double error = point.curvature.assess(point.gradient);
-    // Far from the solution the error need not fall, so only a small one can stall.
-    if (error > kResolution<T>) progress.idle_steps = 0;
-    progress.update(error, 0, progress.num_steps == limits.steps_taken);
-    if (error <= progress.least_error) copy<T, T>(columns, best);
-    if (!progress.has_work_left()) return progress.outcome(std::move(best));
+class Search final : public jaxjd::Search<T> {
+ public:
+  Search(Criterion<T>& criterion, const Method& method)
+      : jaxjd::Search<T>(method.rule, criterion.size),
+        criterion_(criterion),
+        variant_(method.iteration),
+        size_(criterion.size),
+        latest_(identity<T>(size_)),
+        best_(identity<T>(size_)),
+        next_(size_, size_),
+        earlier_(size_, size_),
+        step_(size_, size_),
+        scaled_(size_, size_),
+        point_(size_, false),
+        mover_(criterion.team, size_) {}
 
-    copy<T, T>(earlier, scaled);
-    curvature.solve(scaled);
-    const double agreement = inner<T>(point.gradient, scaled) / inner<T>(earlier, scaled);
-    damping = std::clamp(damping * (agreement < -0.5 ? kShrink : kGrow), kLeastDamping, 1.0);
-    // The curvature holds absolute eigenvalues, and the skew ones of this saddle are negative.
-    adjoint<T>(point.gradient, scaled);
-    scaled.assign(
-        [&](Index i, Index j) { return scaled.load(i, j) * curvature.weight.load(i, j); });
-    curvature.solve(scaled);
-    scale<T>(step, agreement > 0 ? std::min(agreement * agreement, kMostMomentum) : 0);
-    add<T>(scaled, -damping, step);
-    scale<T>(step, kMaxStep / std::max(curvature.length(step), kMaxStep));
-
-    if (variant == Iteration::kWedge) mover.move(false, columns, step, next);
-    if (variant == Iteration::kFfdiag) mover.add_step(columns, step, next);
-    if (variant == Iteration::kUwedge) mover.divide(columns, step, next);
-    std::swap(columns, next);
-    std::swap(earlier, point.gradient);
+ private:
+  Reading<T> step(bool fresh, double /*target*/) override {
+    if (!fresh) move();
+    criterion_.evaluate(latest_, point_, fresh);
+    const double error = point_.curvature.assess(point_.gradient);
+    if (error <= least_error_) {
+      copy<T, T>(latest_, best_);
+      least_error_ = error;
+    }
+    return {0, error};
   }
-}
+
+  Matrix<T> columns() const override { return copy_of<T>(best_); }
+
+  void move() {
+    const Curvature<T>& curvature = point_.curvature;
+    copy<T, T>(earlier_, scaled_);
+    curvature.solve(scaled_);
+    const double agreement = inner<T>(point_.gradient, scaled_) / inner<T>(earlier_, scaled_);
+    damping_ = std::clamp(damping_ * (agreement < -0.5 ? kShrink : kGrow), kLeastDamping, 1.0);
+    // The curvature holds absolute eigenvalues, and the skew ones of this saddle are negative.
+    adjoint<T>(point_.gradient, scaled_);
+    scaled_.assign(
+        [&](Index i, Index j) { return scaled_.load(i, j) * curvature.weight.load(i, j); });
+    curvature.solve(scaled_);
+    scale<T>(step_, agreement > 0 ? std::min(agreement * agreement, kMostMomentum) : 0);
+    add<T>(scaled_, -damping_, step_);
+    scale<T>(step_, kMaxStep / std::max(curvature.length(step_), kMaxStep));
+
+    if (variant_ == Iteration::kWedge) mover_.move(false, latest_, step_, next_);
+    if (variant_ == Iteration::kFfdiag) mover_.add_step(latest_, step_, next_);
+    if (variant_ == Iteration::kUwedge) mover_.divide(latest_, step_, next_);
+    std::swap(latest_, next_);
+    std::swap(earlier_, point_.gradient);
+  }
+
+  Criterion<T>& criterion_;
+  Iteration variant_;
+  Index size_;
+  Matrix<T> latest_, best_, next_, earlier_, step_, scaled_;
+  Evaluation<T> point_;
+  Mover<T> mover_;
+  double damping_ = 1, least_error_ = kInfinity;
+};
 
 }  // namespace jaxjd::wedge

@@ -60,8 +60,11 @@ class Pipeline {
   ConstView<T> columns() const { return outcome_.columns; }
 
   Limits<T> limits(Stage stage) const {
-    Limits<T> limits = kind_->limits_of(stage, scan_.limits);
+    Limits<T> limits = scan_.limits;
+    if (stage == Stage::kRough)
+      limits.max_steps = smaller(limits.max_steps, method_.rule.most_rough_steps);
     limits.steps_taken = outcome_.num_steps;
+    limits.zero_of_loss = kind_->zero_of_loss();
     return limits;
   }
 

@@ -99,7 +99,7 @@ class Pool {
     set_ =
         std::make_unique<CoordinateSet<Working>>(example.size(), Scalars<Working>(example.count()));
     criterion_ = std::make_unique<Criterion<Working>>(team_, method_, *set_);
-    search_ = new_search(*criterion_, method_.iteration);
+    search_ = new_search(*criterion_, method_);
   }
 
   void seat_next(Index lane) {

@@ -34,7 +34,7 @@ class Curvature {
   // Returns the error at this gradient, and sets the floor for the steps from there.
   Scalar<T> assess(Input<T> gradient) {
     constexpr Float<T> kAnglePerTol = 10;
-    constexpr double kMaxFloor = 0.01;
+    constexpr double kMaxFloor = 0.01, kDefaultTol = 1e-7;
     if (!orthogonal_) adjoint<T>(gradient, mirror_);
     Vector plain{}, strict{};
     gradient.each([&](Index i, Index j) {

@@ -32,7 +32,7 @@ inline Symmetry symmetry_of(const Method& method) {
   return method.kind == KindCode::kSquare ? Symmetry::kNone : Symmetry::kHermitian;
 }
 
-// A search goes as far as it can in single precision, and on in double (iterations/stages.py).
+// A search goes as far as it can in single precision, and on in double (driver/stages.py).
 enum class Stage : std::uint8_t { kRough, kPrecise };
 
 // An empty `basis` stands for the whole space. T is a dtype of double precision.
@@ -68,14 +68,8 @@ class Kind {
            static_cast<double>(entries() * problem_.size()) >= kLeastRoughWork;
   }
 
-  virtual Limits<T> limits_of(Stage stage, Limits<T> limits) const {
-    // Single precision reaches no smaller error, and counts no further.
-    constexpr double kRoughTol = 2e-7, kMostRoughSteps = 1 << 24;
-    if (stage == Stage::kPrecise) return limits;
-    limits.tol = larger(limits.tol, kRoughTol);
-    limits.max_steps = smaller(limits.max_steps, kMostRoughSteps);
-    return limits;
-  }
+  // The value of the objective at a loss of zero, for a stopping rule with a slack.
+  virtual double zero_of_loss() const { return 0; }
 
   // The set of `X* C_k X`, for each stage.
   virtual std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const = 0;

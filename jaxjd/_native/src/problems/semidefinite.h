@@ -46,13 +46,7 @@ class Semidefinite final : public Kind<T> {
     return is_rough() ? stage == Stage::kRough : Kind<T>::takes(stage);
   }
 
-  Limits<T> limits_of(Stage stage, Limits<T> limits) const override {
-    constexpr double kSingleTol = 1e-5;
-    limits.slack = method_.slack;
-    limits.least_value = 0.5 * mean_logdet();
-    if (is_rough()) limits.tol = kSingleTol;
-    return Kind<T>::limits_of(stage, limits);
-  }
+  double zero_of_loss() const override { return 0.5 * mean_logdet(); }
 
   double measure(Input<T> columns, View<T> diagonals) override {
     const Index size = problem_.size(), rank = method_.rank;

@@ -36,6 +36,14 @@ enum class KindCode : std::uint8_t {
 enum class Loss : std::uint8_t { kLogDet, kLeastSquares };
 enum class Iteration : std::uint8_t { kLbfgs, kWedge, kFfdiag, kUwedge, kPham, kJacobi };
 
+// The record of stopping_rule.py, which has the values and the reasons for them.
+struct StoppingRule {
+  double brisk_steps, finest_target, quadratic_gain;
+  double least_gain, patience, downhill_patience, descends, single_resolution, double_resolution;
+  double rough_tol, rough_patience, most_rough_steps;
+  double least_steps, early_steps, early_tol, slack, cheap_work;
+};
+
 struct Method {
   KindCode kind;
   Loss loss;
@@ -43,7 +51,7 @@ struct Method {
   Iteration iteration;
   Index count, size, n_components, rank;
   bool follows_init;
-  double slack;
+  StoppingRule rule;
 };
 
 // Dense row-major numbers in one of the four floating dtypes. `data` is null for none.

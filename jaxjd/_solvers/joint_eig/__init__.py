@@ -8,8 +8,8 @@ from jaxjd._solution import Solution
 from jaxjd._solvers.call import Matrices, Order, Weights, read_matrices, run
 from jaxjd._solvers.contracts import Method
 from jaxjd._solvers.iterations import lbfgs
-from jaxjd._solvers.problems.similar import Similar
-from jaxjd._solvers.problems.similarity import OffDiagonalSimilarity
+from jaxjd._solvers.joint_eig.criterion import OffDiagonalSimilarity
+from jaxjd._solvers.joint_eig.kind import Similar
 
 
 def joint_eig(
@@ -82,7 +82,7 @@ def joint_eig(
     exact = stack.dtype.kind in "biu" or stack.dtype.itemsize >= 8 + (stack.dtype.kind == "c")
     wide = exact and isinstance(stack, np.ndarray)
     dtype = np.promote_types(float if wide else arrays.working_dtype(stack), np.complex64)
-    method = Method(Similar(OffDiagonalSimilarity()), lbfgs.iterate, size)
+    method = Method(Similar(OffDiagonalSimilarity()), lbfgs.ITERATION, size)
     return run(
         method, arrays.cast(stack, dtype), order, n_starts, progress, weights, init, tol, max_steps
     )

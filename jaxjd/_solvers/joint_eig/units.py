@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxjd._numerics.balancing import balancing_scales
 from jaxjd._numerics.linalg import (
     divide_by_real,
     epsilon,
@@ -15,8 +14,9 @@ from jaxjd._numerics.linalg import (
     squared,
 )
 from jaxjd._solvers.contracts import Problem
+from jaxjd._solvers.joint_eig.balancing import balancing_scales
+from jaxjd._solvers.joint_eig.criterion import without_trace
 from jaxjd._solvers.problems.sets import without_common_level
-from jaxjd._solvers.problems.similarity import without_trace
 
 #: Matrices within this factor are of like size, and count as the loss says. Inside a repeated
 #: eigenvalue of the largest, its relative noise δ then rotates the solution by about (16 δ)².

@@ -10,9 +10,9 @@ from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import cholesky_orthonormalize, is_single, to_precision
 from jaxjd._solution import Status
 from jaxjd._solvers.contracts import Iteration, Limits, MatrixSet, Outcome
+from jaxjd._solvers.driver.iterate import iterate
+from jaxjd._solvers.iterations import lbfgs
 
-#: The error at which the precise stage takes over, if rounding has not stopped the rough one.
-_ROUGH_TOL = 2e-7
 #: The multiplications in `B @ C` from which a problem counts as large.
 _LEAST_ROUGH_WORK = 2_000
 #: A row that rotates by less than this, about 1°, has held under 1e-3 of the power of any other.
@@ -26,15 +26,15 @@ Transform = Callable[[Array], MatrixSet]
 
 
 def in_one_stage(
-    iterate: Iteration, criterion: Any, transform: Transform, start: Array, limits: Limits
+    iteration: Iteration, criterion: Any, transform: Transform, start: Array, limits: Limits
 ) -> Outcome:
     """Iterate from the rows `start`."""
-    outcome = iterate(criterion, transform(start), limits)
+    outcome = iterate(iteration, criterion, transform(start), limits)
     return outcome._replace(rows=outcome.rows @ start)
 
 
 def _until_settled(
-    iterate: Iteration, criterion: Any, transform: Transform, start: Array, limits: Limits
+    iteration: Iteration, criterion: Any, transform: Transform, start: Array, limits: Limits
 ) -> Outcome:
     """Iterate from nearly orthonormal rows, and again from a new transform while they rotate far.
 
@@ -45,7 +45,7 @@ def _until_settled(
     def again(carry: Carry) -> Carry:
         rows = cholesky_orthonormalize(carry[2].rows)
         outcome = iterate(
-            criterion, transform(rows), limits._replace(steps_taken=carry[2].num_steps)
+            iteration, criterion, transform(rows), limits._replace(steps_taken=carry[2].num_steps)
         )
         turned = jnp.min(jnp.abs(jnp.diagonal(outcome.rows))) < _SETTLED_COSINE
         unsettled = turned & (outcome.num_steps < limits.max_steps)
@@ -56,7 +56,7 @@ def _until_settled(
 
 
 def in_two_stages(
-    iterate: Iteration,
+    iteration: Iteration,
     criterion: Any,
     matrices: MatrixSet,
     precisely: Transform,
@@ -72,17 +72,19 @@ def in_two_stages(
     compile, and would let the order of the matrices change the result at the level of `tol`.
     """
     if not is_single(start.dtype) and len(start) * matrices[0].size < _LEAST_ROUGH_WORK:
-        return in_one_stage(iterate, criterion, precisely, start, limits)
-    loose = limits._replace(tol=jnp.maximum(limits.tol, _ROUGH_TOL))
-    rough, loose = to_precision((matrices.transform(start), loose), jnp.float32)
-    rows, num_steps, status = iterate(criterion.roughly(), rough, loose)
+        return in_one_stage(iteration, criterion, precisely, start, limits)
+    rough, single = to_precision((matrices.transform(start), limits), jnp.float32)
+    rows, num_steps, status = iterate(iteration, criterion.roughly(), rough, single)
     if not criterion.orthogonal:
         # At one power, two close components have nearly equal diagonals, which subtract exactly.
         rows = rows * lax.rsqrt(jnp.abs(rough.project(rows)[0]) @ rough.weights)[:, None]
     usable = (status != Status.BREAKDOWN.value) & jnp.all(jnp.isfinite(rows))
     start = jnp.where(usable, rows.astype(start.dtype) @ start, start)
     limits = limits._replace(steps_taken=num_steps)
+    if iteration.in_place and is_single(start.dtype):
+        # Rounding the set at each step would blur the close components, which alone are left.
+        iteration = lbfgs.ITERATION._replace(rule=iteration.rule)
     if criterion.orthogonal and is_single(start.dtype):
-        return _until_settled(iterate, criterion, precisely, start, limits)
+        return _until_settled(iteration, criterion, precisely, start, limits)
     start = cholesky_orthonormalize(start) if criterion.orthogonal else start
-    return in_one_stage(iterate, criterion, precisely, start, limits)
+    return in_one_stage(iteration, criterion, precisely, start, limits)

@@ -24,7 +24,6 @@ from jaxjd._numerics.linalg import (
     weighted_sum,
 )
 from jaxjd._solvers.contracts import Evaluation
-from jaxjd._solvers.iterations.stopping import default_tol
 from jaxjd._solvers.problems.curvature import (
     ANGLE_PER_TOL,
     FLAT,
@@ -34,6 +33,7 @@ from jaxjd._solvers.problems.curvature import (
     trusted_floor,
 )
 from jaxjd._solvers.problems.derivative import linearized_gradient
+from jaxjd._solvers.stopping_rule import default_tol
 
 #: The share of the set's rounding error, margin included, that evaluating it near its frame adds.
 _SETTLING = 0.05

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._numerics.linalg import diagonal, epsilon, squared, weighted_sum
-from jaxjd._solvers.problems.curvature import ANGLE_PER_TOL
-from jaxjd._solvers.problems.similar_units import BalancedSet
-from jaxjd._solvers.problems.similarity import (
+from jaxjd._solvers.joint_eig.criterion import (
     OffDiagonalSimilarity,
     SimilarSet,
     squared_gaps,
     transformed,
 )
+from jaxjd._solvers.joint_eig.units import BalancedSet
+from jaxjd._solvers.problems.curvature import ANGLE_PER_TOL
 
 #: The estimated error of a row, in radians, up to which it is resolved: half of the 2° promised.
 _RESOLVED_ANGLE = 0.0175

@@ -5,18 +5,28 @@ from jax import Array
 
 from jaxjd._numerics.linalg import adjoint, diagonal, identity_like, is_single, magnitude, unit_rows
 from jaxjd._solution import Status
-from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, RefusedProblem, Search
-from jaxjd._solvers.problems.derivative import track_solution
-from jaxjd._solvers.problems.kind import BaseKind
-from jaxjd._solvers.problems.similar_resolution import is_resolved
-from jaxjd._solvers.problems.similar_start import find_start
-from jaxjd._solvers.problems.similar_units import BalancedSet, Units, balanced_set
-from jaxjd._solvers.problems.similarity import (
+from jaxjd._solvers.contracts import (
+    Findings,
+    Iteration,
+    Linearization,
+    Outcome,
+    Problem,
+    RefusedProblem,
+    Search,
+    Solved,
+)
+from jaxjd._solvers.driver.iterate import iterate
+from jaxjd._solvers.joint_eig.criterion import (
     SimilarSet,
     off_diagonal_loss,
     transformed,
     without_trace,
 )
+from jaxjd._solvers.joint_eig.resolution import is_resolved
+from jaxjd._solvers.joint_eig.start import find_start
+from jaxjd._solvers.joint_eig.units import BalancedSet, Units, balanced_set
+from jaxjd._solvers.problems.derivative import linearize_criterion
+from jaxjd._solvers.problems.kind import BaseKind
 
 #: Of two conjugate eigenvalues, this share of the imaginary part puts the upper one first.
 _TIE_BREAK = 1e-4
@@ -45,7 +55,7 @@ class Similar(BaseKind):
     def examine(self, problem: Problem, basis: Array | None) -> Findings:
         return Findings(jnp.ones(len(problem.weights), bool), Units.of(problem))
 
-    def search(self, iterate: Iteration, search: Search) -> Outcome:
+    def search(self, iteration: Iteration, search: Search) -> Outcome:
         units, limits = search.findings.notes, search.limits
         matrices = balanced_set(search.problem, units)
         init = None if search.init is None else search.init * units.coordinates
@@ -62,7 +72,7 @@ class Similar(BaseKind):
             matrices.noise(start.rows, start.columns),
         )
         limits = limits._replace(max_steps=jnp.where(start.defective, 0, limits.max_steps))
-        turn, num_steps, status = iterate(self.criterion, frame, limits)
+        turn, num_steps, status = iterate(iteration, self.criterion, frame, limits)
         rows = turn @ rows
         # A gap that double precision cannot resolve is below the noise of any input.
         if is_single(rows.dtype):
@@ -78,14 +88,16 @@ class Similar(BaseKind):
             jnp.where(start.defective, Status.DEFECTIVE.value, status),
         )
 
-    def track(
-        self, rows: Array, problem: Problem, findings: Findings, solved: Array, tol: Array
-    ) -> Array:
-        units, rows = findings.notes, unit_rows(rows)
-        frame = _in_frame(rows, _balanced(rows, units.coordinates), balanced_set(problem, units))
-        frame = frame._replace(matrices=without_trace(frame.matrices))
-        origin = jnp.where(solved, frame.origin(), jnp.nan)
-        return track_solution(self.criterion, origin, frame, tol) @ rows
+    def linearize(self, solved: Solved, change: Problem) -> Linearization:
+        units, rows = solved.findings.notes, solved.rows
+
+        def set_of(problem: Problem) -> SimilarSet:
+            frame = _in_frame(
+                rows, _balanced(rows, units.coordinates), balanced_set(problem, units)
+            )
+            return frame._replace(matrices=without_trace(frame.matrices))
+
+        return linearize_criterion(self.criterion, set_of, solved, change)
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
         units = findings.notes

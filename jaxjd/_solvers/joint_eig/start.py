@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._numerics.eigenvectors import left_eigenvectors
 from jaxjd._numerics.linalg import (
     adjoint,
     epsilon,
@@ -19,8 +18,9 @@ from jaxjd._numerics.linalg import (
     squared,
     unit_rows,
 )
-from jaxjd._solvers.problems.similar_units import BalancedSet
-from jaxjd._solvers.problems.similarity import off_diagonal_loss, transformed
+from jaxjd._solvers.joint_eig.criterion import off_diagonal_loss, transformed
+from jaxjd._solvers.joint_eig.eigenvectors import left_eigenvectors
+from jaxjd._solvers.joint_eig.units import BalancedSet
 
 #: The start is the best of this many combinations, since each may blur two close eigenvalues.
 _COMBINATIONS = 3

@@ -1,0 +1,1 @@
+"""What runs an iteration: its loop, its stopping and its stages."""
