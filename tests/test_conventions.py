@@ -8,6 +8,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxjd
+from tests.parallel.test_cuda import assert_lowers
 from tests.sets import SOLVERS, noisy_set
 from tests.uses import SIGNALS, USES
 
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("x64_off")
 STACK = noisy_set(0).astype("f4")
 
 
-def traced_in_strict_shard_map(function, argument):
+def traced_in_strict_shard_map(function, argument, lower=jax.stages.Traced.lower):
     """Every one of these checks is made while tracing and lowering, so nothing needs to compile."""
     mesh = jax.make_mesh((1,), ("members",), axis_types=(jax.sharding.AxisType.Auto,))
     spec = PartitionSpec("members")
@@ -27,13 +28,16 @@ def traced_in_strict_shard_map(function, argument):
     )
     members = jax.device_put(argument[None], NamedSharding(mesh, spec))
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        return jax.jit(on_each).lower(members), members
+        return lower(jax.jit(on_each).trace(members)), members
 
 
 @pytest.mark.parametrize("name", USES)
-def test_a_use_traces_in_shard_map_under_strict_promotion(name):
-    lowered, _ = traced_in_strict_shard_map(USES[name], SIGNALS)
-    assert all(leaf.shape[0] == 1 for leaf in jax.tree.leaves(lowered.out_info))
+def test_a_use_lowers_for_cuda_in_shard_map_under_strict_promotion(name):
+    def lower(traced):
+        assert all(leaf.shape[0] == 1 for leaf in jax.tree.leaves(traced.out_info))
+        assert_lowers(traced, has_products=name != "stats.von_mises_fisher")
+
+    traced_in_strict_shard_map(USES[name], SIGNALS, lower)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "c8"])

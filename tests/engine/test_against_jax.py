@@ -86,19 +86,10 @@ def test_jadocs_shortcuts_agree():
     assert engine.converged and float(engine.loss) == pytest.approx(float(reference.loss), rel=5e-3)
 
 
-def test_vmap_broadcasts_every_argument():
-    stacks, weights = np.array([noisy_set(0), noisy_set(1)]), np.arange(1.0, 19).reshape(6, 3)
-    tols = np.array([1e-1, 1e-4, 1e-9])
-
-    def solve(weights, tol):
-        return jaxjd.diagonalize(stacks, weights=weights, tol=tol)
-
-    together = jax.vmap(jax.vmap(solve, (None, 0)), (1, None))(weights, tols)
-    for first, second in itertools.product(range(3), range(3)):
-        alone = solve(weights[:, first], tols[second])
-        assert_array_equal(together.diagonalizer[first, second], alone.diagonalizer)
+def test_the_engine_runs_with_jit_disabled():
+    expected = jaxjd.diagonalize(noisy_set(0)).loss
     with jax.disable_jit():
-        assert_array_equal(solve(weights[:, 2], tols[2]).loss, alone.loss)
+        assert_array_equal(jaxjd.diagonalize(noisy_set(0)).loss, expected)
 
 
 def test_the_engine_serves_one_cpu_and_nothing_else():

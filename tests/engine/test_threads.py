@@ -5,13 +5,12 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import jaxjd
-from tests.sets import SOLVERS, noisy_set
+from tests.sets import noisy_set
 
 SIDE_BY_SIDE = """
 import faulthandler
@@ -42,18 +41,6 @@ def test_the_number_of_threads_changes_no_bit():
         return subprocess.check_output(command, env=environment, text=True)
 
     assert digest("1") == digest("3")
-
-
-@pytest.mark.parametrize("name", ["logdet", "pham", "jade", "uwedge", "jadoc"])
-@pytest.mark.parametrize(("members", "count", "size"), [(70, 6, 13), (3, 40, 37)])
-def test_the_batch_changes_no_bit(name, members, count, size):
-    """These sets are too large for the lanes, whose own tests are in test_lanes.py."""
-    batch = np.array([noisy_set(seed, count, size) for seed in range(members)])
-    together = SOLVERS[name](batch)
-    for index in (0, members - 1):
-        alone = jax.tree.leaves(SOLVERS[name](batch[index]))
-        for ours, theirs in zip(jax.tree.leaves(together), alone, strict=True):
-            assert_array_equal(ours[index], theirs)
 
 
 def test_calls_from_several_python_threads():

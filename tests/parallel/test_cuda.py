@@ -1,4 +1,4 @@
-"""Everything lowers for CUDA, with no host callback and with full-precision matmuls."""
+"""The solvers lower for CUDA, with no host callback and with full-precision matmuls."""
 
 import functools
 import re
@@ -10,7 +10,6 @@ import pytest
 
 import jaxjd
 from tests.sets import SOLVERS, noisy_set
-from tests.uses import SIGNALS, USES
 
 STACK = noisy_set(0).astype("f4")
 #: jaxlib hands a whole batch of these to cuSOLVER or cuBLAS. For an SVD above 32 × 32, and for
@@ -23,8 +22,8 @@ BATCHED = {
 }
 
 
-def assert_lowers(function, argument, has_products=True):
-    text = jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
+def assert_lowers(traced, has_products=True):
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "lapack" not in text
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert bool(products) == has_products
@@ -49,9 +48,6 @@ def test_a_batched_solver_and_its_gradient(solver):
         return jnp.sum(solution.diagonalizer**4) + jnp.sum(solution.mixing) + jnp.sum(solution.loss)
 
     with jax.enable_x64(False):
-        assert_batched(assert_lowers(jax.value_and_grad(score), np.array([STACK] * 2)))
-
-
-@pytest.mark.parametrize("name", USES)
-def test_a_sampler_or_an_application(name):
-    assert_lowers(USES[name], SIGNALS, has_products=name != "stats.von_mises_fisher")
+        assert_batched(
+            assert_lowers(jax.jit(jax.value_and_grad(score)).trace(np.array([STACK] * 2)))
+        )

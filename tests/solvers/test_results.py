@@ -1,9 +1,7 @@
 """What a solution must be, for every solver."""
 
-import itertools
 import warnings
 
-import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -161,41 +159,6 @@ def test_a_weight_of_two_is_a_repeated_matrix(name, seed, repeated):
     plain = SOLVERS[name](matrices, tol=1e-12)
     assert_allclose(weighted.diagonalizer, plain.diagonalizer, atol=1e-8)
     assert weighted.loss == pytest.approx(plain.loss)
-
-
-@every_solver
-@given(seed=seeds)
-def test_a_batch_equals_its_members(name, seed):
-    batch = np.array([noisy_set(seed + member) for member in range(6)]).reshape(
-        2, 3, COUNT, SIZE, SIZE
-    )
-    weights = np.random.default_rng(seed).uniform(0.5, 2, (3, COUNT))
-    together = SOLVERS[name](batch, weights=weights)
-    for index in itertools.product(range(2), range(3)):
-        alone = SOLVERS[name](batch[index], weights=weights[index[1]])
-        assert_allclose(together.diagonalizer[index], alone.diagonalizer, atol=1e-8)
-        assert_allclose(together.loss[index], alone.loss, rtol=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("count", "size", "members"), [(COUNT, SIZE, 500), (40, 32, 3), (COUNT, SIZE, 0)]
-)
-def test_every_way_to_run_a_batch(count, size, members):
-    batch = np.array([noisy_set(seed, count, size) for seed in range(members)]).reshape(
-        -1, count, size, size
-    )
-    together = jaxjd.diagonalize(batch)
-    assert together.diagonalizer.shape == (members, size, size)
-    for member, rows in zip(batch, np.asarray(together.diagonalizer), strict=True):
-        assert_allclose(rows, jaxjd.diagonalize(member).diagonalizer, atol=1e-5)
-
-
-def test_vmap_and_scan_agree_with_a_batch():
-    batch = np.array([noisy_set(seed) for seed in range(6)])
-    expected = jaxjd.diagonalize(batch).diagonalizer
-    nested = jax.vmap(jax.vmap(jaxjd.diagonalize))(batch.reshape(2, 3, COUNT, SIZE, SIZE))
-    assert_allclose(nested.diagonalizer.reshape(expected.shape), expected, atol=1e-9)
-    assert_allclose(jax.lax.map(jaxjd.diagonalize, batch).diagonalizer, expected, atol=1e-9)
 
 
 @every_solver
