@@ -1,7 +1,6 @@
 """jaxjd's separators as MNE's `ICA`. This needs the extra `mne`."""
 
 import functools
-import warnings
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.extras import import_extra
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._recordings.recording import WINDOW, Recording
 from jaxjd._recordings.windows import between_gaps, gaps_in
 
@@ -92,7 +92,7 @@ def _segments_of_epochs(epochs: Any, ica: Any, chosen: _Selection) -> list[NDArr
         name for name in ("start", "stop", "reject", "flat") if getattr(chosen, name) is not None
     ]
     if given:
-        warnings.warn(f"{', '.join(given)} only apply to raw data, and are ignored", stacklevel=3)
+        warn_caller(f"{', '.join(given)} only apply to raw data, and are ignored")
     samples = epochs.get_data(ica.ch_names, copy=True, verbose="error").mT[:, :: chosen.decim]
     _require_values(samples, ica.ch_names)
     ica.reject_ = epochs.reject
@@ -238,10 +238,7 @@ def fit_ica(
     if "standardize" in options:
         raise ValueError("MNE's ICA scales channels by their type, so omit standardize")
     if inst.info["highpass"] == 0:
-        warnings.warn(
-            "the data have not been high-passed, and slow drift may take over the sources",
-            stacklevel=2,
-        )
+        warn_caller("the data have not been high-passed, and slow drift may take over the sources")
     step = arrays.as_count("decim", 1 if decim is None else decim)
     chosen = _Selection(start, stop, step, reject, flat, tstep, reject_by_annotation)
     ica = _mne.preprocessing.ICA(method="infomax", noise_cov=noise_cov, verbose="error")

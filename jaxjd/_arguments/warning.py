@@ -3,10 +3,19 @@
 import sys
 import warnings
 
+_told: set[str] = set()
 
-def warn_caller(message: str) -> None:
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first frame outside jaxjd, however deep within it this is called."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxjd."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_once(message: str) -> None:
+    """Warn of something that is wrong with the installation, once in a process."""
+    if message not in _told:
+        _told.add(message)
+        warn_caller(message, RuntimeWarning)

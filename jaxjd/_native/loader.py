@@ -7,19 +7,18 @@ import json
 import os
 import sys
 import threading
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
+from jaxjd._arguments.warning import warn_once
 from jaxjd._native import build
 
 TARGET = "jaxjd_solve"
 
 _TURNED_OFF = "JAXJD_ENGINE=jax turns it off"
 _LOCK = threading.Lock()
-_told: set[str] = set()
 
 
 class Engine(NamedTuple):
@@ -107,13 +106,10 @@ def load() -> Engine:
 
 def warn_of_fallback(reason: str, remedy: str | None = None) -> None:
     """Warn, once, that JAX takes over a solve on a CPU, unless the user has asked for that."""
-    if reason == _TURNED_OFF or reason in _told or jax.default_backend() != "cpu":
+    if reason == _TURNED_OFF or jax.default_backend() != "cpu":
         return
-    _told.add(reason)
-    warnings.warn(
+    warn_once(
         f"jaxjd cannot use its CPU engine, so each new shape will compile for seconds: {reason}. "
         f"To get it back, run\n\n    {remedy or reinstall_command()}\n\n"
-        "To do without the engine and without this warning, set JAXJD_ENGINE=jax.",
-        RuntimeWarning,
-        stacklevel=2,
+        "To do without the engine and without this warning, set JAXJD_ENGINE=jax."
     )

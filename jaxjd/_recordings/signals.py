@@ -1,6 +1,5 @@
 """Reading the signals that users pass to the functions of this package."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.precision import is_eager_call
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import belongs_on_host, deliver, for_each, namespace, placed
 from jaxjd._recordings.recording import Recording
 from jaxjd._recordings.windows import gaps_in
@@ -86,10 +86,9 @@ def _are_runs(data: Any, runs: bool | None) -> bool:
         return bool(runs)
     if len({np.shape(run) for run in data}) > 1:
         return True
-    warnings.warn(
+    warn_caller(
         "data is a list of equal lengths, and is read as a batch of separate recordings; pass "
-        "runs=False if that is meant, or runs=True if they are runs of one recording",
-        stacklevel=4,
+        "runs=False if that is meant, or runs=True if they are runs of one recording"
     )
     return False
 

@@ -5,7 +5,6 @@ All of it takes NumPy's arrays as well as JAX's.
 
 import functools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxjd._arguments.arrays import AnyArray, first_index, is_traced, subscript
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import map_items, namespace, on_host, stop_gradient
 from jaxjd._numerics.linalg import epsilon
 from jaxjd._parallel.batch_axes import index_blocks
@@ -117,9 +117,8 @@ def warn_if_chains_disagree(rhat: dict[str, Any], remedy: str) -> None:
     if (worst := known[name].max()) > _RHAT_LIMIT:
         index = first_index(known[name] == worst)
         value = np.asarray(rhat[name])[index]
-        warnings.warn(
+        warn_caller(
             f"the chains disagree: R-hat of {subscript(name, index)} is {value:.3g}, "
             f"above {_RHAT_LIMIT}; raise num_warmup, num_draws or thin, {remedy}",
             ConvergenceWarning,
-            stacklevel=3,
         )

@@ -1,7 +1,6 @@
 """What the Bayesian functions return."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.extras import import_extra
 from jaxjd._arguments.memory import machine_bytes
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._summary import Summary, interval_columns
 from jaxjd.bayes._likelihood import pointwise_of
 
@@ -134,10 +134,7 @@ class Posterior:
         if log_likelihood and of_draw is not None and self.observed is not None:
             name = "matrices" if "matrices" in self.observed else "data"
             if 32 * self.logdensity.size * self.observed[name].shape[axes[0]] > machine_bytes():
-                warnings.warn(
-                    "the pointwise log-likelihood is too large and left out; raise thin",
-                    stacklevel=2,
-                )
+                warn_caller("the pointwise log-likelihood is too large and left out; raise thin")
             else:
                 groups["log_likelihood"] = {name: self._pointwise(of_draw)}
         groups = jax.tree.map(lambda array: np.moveaxis(np.asarray(array), axes, (0, 1)), groups)

@@ -1,6 +1,5 @@
 """The choice of the number of common eigenvectors."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from jax.scipy.special import digamma
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._numerics.linalg import fixed_rotations
 from jaxjd._solvers import api as solvers
 from jaxjd.bayes._chains import Keys, Schedule, fold_in
@@ -220,10 +220,9 @@ def select_n_components(
     listed = np.isin(selection.n_components, ranks)
     if np.any(close := listed & (np.asarray(selection.margin) < _TIE)):
         index = arrays.first_index(close)
-        warnings.warn(
+        warn_caller(
             f"the data do not decide between {selection.n_components[index]} and "
             f"{selection.runner_up[index]} components: their BIC differ by "
-            f"{selection.margin[index]:.2g}",
-            stacklevel=2,
+            f"{selection.margin[index]:.2g}"
         )
     return selection  # type: ignore[no-any-return]

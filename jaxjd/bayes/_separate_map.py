@@ -1,7 +1,6 @@
 """Rowe's source separation by iterated conditional modes."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import generic_matrix
 from jaxjd._numerics.settings import own_settings
@@ -172,5 +172,5 @@ def separate_map(
         message = (
             f"no convergence after {max_steps} steps; raise max_steps or tol, or use a firmer prior"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn_caller(message, ConvergenceWarning)
     return mode  # type: ignore[no-any-return]

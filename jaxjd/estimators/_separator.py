@@ -1,7 +1,6 @@
 """What the blind separators share: fitting, transforming, and removing sources."""
 
 import abc
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._recordings.contrasts import Contrast
 from jaxjd._recordings.fit import fit
 from jaxjd._recordings.recording import WINDOW, Recording
@@ -73,10 +73,9 @@ class Separator(Transformer, abc.ABC):
         if count < 2:
             raise ValueError(f"X has {count} sample(s) without NaN, and at least 2 are needed")
         if self.n_components is None and size > _SUSPICIOUS_WIDTH * count:
-            warnings.warn(
+            warn_caller(
                 f"X was read as {count} samples of {size} channels; if its layout is MNE's "
-                "(n_channels, n_times), pass X.T, and otherwise pass n_components",
-                stacklevel=2,
+                "(n_channels, n_times), pass X.T, and otherwise pass n_components"
             )
         return self._fit_recording(Recording.of_segments(segments))
 

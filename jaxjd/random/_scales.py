@@ -1,7 +1,6 @@
 """Random variances and covariance matrices."""
 
 import functools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._numerics.linalg import adjoint, cholesky, hermitian_part, identity_like
 from jaxjd._numerics.settings import own_settings
 from jaxjd.random._gamma import propose_truncated_gamma
@@ -182,11 +182,10 @@ def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = 
     full_shape = read_shape(shape, freedom.shape, matrix.shape[:-2])
     draws = _inverse_wishart(key, freedom, matrix, full_shape)
     if not arrays.is_traced(draws) and not np.isfinite(draws).all():
-        warnings.warn(
+        warn_caller(
             f"some draws overflow {draws.dtype}, since the distribution has very heavy tails for "
             f"df near {matrix.shape[-1] - 1} or its scale is huge; raise df, rescale, or use "
             "double precision",
             RuntimeWarning,
-            stacklevel=2,
         )
     return draws  # type: ignore[no-any-return]

@@ -1,6 +1,5 @@
 """Common spatial patterns."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import deliver, for_each, namespace, on_host, placed
 from jaxjd._recordings.classes import read_labels
 from jaxjd._recordings.signals import floating, read_samples
@@ -92,10 +92,9 @@ def _either_way(
         return found._replace(sources=unknown) if dropped else found
 
     if dropped:
-        warnings.warn(
+        warn_caller(
             "traced epochs are square, so they may be covariances, whose sources would have "
-            "another shape and come out as NaN; pass covariances=True or False",
-            stacklevel=3,
+            "another shape and come out as NaN; pass covariances=True or False"
         )
     return lax.cond(symmetric, of_covariances, lambda: solve(False))  # type: ignore[no-any-return]
 

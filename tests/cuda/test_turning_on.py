@@ -64,7 +64,7 @@ def test_a_failure_warns_once_and_jax_does_the_work(module, name, monkeypatch):
         raise OSError("a part is missing")
 
     monkeypatch.setattr(module, name, fail)
-    monkeypatch.setattr(first_stage, "_told", set())
+    monkeypatch.setattr("jaxjd._arguments.warning._told", set())
     with pytest.warns(
         RuntimeWarning, match="cannot use its CUDA kernel.*a part is missing"
     ) as told:

@@ -12,7 +12,7 @@ import pytest
 import threadpoolctl
 
 import jaxjd
-from jaxjd._native import build, loader, platforms
+from jaxjd._native import build, platforms
 from tests.paths import traced_anew
 from tests.sets import noisy_set
 
@@ -61,7 +61,7 @@ def test_jax_does_the_work_if_an_export_can_no_longer_be_told(monkeypatch):
     known = platforms.runs_here_alone
     context = types.SimpleNamespace(module_context=renamed)
     monkeypatch.setattr(platforms, "runs_here_alone", lambda _: known(context))
-    monkeypatch.setattr(loader, "_told", set())
+    monkeypatch.setattr("jaxjd._arguments.warning._told", set())
     solve, matrices = jax.jit(lambda given: jaxjd.jacobi(given).diagonals), np.array(PAIR)
     with traced_anew(), pytest.warns(RuntimeWarning, match="marks an export") as told:
         np.testing.assert_allclose(solve(matrices), [[3, 1]])

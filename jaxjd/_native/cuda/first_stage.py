@@ -5,7 +5,6 @@ The kernel only proposes a start. JAX's precise stage goes on from there, and al
 
 import functools
 import hashlib
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxjd._arguments.warning import warn_once
 from jaxjd._native import platforms
 from jaxjd._native.cuda import compiler, loader
 from jaxjd._native.cuda.kernel import ENTRY, Kernel
@@ -23,14 +23,9 @@ from jaxjd._solvers.iterations import lbfgs
 from jaxjd._solvers.problems.criteria import LeastSquares, LogDet
 from jaxjd._solvers.problems.kind import DenseKind
 
-_told: set[str] = set()
-
 
 def _warn_of_fallback(reason: OSError) -> None:
-    if str(reason) not in _told:
-        _told.add(str(reason))
-        message = f"jaxjd cannot use its CUDA kernel, and runs the JAX code instead: {reason}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    warn_once(f"jaxjd cannot use its CUDA kernel, and runs the JAX code instead: {reason}")
 
 
 def _launch(kernel: Kernel, image: bytes, matrices: MatrixSet, limits: Limits) -> Outcome:

@@ -1,13 +1,12 @@
 """Messages for a failing status. This runs on the host, and only after a solve has failed."""
 
-import warnings
-
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._arguments.arrays import ENABLE_X64, AnyArray, first_index, subscript
 from jaxjd._arguments.precision import is_eager_call
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._numerics.linalg import epsilon
 from jaxjd._solution import ConvergenceWarning, Solution, Status, has_result
 from jaxjd._solvers.contracts import Inputs, Method, RefusedProblem
@@ -117,7 +116,7 @@ def _report_across_hosts(solution: Solution) -> None:
     if not has_result(worst):
         raise ValueError(message)
     if worst != Status.CONVERGED:
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warn_caller(message, ConvergenceWarning)
 
 
 def _has_converged(status: AnyArray) -> bool:
@@ -149,7 +148,7 @@ def report(method: Method, inputs: Inputs, solution: Solution) -> None:
             f"no convergence{where if index else ''} after {np.asarray(solution.num_steps)[index]} "
             f"steps; returning the best point so far. {status.advice}"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warn_caller(message, ConvergenceWarning)
         return
     member = _Member(method, inputs, statuses.shape, index)
     if status in _EXPLANATIONS:
@@ -165,9 +164,8 @@ def warn_if_out_of_range(solution: Solution, matrices: AnyArray) -> None:
         return
     largest = np.abs(diagonals).max(initial=0)
     if not 1e-37 < largest < np.inf and (largest or 0 < np.abs(matrices).max(initial=0) < 1e-30):
-        warnings.warn(
+        warn_caller(
             "the filters are right, but the diagonals are outside the range of float32; "
             f"rescale the matrices or {ENABLE_X64}",
             RuntimeWarning,
-            stacklevel=4,
         )

@@ -1,10 +1,11 @@
 """Resampling whole epochs or runs, where they differ more than blocks within them do."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+
+from jaxjd._arguments.warning import warn_caller
 
 #: With fewer segments, too few different recordings can be made of them.
 _FEWEST_SEGMENTS = 5
@@ -47,10 +48,9 @@ def go_whole(segments: Sequence[NDArray], unmixing: NDArray) -> bool:
     lengths = np.array([len(segment) for segment in segments], float)
     worth = round(lengths.sum() ** 2 / (lengths**2).sum())
     if 1 < worth < _ENOUGH_SEGMENTS:
-        warnings.warn(
+        warn_caller(
             f"the runs differ in power, and with only about {worth} of them the intervals are too "
-            "narrow for new runs; pass a block_length to get intervals for these runs alone",
-            stacklevel=2,
+            "narrow for new runs; pass a block_length to get intervals for these runs alone"
         )
     return worth >= _FEWEST_SEGMENTS
 

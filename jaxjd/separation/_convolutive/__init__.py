@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.memory import require_memory
 from jaxjd._arguments.precision import is_eager_call
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import (
     call_solver,
     deliver,
@@ -173,10 +173,9 @@ def _warn_of_a_dead_first_channel(signals: AnyArray) -> None:
     if (flat := (values[..., 0] == values[..., :1, 0]).all(-1)).any():
         dead = flat & (values != values[..., :1, :]).any((-2, -1))
         if dead.any():
-            warnings.warn(
+            warn_caller(
                 f"the first channel of {arrays.subscript('data', arrays.first_index(dead))} is "
-                "constant, so the sources as it hears them are zero; put a live microphone first",
-                stacklevel=3,
+                "constant, so the sources as it hears them are zero; put a live microphone first"
             )
 
 
