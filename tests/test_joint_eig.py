@@ -17,7 +17,7 @@ import jaxjd
 from benchmarks.joint_eig import by_combination, commuting, eigenvalue_error
 from jaxjd import Status
 from jaxjd._solvers.joint_eig.eigenvectors import left_eigenvectors, portable_left_eigenvectors
-from jaxjd._solvers.problems import similar_start
+from jaxjd._solvers.joint_eig import start as similar_start
 from tests.parallel.test_cuda import assert_lowers
 from tests.paths import traced_anew
 from tests.solvers.test_derivatives import central_difference, check_first_derivatives
