@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 
 from tests import home
 from tests.paths import on_path
-from tests.tiers import tier_of
 
 # Compiling takes most of the time of these tests. The flags skip only the tuning of machine code.
 QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
@@ -31,13 +30,6 @@ def pytest_configure(config):
     # Workers inherit the environment of the controller, which collects nothing itself.
     if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
         home.move_in()
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if tier := tier_of(item):
-            item.add_marker(tier)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -63,7 +55,7 @@ def _release_compiled_code():
         jax.clear_caches()
 
 
-@pytest.fixture(scope="module", params=["engine", "jax"])
+@pytest.fixture(scope="module", params=["engine", pytest.param("jax", marks=pytest.mark.thorough)])
 def path(request):
     """Run a module on the CPU engine, and again on the JAX code that accelerators run."""
     with on_path(request.param):

@@ -28,7 +28,15 @@ SOLVERS = {
     "acdc": jaxjd.acdc,
 }
 ORTHOGONAL = {"flury", "jade", "jacobi", "jadoc"}
-every_solver = pytest.mark.parametrize("name", SOLVERS)
+
+
+def each(names, thorough=("acdc",)):
+    """Run a test for each of `names`. AC-DC is not in the engine, so it has to compile."""
+    marks = {name: pytest.mark.thorough if name in thorough else () for name in names}
+    return pytest.mark.parametrize("name", [pytest.param(one, marks=marks[one]) for one in names])
+
+
+every_solver = each(SOLVERS)
 
 
 def adjoint(matrix):

@@ -14,6 +14,8 @@ from jaxjd import Status
 from jaxjd._native import loader
 from tests.paths import on_path
 
+pytestmark = pytest.mark.thorough
+
 ON_A_CPU = jax.default_backend() == "cpu"
 TINY = ["--batch", "3", "--size", "3", "--chains", "32", "--draws", "100"]
 TINY += ["--eeg-batch", "4", *["--emulate"] * (sys.platform == "linux" and ON_A_CPU)]

@@ -18,6 +18,7 @@ def total(slices):
     return sum(np.asarray(part, complex) for part in slices)
 
 
+@pytest.mark.thorough
 @real_and_complex
 @pytest.mark.parametrize("size", [3, 40])
 @given(seed=seeds, log_units=st.floats(0, 6))

@@ -29,6 +29,8 @@ from jaxjd._solvers.problems.derivative import linearize_criterion, linearized_g
 from jaxjd._solvers.problems.square import Symmetric
 from tests.sets import noisy_set
 
+pytestmark = pytest.mark.thorough
+
 
 class Flat(NamedTuple):
     """A `Curvature`."""

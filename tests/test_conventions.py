@@ -12,7 +12,7 @@ from tests.parallel.test_cuda import assert_lowers
 from tests.sets import SOLVERS, noisy_set
 from tests.uses import SIGNALS, USES
 
-pytestmark = pytest.mark.usefixtures("x64_off")
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("x64_off")]
 STACK = noisy_set(0).astype("f4")
 
 

@@ -37,6 +37,7 @@ def test_a_stored_notebook_has_its_outputs(path):
     assert not [output for output in outputs_of(notebook) if output.output_type == "error"]
 
 
+@pytest.mark.thorough
 @every_notebook
 def test_a_notebook_draws_its_pictures_without_a_warning(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
@@ -46,6 +47,7 @@ def test_a_notebook_draws_its_pictures_without_a_warning(path, monkeypatch):
     assert not [output for output in outputs if "ConvergenceWarning" in output.get("text", "")]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda path: path.stem)
 def test_the_examples_of_a_page_run_in_order(page):
     namespace = {}
@@ -54,6 +56,7 @@ def test_the_examples_of_a_page_run_in_order(page):
             exec(compile(example, page.name, "exec"), namespace)
 
 
+@pytest.mark.thorough
 def test_the_quickstart_with_xlas_default_settings(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
     printed = subprocess.check_output([sys.executable, ROOT / "docs" / "quickstart.py"], text=True)

@@ -6,7 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests import home
+
+pytestmark = pytest.mark.thorough
 
 PROBE = """
 import json, os, pathlib

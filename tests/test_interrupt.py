@@ -17,6 +17,8 @@ from jaxjd._solvers import watching
 from tests.paths import on_path
 from tests.sets import SOLVERS, noisy_set
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.fixture(autouse=True)
 def _ctrl_c_raises():

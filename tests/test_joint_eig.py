@@ -16,12 +16,14 @@ from scipy.optimize import linear_sum_assignment, minimize
 import jaxjd
 from benchmarks.joint_eig import by_combination, commuting, eigenvalue_error
 from jaxjd import Status
-from jaxjd._solvers.joint_eig.eigenvectors import left_eigenvectors, portable_left_eigenvectors
 from jaxjd._solvers.joint_eig import start as similar_start
+from jaxjd._solvers.joint_eig.eigenvectors import left_eigenvectors, portable_left_eigenvectors
 from tests.parallel.test_cuda import assert_lowers
 from tests.paths import traced_anew
 from tests.solvers.test_derivatives import central_difference, check_first_derivatives
 from tests.test_conventions import traced_in_strict_shard_map
+
+pytestmark = pytest.mark.thorough
 
 seeds = st.integers(0, 10_000)
 compiled = jax.jit(jaxjd.joint_eig)

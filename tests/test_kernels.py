@@ -32,6 +32,7 @@ def test_jadoc_gradient_is_the_gradient_of_the_loss(complex_):
     assert_allclose(kernels.jadoc_gradient(rows, factors), expected, atol=1e-13)
 
 
+@pytest.mark.thorough
 def test_jadoc_hessian_is_exact_at_an_exact_solution():
     matrices, mixing = exact_set(0)
     factors = kernels.jadoc_factors(matrices, rank=SIZE)

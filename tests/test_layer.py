@@ -11,7 +11,7 @@ from jaxjd import separation
 from tests.paths import on_fastest_path, on_path
 from tests.sets import SOLVERS
 
-pytestmark = pytest.mark.usefixtures("x64_off")
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("x64_off")]
 LABELS = np.arange(6) % 3
 
 

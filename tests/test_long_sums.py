@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from jaxjd import bayes, mcmc, separation
 from jaxjd._numerics.long_sums import cross_products
 
-pytestmark = pytest.mark.usefixtures("x64_off")
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("x64_off")]
 COUNT = 1_000_000
 #: Its two halves have different covariances.
 DATA = np.random.default_rng(0).normal(size=(2, COUNT // 2, 2)) @ [

@@ -16,7 +16,7 @@ from jaxjd.numpyro import Bingham, UniformStiefel, VonMisesFisher
 from tests.monte_carlo import KEY, LIMIT, batch_means, discrepancy, importance, independent
 from tests.stats import exact
 
-pytestmark = pytest.mark.usefixtures("x64_off")
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("x64_off")]
 A, C = exact.with_eigenvalues([4, 1, 0]), np.array([1.0, -2, 2])
 LAWS = {
     "bingham": lambda **options: Bingham(np.stack([A, -A]), **options),

@@ -62,6 +62,7 @@ def test_a_leaf_that_is_no_matrix_is_sent_to_partition():
         optim.orthogonal(optax.adam(0.1)).init({"rows": jnp.eye(3), "bias": jnp.zeros(3)})
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("x64_off")
 @pytest.mark.parametrize("shape", [(4, 4), (2, 6), (7, 3)])
 @pytest.mark.parametrize("from_state", [False, True])

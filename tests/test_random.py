@@ -19,6 +19,8 @@ from tests.monte_carlo import (
     uniform_columns,
 )
 
+pytestmark = pytest.mark.thorough
+
 COUNT = 20_000
 
 

@@ -18,7 +18,8 @@ from tests.sets import ORTHOGONAL, SIZE, SOLVERS, exact_set, noisy_set, normal
 
 def on_paths(engine, in_jax):
     """The JAX code of both options is shared by all solvers, so a few stand for the rest there."""
-    cases = [(name, "engine") for name in engine] + [(name, "jax") for name in in_jax]
+    cases = [(name, "engine") for name in engine]
+    cases += [pytest.param(name, "jax", marks=pytest.mark.thorough) for name in in_jax]
     return pytest.mark.parametrize(("name", "path"), cases)
 
 
@@ -97,6 +98,7 @@ def rugged_sets(count=24):
     return np.array([noisy_set(seed, 24, 6, noise=30) for seed in range(0, 2 * count, 2)])
 
 
+@pytest.mark.thorough
 @on_paths(SOLVERS, ["jadoc"])
 @pytest.mark.filterwarnings("ignore::jaxjd.ConvergenceWarning")
 def test_more_starts_never_end_higher_and_sometimes_lower(name, path):

@@ -31,6 +31,7 @@ def compiled(function):
     return jax.jit(function)
 
 
+@pytest.mark.thorough
 @EACH_FUNCTION
 def test_the_unit_of_the_weights_does_not_matter(function, data):
     expected = function(data, weights=WEIGHTS)

@@ -36,6 +36,7 @@ def test_iris_holds_flurys_axes_without_a_warning():
     assert posterior.draws["diagonals"].min() > 0
 
 
+@pytest.mark.thorough
 def test_intervals_cover():
     """The mean of 40 data sets has a standard error of about 0.025."""
     shares = [coverage.common_components_trial(50, seed) for seed in range(40)]
@@ -93,6 +94,7 @@ def test_trajectories_keep_the_posterior_of_the_sweeps():
     assert discrepancy(moments(OnlyGliding(model)), moments(model)) < LIMIT
 
 
+@pytest.mark.thorough
 def test_thirty_components_of_the_digits_converge():
     images, digits = load_digits(return_X_y=True)
     images = images - images.mean(0)

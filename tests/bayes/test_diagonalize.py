@@ -10,6 +10,8 @@ import jaxjd
 from jaxjd import bayes, mcmc, metrics, simulate
 from tests.monte_carlo import KEY, run
 
+pytestmark = pytest.mark.thorough
+
 SHORT = {"num_warmup": 50, "num_draws": 300}
 
 

@@ -18,6 +18,7 @@ from jaxjd.bayes._diagnostics import diagnose
 from tests.signals import mixture
 
 pytestmark = [
+    pytest.mark.thorough,
     pytest.mark.usefixtures("x64_off"),
     pytest.mark.filterwarnings("ignore::jaxjd.ConvergenceWarning"),
 ]

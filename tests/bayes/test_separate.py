@@ -16,6 +16,8 @@ from jaxjd import bayes, mcmc
 from tests.monte_carlo import KEY, LIMIT, batch_means, discrepancy, run
 from tests.signals import least_correlation, mixture
 
+pytestmark = pytest.mark.thorough
+
 NAMES = "mixing", "offset", "noise_covariance", "source_covariance", "sources"
 
 

@@ -25,6 +25,8 @@ from tests.monte_carlo import (
     uniform_columns,
 )
 
+pytestmark = pytest.mark.thorough
+
 OPTIONS = {"concentration": 20.0, "noise_variance": 0.5}
 
 

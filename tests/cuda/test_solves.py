@@ -19,6 +19,8 @@ from jaxjd import Status
 from tests.paths import on_path
 from tests.sets import ORTHOGONAL, SOLVERS, degrees_off, exact_set, hard_set, noisy_set
 
+pytestmark = pytest.mark.thorough
+
 SERVED = ["logdet", "flury", "jade"]
 BATCH = np.array([noisy_set(seed) for seed in range(3)], "f4")
 

@@ -15,6 +15,8 @@ from jaxjd._native.cuda.kernel import SOURCE
 from jaxjd._solvers.iterations import lbfgs
 from tests.cuda.stage import KERNEL, SHAPES, sets, stage
 
+pytestmark = pytest.mark.thorough
+
 every_shape = pytest.mark.parametrize("shape", SHAPES, ids=lambda shape: "-".join(map(str, shape)))
 BARRIERS = [
     (path.name, number)

@@ -12,6 +12,8 @@ from jaxjd._native.cuda import compiler, first_stage, loader
 from tests.paths import traced_anew
 from tests.sets import noisy_set
 
+pytestmark = pytest.mark.thorough
+
 
 def card_with(**changes):
     return types.SimpleNamespace(**vars(rehearsal.H100) | changes)

@@ -15,6 +15,8 @@ from tests.engine.cases import NAMES, NUM_GOOD, members, starts
 from tests.paths import on_path
 from tests.sets import SOLVERS, noisy_set
 
+pytestmark = pytest.mark.thorough
+
 #: Each solver meets each dtype and each size, though not in every combination.
 SHAPES = [(2, 3, None), (7, 9, None), (5, 7, 5), (12, 18, None)]
 CASES = [

@@ -12,6 +12,8 @@ from tests.engine.cases import NUM_GOOD, members, pulled_back
 from tests.paths import on_path
 from tests.sets import SOLVERS, noisy_set, normal
 
+pytestmark = pytest.mark.thorough
+
 CASES = [
     ("logdet", "f4", 7, 9),
     ("pham", "c16", 5, 3),

@@ -16,6 +16,8 @@ from jaxjd._native import build, platforms
 from tests.paths import traced_anew
 from tests.sets import noisy_set
 
+pytestmark = pytest.mark.thorough
+
 PAIR = [[[2.0, 1.0], [1.0, 2.0]]]
 
 

@@ -16,7 +16,7 @@ from tests.engine.cases import NAMES
 from tests.paths import on_path
 from tests.sets import ORTHOGONAL, SOLVERS, degrees_off, hard_set
 
-pytestmark = pytest.mark.usefixtures("x64_off")
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("x64_off")]
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -68,6 +68,7 @@ def test_good_and_bad_members_equal_single_calls(name, count, size, dtype):
     assert not statuses[:NUM_GOOD].any() and Status.NOT_FINITE in statuses
 
 
+@pytest.mark.thorough
 @in_lanes
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 @pytest.mark.parametrize(
@@ -78,6 +79,7 @@ def test_the_options_mean_the_same(name, dtype, options):
     assert_as_one_by_one(name, take(arguments, slice(NUM_GOOD + 1)), **options)
 
 
+@pytest.mark.thorough
 @in_lanes
 @pytest.mark.parametrize("kept", [None, 4])
 @pytest.mark.parametrize("order", ["sorted", "init"])
@@ -151,6 +153,7 @@ def test_hard_sets_equal_single_calls(name):
     assert not assert_as_one_by_one(name, {"matrices": np.array(batch, float)}).status.any()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("choice", ["baseline", "avx2"])
 def test_the_narrower_registers(choice):
     selection = "(neighbours or bad_members) and (logdet or jade)"

@@ -13,6 +13,8 @@ from jaxjd._native import build, loader
 from jaxjd._native.engine import rule_attribute
 from jaxjd._solvers.stopping_rule import StoppingRule
 
+pytestmark = pytest.mark.thorough
+
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loader and limits")
 
 

@@ -14,6 +14,8 @@ from jaxjd._solvers.stopping_rule import StoppingRule
 from tests.paths import on_path
 from tests.sets import SOLVERS, degrees_off, exact_set, noisy_set, off_rms, transformed
 
+pytestmark = pytest.mark.thorough
+
 
 def with_rule(name, **thresholds):
     """Return a compiled solver whose rule has these thresholds."""

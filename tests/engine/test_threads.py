@@ -12,6 +12,8 @@ from numpy.testing import assert_array_equal
 import jaxjd
 from tests.sets import noisy_set
 
+pytestmark = pytest.mark.thorough
+
 SIDE_BY_SIDE = """
 import faulthandler
 import jax, numpy as np, jaxjd

@@ -155,6 +155,7 @@ for index in range(1000):
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's memory maps")
 def test_a_thousand_lengths_leave_memory_flat():
     printed = subprocess.check_output([sys.executable, "-c", MANY_LENGTHS], text=True)

@@ -19,6 +19,8 @@ from tests.monte_carlo import (
     uniform_columns,
 )
 
+pytestmark = pytest.mark.thorough
+
 SCHEMES = ["rejection", "slice", "grid"]
 WARMUP = 20
 

@@ -16,6 +16,8 @@ from jaxjd.mcmc import (
 )
 from tests.monte_carlo import LIMIT, geweke, uniform_columns
 
+pytestmark = pytest.mark.thorough
+
 COUNT = 3000
 
 

@@ -22,6 +22,8 @@ from tests.monte_carlo import (
     uniform_columns,
 )
 
+pytestmark = pytest.mark.thorough
+
 START = np.eye(3, 2)
 
 

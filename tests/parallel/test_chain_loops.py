@@ -18,6 +18,8 @@ from jaxjd.bayes._chains import Schedule, fold_in, run_chains
 from jaxjd.mcmc._algorithm import Scheme, advance
 from tests.uses import BASIS, KEY, OPTIONS, SIGNALS, covariances
 
+pytestmark = pytest.mark.thorough
+
 KEYS, START = jax.random.split(KEY, 3), {"place": np.zeros((3, 50), "f4")}
 #: Pairs of `num_warmup` and `thin`: no warm-up, and those that `thin` divides, cuts and exceeds.
 SCHEDULES = [(0, 1), (5, 1), (0, 3), (6, 3), (7, 3), (1, 4)]

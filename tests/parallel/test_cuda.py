@@ -11,6 +11,8 @@ import pytest
 import jaxjd
 from tests.sets import SOLVERS, noisy_set
 
+pytestmark = pytest.mark.thorough
+
 STACK = noisy_set(0).astype("f4")
 #: jaxlib hands a whole batch of these to cuSOLVER or cuBLAS. For an SVD above 32 × 32, and for
 #: the `Q` of a QR decomposition, it loops over the members.

@@ -23,7 +23,7 @@ from tests.paths import on_path, traced_anew
 from tests.sets import SOLVERS, noisy_set, normal
 from tests.uses import KEY
 
-pytestmark = pytest.mark.usefixtures("x64_off")
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("x64_off")]
 LARGE_BATCH = jax.ShapeDtypeStruct((100_000, 10, 8, 8), "f4")
 
 

@@ -27,6 +27,7 @@ def shares_covered(method, kind):
     return [coverage.bootstrap_trial(method, kind, seed, 19, "weibull") for seed in range(80)]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("method", "kind"), coverage.DESIGNS)
 def test_intervals_cover(method, kind):
     """The last bound keeps the test sharp: intervals 25% too narrow cover 0.11 less."""
@@ -36,6 +37,7 @@ def test_intervals_cover(method, kind):
     assert abs(mean - coverage.LEVEL) < 3 * error < 0.07
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("quantity", ["unmixing", "mixing"])
 def test_intervals_cover_on_average_over_the_designs(quantity):
     """This sees a smaller fault that all share. Designs share seeds, so a seed counts once."""
@@ -44,6 +46,7 @@ def test_intervals_cover_on_average_over_the_designs(quantity):
     assert abs(mean - coverage.LEVEL) < 3 * error < 0.035
 
 
+@pytest.mark.thorough
 def test_runs_of_different_power_are_resampled_whole():
     def mixing_covered(**options):
         trials = [
@@ -77,6 +80,7 @@ def test_a_few_runs_of_different_power_give_a_warning(count, whole):
     assert (result.block_length >= 400) == whole
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("traced", [False, True])
 def test_the_spread_is_that_of_independent_recordings(traced):
     data, run = recording(0), functools.partial(separation.bootstrap, lags=3)
@@ -116,6 +120,7 @@ def test_blocks_grow_with_the_memory_of_the_sources():
     assert lengths[0] < 6 and lengths[1] > 30
 
 
+@pytest.mark.thorough
 def test_a_users_separator_runs_batches_and_a_progress_bar(capsys):
     def own(data):
         found = separation.spectral(data, window=16)

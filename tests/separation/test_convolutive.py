@@ -249,6 +249,7 @@ def slope_of(n_sources):
     return jax.jit(jax.grad(functools.partial(score, n_sources=n_sources, tol=1e-11)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["ordinary", "silence", "empty bins", "duplicated"])
 @pytest.mark.parametrize("n_sources", [2, 3], ids=["spare", "square"])
 def test_the_gradient_of_a_room_matches_central_differences(n_sources, name):
@@ -263,12 +264,14 @@ def test_the_gradient_of_a_room_matches_central_differences(n_sources, name):
     assert_allclose(np.vdot(slope_of(n_sources)(data), direction), expected, rtol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("n_sources", [2, 3], ids=["spare", "square"])
 def test_the_gradient_of_a_room_is_finite_with_too_few_sources(n_sources):
     for name, data in {**DEGENERATE, "dead": HARD["dead"][0]}.items():
         assert np.isfinite(slope_of(n_sources)(data)).all(), name
 
 
+@pytest.mark.thorough
 def test_a_room_has_forward_derivatives_of_its_unmixing():
     def unmixing(data):
         return two_sources(data, tol=1e-11).unmixing
@@ -279,6 +282,7 @@ def test_a_room_has_forward_derivatives_of_its_unmixing():
     assert distance(found, expected) < 1e-3
 
 
+@pytest.mark.thorough
 def test_a_room_has_the_same_gradient_in_single_precision_under_strict_promotion():
     slope = jax.jit(jax.grad(functools.partial(score, n_sources=2)))
     for name in ("ordinary", "silence", "empty bins"):
@@ -291,6 +295,7 @@ def test_a_room_has_the_same_gradient_in_single_precision_under_strict_promotion
         assert distance(found, slope_of(2)(HARD[name][0])) < 0.02, name
 
 
+@pytest.mark.thorough
 def test_a_bad_room_in_a_batch_fails_alone(x64_off):
     batch = np.stack([DATA, DATA, DATA])
     batch[1, 5, 1], batch[2, 7, 2] = np.nan, np.inf
@@ -311,6 +316,7 @@ def test_nan_under_jit_gives_a_failing_status(x64_off):
     assert found.status == jaxjd.Status.NOT_FINITE and np.isnan(found.sources).all()
 
 
+@pytest.mark.thorough
 def test_a_room_is_separated_alike_without_the_engine(x64_off):
     for name, (data, _) in HARD.items():
         with on_fastest_path():
@@ -421,6 +427,7 @@ def test_spare_microphones_help_recorded_speech(rooms, monkeypatch):
     assert with_six > with_two + 2 and with_six > with_two_components + 0.5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("count", [2, 3])
 def test_recorded_speech_comes_out_better_than_by_auxiva(count, rooms):
     scene, gains = rooms.Scene(n_sources=count), []

@@ -41,6 +41,7 @@ def test_only_a_list_of_equal_lengths_is_ambiguous():
     assert drawn.unmixing.shape == (4, 3, 3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("as_covariances", [True, False])
 def test_a_traced_csp_sees_what_square_epochs_are(as_covariances):
     epochs = np.random.default_rng(0).normal(size=(40, 6, 6))

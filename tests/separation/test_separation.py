@@ -83,6 +83,7 @@ def test_sources_are_recovered_in_any_unit(method, seed, exponent):
     assert_allclose(single.sources, found.sources, atol=0.02)
 
 
+@pytest.mark.thorough
 @every_method
 def test_gradients_of_rank_deficient_data_and_batches(method):
     data = mixture(600)[0]
@@ -142,6 +143,7 @@ def test_two_class_csp_is_the_generalized_eigenproblem():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("n_classes", [2, 3])
 def test_csp_finds_the_sources_and_has_gradients_with_traced_labels(n_classes):
     epochs, labels, mixing = labelled_epochs(n_classes)

@@ -26,6 +26,7 @@ def test_the_count_is_nearly_always_right(design, x64_off):
     assert sum(designs.count_trial(seed, *design) == design[2] for seed in range(40)) >= 37
 
 
+@pytest.mark.thorough
 def test_white_noise_has_the_p_values_of_the_limiting_law():
     """The statistic is then chi-square, with one degree for each entry of each lag."""
     noise = np.random.default_rng(0).normal(size=(40, 3000, 4))
@@ -94,6 +95,7 @@ def test_sets_may_differ_in_channels_and_units(traced, x64_off):
         assert_allclose(patterns, fitted, atol=2e-3 * np.abs(fitted).max())
 
 
+@pytest.mark.thorough
 def test_the_gradient_of_shared_sources_matches_differences():
     sets = designs.shared_sets(0, False, False, 300)[0][:3]
     change = np.random.default_rng(0).normal(size=sets[0].shape)

@@ -8,7 +8,10 @@ from scipy.optimize import least_squares
 import jaxjd
 from tests.sets import COUNT, SIZE, noisy_set, transformed
 
+pytestmark = pytest.mark.thorough
 
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("rank", [3, SIZE])
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_acdc_reaches_the_least_squares_fit(rank, accelerate):

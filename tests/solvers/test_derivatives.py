@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxjd
 from jaxjd._numerics.minres import minres
 from tests.paths import on_path
-from tests.sets import COUNT, SIZE, SOLVERS, adjoint, exact_set, noisy_set, normal
+from tests.sets import COUNT, SIZE, SOLVERS, adjoint, each, exact_set, noisy_set, normal
 
 LAYERS = {
     **SOLVERS,
@@ -84,18 +84,19 @@ def check_first_derivatives(function, point, direction):
         assert_allclose(actual.sum().real, np.sum(cotangents[field] * wanted).real, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", LAYERS)
-@pytest.mark.parametrize("complex_", [False, True])
+@each(LAYERS, thorough=("acdc", "jadoc", "jadoc_cut", "jadoc_paper"))
+@pytest.mark.parametrize("complex_", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_forward_and_reverse_match_central_differences(name, complex_):
     check_first_derivatives(fields(name), *far_from_diagonalizable(name, complex_))
 
 
-@pytest.mark.parametrize("name", ["logdet", "jade"])
+@pytest.mark.parametrize("name", ["logdet", pytest.param("jade", marks=pytest.mark.thorough)])
 def test_so_they_do_on_the_jax_path(name):
     with on_path("jax"):
         check_first_derivatives(fields(name), *far_from_diagonalizable(name, False))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("n_components", [SIZE, 4])
 def test_derivatives_of_phases_that_follow_the_start(n_components):
     point, direction = far_from_diagonalizable("logdet", True)
@@ -105,6 +106,7 @@ def test_derivatives_of_phases_that_follow_the_start(n_components):
     check_first_derivatives(layer, point, direction)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "complex_"),
     [("logdet", True), ("wedge", False), ("jacobi", True), ("jadoc_cut", False), ("acdc", True)],
@@ -113,6 +115,7 @@ def test_derivatives_with_n_components(name, complex_):
     check_first_derivatives(fields(name, n_components=4), *far_from_diagonalizable(name, complex_))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "complex_", "n_components"),
     [
@@ -139,6 +142,7 @@ def test_second_derivatives(name, complex_, n_components):
         assert relative_error(actual, wanted) < 1e-5
 
 
+@pytest.mark.thorough
 def test_the_derivative_in_jadocs_regularization_alone():
     (matrices, weights), _ = far_from_diagonalizable("jadoc", False)
     check_first_derivatives(
@@ -146,6 +150,7 @@ def test_the_derivative_in_jadocs_regularization_alone():
     )
 
 
+@pytest.mark.thorough
 def test_reverse_over_reverse_through_jadocs_default():
     (matrices, _), (direction, _) = far_from_diagonalizable("jadoc", False)
     slope = jax.jit(
@@ -156,7 +161,8 @@ def test_reverse_over_reverse_through_jadocs_default():
     )
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.thorough
+@each(SOLVERS)
 def test_one_matrix_has_the_derivative_of_eigh(name):
     (matrices, _), (direction, _) = far_from_diagonalizable("logdet", False)
 
@@ -174,6 +180,7 @@ def test_one_matrix_has_the_derivative_of_eigh(name):
     assert_allclose(ravel_pytree(actual)[0], ravel_pytree(expected)[0], atol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options", [{"rank": 2}, {"rank": 4}, {"rank": 7}, {"rank": 2, "n_components": 5}]
 )
@@ -189,6 +196,7 @@ def test_singular_covariances_with_repeated_zero_eigenvalues(options):
     check_first_derivatives(layer, (samples,), (direction,))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["logdet", "flury", "wedge", "jade", "jadoc"])
 def test_proportional_profiles_leave_the_other_components_their_gradient(name):
     rng = np.random.default_rng(0)
@@ -214,6 +222,7 @@ def test_proportional_profiles_leave_the_other_components_their_gradient(name):
     assert np.abs(everything).max() < 1e3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["logdet", "wedge", "jadoc_cut"])
 def test_a_masked_failure_leaves_the_shared_gradient_intact(name):
     batch = np.array([noisy_set(seed) for seed in range(5)])
@@ -248,7 +257,8 @@ def test_vmap_of_grad():
     assert_allclose(total(batch), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", CRITERIA)
+@pytest.mark.thorough
+@each(CRITERIA)
 def test_default_single_precision_gradients_are_good_in_any_unit(name):
     matrices = noisy_set(0, noise=1)
     expected = jax.grad(filter_score(name, tol=1e-13))(matrices)
@@ -257,12 +267,14 @@ def test_default_single_precision_gradients_are_good_in_any_unit(name):
         assert relative_error(np.asarray(actual, float) * unit, expected) < 5e-3
 
 
+@pytest.mark.thorough
 def test_the_papers_stopping_rule_gives_a_usable_gradient():
     matrices = noisy_set(0, noise=1)
     actual = jax.grad(filter_score("jadoc_paper", max_steps=None))(matrices)
     assert relative_error(actual, jax.grad(filter_score("jadoc_cut", tol=1e-13))(matrices)) < 0.05
 
 
+@pytest.mark.thorough
 def test_jadoc_does_not_stop_early_when_differentiated():
     matrices = jaxjd.simulate.rotated(jax.random.key(0), 10, 80, 0.7).matrices
     value, gradient = jax.value_and_grad(filter_score("jadoc_cut"))(matrices)
@@ -271,6 +283,7 @@ def test_jadoc_does_not_stop_early_when_differentiated():
     assert relative_error(gradient, expected[1]) < 1e-3
 
 
+@pytest.mark.thorough
 def test_a_gradient_needs_a_few_copies_of_the_input_unlike_an_unrolled_iteration():
     # With many matrices, what the solver keeps of the size of one matrix hardly counts.
     matrices = noisy_set(0, count=64, size=16)

@@ -24,6 +24,7 @@ def assert_same_rows(rows, other, atol):
     assert_allclose(overlap, np.round(overlap), atol=atol)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_algorithm_one_step_by_step(dtype):
     matrices = rotated(4, 11, dtype=dtype)

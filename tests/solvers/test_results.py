@@ -198,6 +198,7 @@ def test_phams_criterion_never_rises(seed, complex_):
     assert np.all(np.diff(losses) <= 1e-14) and losses[-1] < losses[0]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "solver",
     [

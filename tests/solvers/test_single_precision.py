@@ -105,6 +105,7 @@ def real_sets(recording):
     return np.array([covariances(window) for window in windows], "f4")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "options"),
     [(name, {}) for name in SOLVERS]
@@ -170,6 +171,7 @@ def mixings(rng, count, condition):
     return left * np.geomspace(1, 1 / condition, SIZE) @ right
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("condition", [3, 30])
 def test_close_profiles_with_oblique_patterns(condition):
     rng = np.random.default_rng(0)
@@ -313,6 +315,7 @@ def test_the_gradient_through_a_pair_of_eeg_covariances(recording, name):
     assert np.max(np.linalg.norm(errors, axis=1) / np.linalg.norm(exact, axis=1)) < 0.03
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["logdet", "flury", "wedge", "jade", "jadoc"])
 def test_a_small_gap_keeps_its_gradient(name):
     """Turning the set turns the filters, however close two profiles are."""

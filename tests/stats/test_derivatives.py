@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from jaxjd.stats import bingham, von_mises_fisher
 from tests.stats import exact
 
+pytestmark = pytest.mark.thorough
+
 RNG = np.random.default_rng(0)
 POINT, ANY = exact.unit(RNG.normal(size=3)), RNG.normal(size=(3, 3))
 SPECTRA = [0, 0, 0], [4, 4, -1], [30, 2, 2], [3, 3 + 1e-9, 0], [5, 1, -7]

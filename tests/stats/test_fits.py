@@ -11,6 +11,8 @@ from jaxjd.stats import bingham, von_mises_fisher
 from tests.monte_carlo import KEY
 from tests.stats import exact
 
+pytestmark = pytest.mark.thorough
+
 LAWS = pytest.mark.parametrize("law", [bingham, von_mises_fisher], ids=["bingham", "vmf"])
 PRECISIONS = pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 1e-5), ("f8", 1e-11)])
 

@@ -50,6 +50,7 @@ BAD = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("function", "arguments", "message"), BAD)
 def test_a_bad_member_is_named_or_is_nan_alone(function, arguments, message):
     with pytest.raises(ValueError, match=message):

@@ -13,6 +13,8 @@ from jaxjd.stats import bingham, von_mises_fisher
 from tests.monte_carlo import KEY, LIMIT, discrepancy, independent
 from tests.stats import exact
 
+pytestmark = pytest.mark.thorough
+
 CONCENTRATIONS = np.array([0, 2.0**-20, 0.125, 1, 3, 10, 30, 100, 300, 500, 600, 1000, 3000, 1e4])
 TOLERANCE = {"f4": 1e-5, "f8": 1e-12}
 
