@@ -11,9 +11,9 @@ from jax import Array
 class Status(enum.IntEnum):
     """How a solve ended.
 
-    `MAX_STEPS`, `STALLED` and `NO_SOLUTION` come with the best point found, and an eager call
-    warns. Every other failure means bad input: an eager call raises `ValueError`, and a traced
-    call returns NaN.
+    `MAX_STEPS`, `STALLED`, `SADDLE`, `NO_SOLUTION` and `NO_MINIMUM` come with the best point
+    found, and an eager call warns. Every other failure means bad input: an eager call raises
+    `ValueError`, and a traced call returns NaN.
 
     See Also
     --------
@@ -39,6 +39,8 @@ class Status(enum.IntEnum):
     NO_SOLUTION = 10
     DEFECTIVE = 11
     OUT_OF_RANGE = 12
+    SADDLE = 13
+    NO_MINIMUM = 14
 
     @property
     def advice(self) -> str:
@@ -81,12 +83,21 @@ _ADVICE = {
         "The matrices differ in size by more than their precision can span; scale the smallest "
         "up or give them no weight, or use double precision."
     ),
+    Status.SADDLE: (
+        "The solver stopped at a saddle point, where rotating two components would lower the "
+        "loss; pass another init or n_starts=4, or raise max_steps if that was reached."
+    ),
+    Status.NO_MINIMUM: (
+        "The fit has no minimum from this start, since it improves without end as two patterns "
+        "merge; whiten the matrices by their mean first, or use uwedge."
+    ),
 }
 
 
 def has_result(status: Any) -> Any:
     """Return where an array of statuses comes with numbers rather than with NaN."""
-    return (status <= Status.STALLED.value) | (status == Status.NO_SOLUTION.value)
+    others = (status == Status.NO_SOLUTION.value) | (status >= Status.SADDLE.value)
+    return (status <= Status.STALLED.value) | others
 
 
 class ConvergenceWarning(UserWarning):

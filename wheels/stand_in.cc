@@ -140,7 +140,9 @@ bool call(XLA_FFI_Handler* solve, const char* iteration, std::vector<Array>& in,
                                            {"early_steps", 0},
                                            {"early_tol", 0},
                                            {"slack", 0},
-                                           {"cheap_work", 0}};
+                                           {"cheap_work", 0},
+                                           {"few_steps", 2},
+                                           {"most_nudges", 3}};
   std::map<std::string, XLA_FFI_Scalar> scalars;
   Attributes::Named named;
   for (auto& [name, value] : thresholds)

@@ -8,6 +8,7 @@ steps towards one. The pipeline joins them, and knows nothing else about them.
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 from numpy.typing import NDArray
 
@@ -213,6 +214,13 @@ class Findings(NamedTuple):
     notes: Any = None
 
 
+class Resumption(NamedTuple):
+    """The `rows` that replace the start of a search, if it is `wanted`."""
+
+    wanted: Array
+    rows: Array
+
+
 class Search(NamedTuple):
     """What a search is given. `init` is the user's start within `basis`, if there is one.
 
@@ -226,10 +234,34 @@ class Search(NamedTuple):
     init: Array | None
     limits: Limits
     turn: Array | None = None
+    resumption: Resumption | None = None
 
     def turned(self, rows: Array) -> Array:
         """Return rows (..., M, N) after any `turn`."""
         return rows if self.turn is None else self.turn @ rows
+
+    def resumed(self, start: Array) -> Array:
+        """Return the rows of any `resumption` that is wanted, and otherwise `start`."""
+        return start if self.resumption is None else jnp.where(*self.resumption, start)
+
+
+class Doubts(NamedTuple):
+    """What speaks against a stationary point being a minimum.
+
+    Attributes
+    ----------
+    inexact
+        Whether the matrices are further from diagonal than `tol` and rounding explain.
+    suspect, saddle
+        Whether moving one pair of components may lower the loss, and whether that is certain.
+    nudged
+        Rows nearby that share no symmetry with the set, from which to search again.
+    """
+
+    inexact: Array
+    suspect: Array
+    saddle: Array
+    nudged: Array
 
 
 class Solved(NamedTuple):
@@ -319,6 +351,9 @@ class InputKind(Protocol):
 
     def measure(self, rows: Array, problem: Problem, findings: Findings) -> tuple[Array, Array]:
         """Return the diagonals (K, M) and the loss that the user sees, for unit-norm `rows`."""
+
+    def doubts(self, rows: Array, problem: Problem, findings: Findings, blur: Array) -> Doubts:
+        """Look for a saddle at stationary `rows`. Relative entries are known up to `blur`."""
 
     def prominence(self, diagonals: Array, weights: Array) -> Array:
         """Return the number (M,) by which the components are sorted, from the largest down."""

@@ -58,6 +58,16 @@ class StoppingRule(NamedTuple):
     #: Steps times N³ that take a few milliseconds, and are spent whatever the slack.
     cheap_work: float = 1e7
 
+    #: A search that ends within this many steps had a stationary start, which may be a saddle.
+    few_steps: float = 2
+    #: The search is repeated at most this often to leave saddles. A nudge breaks every symmetry, so
+    #: the first one nearly always does.
+    most_nudges: float = 3
+
+    def cheap_steps(self, size: int) -> int:
+        """Return the steps on `size` components that are taken before the slack counts."""
+        return int(self.cheap_work // size**3)
+
     def resolution(self, dtype: DTypeLike) -> float:
         """Return the resolution of a real or complex dtype."""
         return self.single_resolution if is_single(dtype) else self.double_resolution

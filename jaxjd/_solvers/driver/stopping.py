@@ -80,7 +80,7 @@ class Judge(NamedTuple):
         if limits.zero_of_loss is None:
             return False
         promised = 0.5 * self.size * (self.size - 1) * reading.error**2
-        costly = progress.num_steps >= int(self.rule.cheap_work // self.size**3)
+        costly = progress.num_steps >= self.rule.cheap_steps(self.size)
         return costly & (promised < self.rule.slack * (reading.value - limits.zero_of_loss))
 
     def update(self, limits: Limits, progress: Progress, reading: Reading) -> Progress:
@@ -97,7 +97,8 @@ class Judge(NamedTuple):
         improved = error < rule.least_gain * progress.least_error
         descended = value < progress.least_value - rounding * (1 + jnp.abs(value))
         far = (error > rule.resolution(error.dtype)) & (not rule.descends)
-        idle = jnp.where(downhill & (not self.rough), 1 / rule.downhill_patience, 1)
+        downhill &= (error > rounding) & (not self.rough)
+        idle = jnp.where(downhill, 1 / rule.downhill_patience, 1)
         idle_steps = jnp.where(descended | improved | far, 0, progress.idle_steps + idle)
 
         enough = self._within_slack(limits, progress, reading)

@@ -21,7 +21,9 @@ from jaxjd._solvers.stopping_rule import StoppingRule
 #: The paper's `τ_H`.
 HESSIAN_FLOOR = 0.01
 #: The paper stops when the RMS of the gradient is below `tol`, after at least `T_min` steps.
-_RULE = StoppingRule(brisk_steps=math.inf, quadratic_gain=0, patience=math.inf, least_steps=10)
+_RULE = StoppingRule(
+    brisk_steps=math.inf, quadratic_gain=0, patience=math.inf, least_steps=10, most_nudges=0
+)
 #: Each golden section keeps 0.618 of the interval; these leave less than 1e-8 of it.
 _NUM_SECTIONS = 39
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -1,7 +1,7 @@
 """The fixed point of FFDIAG and U-WEDGE, by damped Gauss-Newton steps.
 
 They solve `Σ_k w_k d_ik (B C_k B*)_ij = 0`. No objective falls along the way, so the result is the
-point of least error.
+last point that meets `tol`, or else the point of least error.
 """
 
 import functools
@@ -57,7 +57,7 @@ def _start(criterion: Criterion, matrices: MatrixSet) -> Start:
 
 
 def _step(
-    move: Move | None, criterion: Criterion, matrices: MatrixSet, state: _State, _: Array
+    move: Move | None, criterion: Criterion, matrices: MatrixSet, state: _State, target: Array
 ) -> tuple[_State, Reading]:
     # A cheaper move errs by the square of its step, which would drown two close components.
     if move is None or (is_single(matrices.weights.dtype) and not criterion.rough):
@@ -65,7 +65,7 @@ def _step(
     latest = move(state.step, state.latest)
     gradient, curvature = criterion.evaluate(latest, matrices)[1:]
     error = curvature.error(gradient)
-    best = error <= state.error
+    best = error <= jnp.maximum(state.error, target)
     rows, least_error = jnp.where(best, latest, state.rows), jnp.where(best, error, state.error)
 
     floor = curvature.floor(gradient)

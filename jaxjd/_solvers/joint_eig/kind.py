@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._numerics.linalg import adjoint, diagonal, identity_like, is_single, magnitude, unit_rows
+from jaxjd._numerics.linalg import adjoint, hermitian_part, diagonal, identity_like, is_single, magnitude, unit_rows
 from jaxjd._solution import Status
 from jaxjd._solvers.contracts import (
+    Doubts,
     Findings,
     Iteration,
     Linearization,
@@ -27,6 +28,10 @@ from jaxjd._solvers.joint_eig.start import find_start
 from jaxjd._solvers.joint_eig.units import BalancedSet, Units, balanced_set
 from jaxjd._solvers.problems.derivative import linearize_criterion
 from jaxjd._solvers.problems.kind import BaseKind
+from jaxjd._solvers.problems.criteria import LeastSquares
+from jaxjd._solvers.problems.frame import Frame
+from jaxjd._solvers.problems.saddles import doubts_of_pairs
+from jaxjd._solvers.problems.square import complex_sides
 
 #: Of two conjugate eigenvalues, this share of the imaginary part puts the upper one first.
 _TIE_BREAK = 1e-4
@@ -59,7 +64,10 @@ class Similar(BaseKind):
         units, limits = search.findings.notes, search.limits
         matrices = balanced_set(search.problem, units)
         init = None if search.init is None else search.init * units.coordinates
-        start = find_start(matrices, init, search.turned)
+        resumption = search.resumption
+        if resumption is not None:
+            resumption = resumption._replace(rows=resumption.rows * units.coordinates)
+        start = find_start(matrices, search._replace(init=init, resumption=resumption))
         # The norms of the rows do not move an exact solution. Those in the user's coordinates
         # would only magnify some of its rounding errors until they steer the search.
         coordinates = jnp.where(start.exact, 1, units.coordinates)
@@ -104,6 +112,16 @@ class Similar(BaseKind):
         stack = transformed(units.reduce(problem.matrices), *_balanced(rows, units.coordinates))
         loss = off_diagonal_loss(stack, problem.weights * units.sizes * units.sizes)
         return diagonal(stack) * units.sizes[:, None] + units.levels[:, None], loss
+
+    def doubts(self, rows: Array, problem: Problem, findings: Findings, blur: Array) -> Doubts:
+        """For orthonormal rows the loss is that of least squares, whose pairs give a hint."""
+        coordinates, matrices = findings.notes.coordinates, balanced_set(problem, findings.notes)
+        pair = _balanced(rows, coordinates)
+        stack = without_trace(transformed(matrices.matrices, *pair))
+        sides, shares = complex_sides(stack, matrices.weights)
+        error = jnp.full_like(diagonal(sides).real, jnp.sqrt(matrices.noise(*pair)))
+        frame = Frame.of(hermitian_part(sides), error)
+        return doubts_of_pairs(LeastSquares(True), frame, shares, rows, blur, minimized=False)
 
     def prominence(self, diagonals: Array, weights: Array) -> Array:
         return weights @ (diagonals.real + _TIE_BREAK * diagonals.imag)

@@ -18,6 +18,7 @@ from jaxjd._numerics.linalg import (
     squared,
     unit_rows,
 )
+from jaxjd._solvers.contracts import Search
 from jaxjd._solvers.joint_eig.criterion import off_diagonal_loss, transformed
 from jaxjd._solvers.joint_eig.eigenvectors import left_eigenvectors
 from jaxjd._solvers.joint_eig.units import BalancedSet
@@ -95,15 +96,13 @@ def _is_defective(matrix: Array, rows: Array, columns: Array, power: Array) -> A
     return jnp.any(off_diagonal(~(apart | uncoupled)))
 
 
-def find_start(
-    matrices: BalancedSet, init: Array | None, turned: Callable[[Array], Array]
-) -> Start:
+def find_start(matrices: BalancedSet, search: Search) -> Start:
     """Return the best left eigenvectors of a few combinations, or the user's `init`.
 
     A set is examined alike with and without `init`, which takes one of the combinations. The other
     combinations, or else `init`, are `turned` to give each of several starts its own.
     """
-    stack, weights = matrices.matrices, matrices.weights
+    stack, weights, init, turned = matrices.matrices, matrices.weights, search.init, search.turned
     shares = _shares(matrices, _COMBINATIONS if init is None else 0, turned)
     combinations = jnp.tensordot(shares, stack, 1)
     combinations = jnp.where(jnp.isfinite(combinations), combinations, 0)
@@ -113,6 +112,7 @@ def find_start(
     rows = left_eigenvectors(combinations + 2 * identity_like(stack))
     if init is not None:
         rows = jnp.concatenate([rows, unit_rows(turned(unit_rows(init)))[None]])
+    rows = rows.at[-1].set(unit_rows(search.resumed(rows[-1])))
     columns = jnp.linalg.inv(rows)
     frames = jax.vmap(transformed, (None, 0, 0))(stack, rows, columns)
     losses = jax.vmap(off_diagonal_loss, (0, None))(frames, weights)
@@ -123,4 +123,6 @@ def find_start(
     best = 1 + jnp.argmin(jnp.where(jnp.isnan(losses[1:]), jnp.inf, losses[1:]))
     if init is None:
         best = jnp.where(exact, 0, best)
+    if search.resumption is not None:
+        best = jnp.where(search.resumption.wanted, len(rows) - 1, best)
     return Start(rows[best], columns[best], frames[best], exact, defective)

@@ -9,7 +9,6 @@ from jax import Array
 from jaxjd._numerics.linalg import (
     ORTHONORMAL_TOLERANCE,
     adjoint,
-    cholesky_orthonormalize,
     epsilon,
     fix_phases,
     magnitude,
@@ -22,7 +21,8 @@ from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._parallel.devices import Device
 from jaxjd._solution import Solution, Status, has_result
-from jaxjd._solvers.contracts import Inputs, Limits, Method, Outcome, Search
+from jaxjd._solvers.contracts import Inputs, Limits, Method, Search
+from jaxjd._solvers.pipeline.escape import Measured, search_past_saddles
 from jaxjd._solvers.pipeline.order import continuing_order, references_of
 from jaxjd._solvers.pipeline.setting import Given, Setting, examine
 
@@ -47,7 +47,7 @@ def _start_from(init: Array, basis: Array | None, orthogonal: bool) -> tuple[Arr
     return rows, valid
 
 
-def _search(method: Method, device: Device, inputs: Inputs, setting: Setting) -> Outcome:
+def _search(method: Method, device: Device, inputs: Inputs, setting: Setting) -> Measured:
     options = jnp.stack(
         [inputs.tol, inputs.max_steps.astype(inputs.tol.dtype), inputs.regularization]
     )
@@ -59,29 +59,23 @@ def _search(method: Method, device: Device, inputs: Inputs, setting: Setting) ->
     max_steps = jnp.where(valid, inputs.max_steps, 0)
     limits = Limits(inputs.tol, max_steps, ticket=inputs.ticket, device=device)
     search = Search(setting.problem, setting.basis, setting.findings, init, limits, inputs.turn)
-    rows, num_steps, status = method.kind.search(method.iteration, search)
-    rows = cholesky_orthonormalize(rows) if orthogonal else rows
-    passed[Status.BREAKDOWN] = jnp.all(jnp.isfinite(rows))
+    basis = setting.basis if method.kind.confined else None
+    found = search_past_saddles(method, search, setting.problem.restrict(basis))
+    passed[Status.BREAKDOWN], status = jnp.all(jnp.isfinite(found.rows)), found.status
     for failure, success in reversed(passed.items()):
         status = jnp.where(success, status, failure.value)
-    return Outcome(rows, num_steps, status)
+    return found._replace(status=status)
 
 
 def _finish(
-    method: Method, init: Array | None, setting: Setting, outcome: Outcome
+    method: Method, init: Array | None, setting: Setting, found: Measured
 ) -> tuple[Solution, Array]:
     """Return the solution, and its loss without the unit of the matrices."""
-    kind, (rows, num_steps, status) = method.kind, outcome
-    solved, scale, basis = (
-        has_result(status),
-        setting.scale,
-        setting.basis if kind.confined else None,
-    )
-    problem, rows = setting.problem.restrict(basis), unit_rows(rows)
-    diagonals, relative_loss = kind.measure(rows, problem, setting.findings)
+    kind, (rows, num_steps, status, diagonals, relative_loss) = method.kind, found
+    solved, basis = has_result(status), setting.basis if kind.confined else None
     loss = relative_loss
     for _ in range(kind.loss_degree):
-        loss = loss * scale
+        loss = loss * setting.scale
 
     def mixing_of(filters: Array) -> Array:
         if kind.criterion.orthogonal:
@@ -93,7 +87,7 @@ def _finish(
         references = references_of(init)  # type: ignore[arg-type]
         order = continuing_order(references, mixing_of(filters))
     else:
-        order = jnp.argsort(-kind.prominence(diagonals, problem.weights))
+        order = jnp.argsort(-kind.prominence(diagonals, setting.problem.weights))
     filters = fix_phases(filters[order], references)
     results = filters, diagonals[:, order] * setting.units[:, None], mixing_of(filters), loss
     *fields, relative_loss = (jnp.where(solved, one, jnp.nan) for one in (*results, relative_loss))

@@ -16,6 +16,9 @@ from jaxjd._solvers.contracts import Criterion, Linearization, MatrixSet, Proble
 _MAX_LINEAR_STEPS = 2000
 #: The linear solve is as accurate as `tol` asks, but at least this accurate.
 _LOOSEST_LINEAR_TOL = 1e-4
+#: A solution that is off by `tol` gives a flat direction about that much curvature, relative to
+#: what the profiles of the components suggest. Up to this multiple, a direction is held still.
+_FLAT_PER_TOL = 10
 
 
 def along(function: Callable[[Any], Any], point: Any, change: Any) -> tuple[Any, Any]:
@@ -59,7 +62,7 @@ def newton_step(hessian: Any, curvature: Any, gradient: Array, tol: Array) -> Ar
         return _as_real(curvature.pseudo_solve(_from_real(gradient)))
 
     solve = functools.partial(
-        minres, precondition=precondition, tol=tol, max_steps=_MAX_LINEAR_STEPS
+        minres, precondition=precondition, tol=tol, flat=_FLAT_PER_TOL * tol, max_steps=_MAX_LINEAR_STEPS
     )
     return _from_real(lax.custom_linear_solve(product, -_as_real(gradient), solve, symmetric=True))
 

@@ -83,13 +83,13 @@ class Fitted(Symmetric):
 
     def search(self, iteration: Iteration, search: Search) -> Outcome:
         search = search._replace(problem=_without_multiples(search.problem))
-        start, limits = self.prepare(search)[1], search.limits
+        start, limits = self.prepare(search._replace(resumption=None))[1], search.limits
         if search.init is None:
             brief = limits._replace(max_steps=jnp.minimum(limits.max_steps, _STARTING_STEPS))
             precisely = functools.partial(self.precise_search_set, search=search)
             start = in_one_stage(wedge.ITERATION, LeastSquares(False), precisely, start, brief).rows
-        mixing = right_inverse(start)
-        mixing = mixing if search.basis is None else search.basis @ mixing
+        start = start if search.basis is None else start @ adjoint(search.basis)
+        mixing = right_inverse(search.resumed(start))
         patterns, axes = self._on_axes(mixing, search.problem)
         outcome = iterate(iteration, self.criterion, _with_unit_loss(patterns), limits)
         filters = right_inverse(unit_rows(outcome.rows[0])).T @ adjoint(axes)

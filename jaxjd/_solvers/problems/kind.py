@@ -20,6 +20,7 @@ from jaxjd._numerics.linalg import (
     weighted_sum,
 )
 from jaxjd._solvers.contracts import (
+    Doubts,
     Findings,
     Iteration,
     Linearization,
@@ -30,10 +31,11 @@ from jaxjd._solvers.contracts import (
     Solved,
 )
 from jaxjd._solvers.driver.stages import in_two_stages
-from jaxjd._solvers.problems.criteria import DiagonalCriterion
+from jaxjd._solvers.problems.criteria import DiagonalCriterion, LeastSquares
 from jaxjd._solvers.problems.derivative import along, linearize_criterion, relative_motion
 from jaxjd._solvers.problems.frame import Frame, input_error
 from jaxjd._solvers.problems.pairs import PairHessian
+from jaxjd._solvers.problems.saddles import doubts_of_pairs
 from jaxjd._solvers.problems.sets import AnchoredSet
 from jaxjd._solvers.problems.spectra import refined
 
@@ -63,6 +65,9 @@ class BaseKind:
             return spectrum
         rows = adjoint(spectrum.vectors)
         return refined(spectrum, AnchoredSet.of(rows, problem.given, problem.weights, True), cut)
+
+    def doubts(self, rows: Array, problem: Problem, findings: Findings, blur: Array) -> Doubts:
+        return Doubts(jnp.bool_(False), jnp.bool_(False), jnp.bool_(False), rows)
 
     def prominence(self, diagonals: Array, weights: Array) -> Array:
         return weights @ diagonals.real
@@ -100,7 +105,7 @@ class CongruenceKind(BaseKind, abc.ABC):
         )
         if search.init is not None and not self.criterion.orthogonal:
             start = start * lax.rsqrt(magnitude(matrices.project(start)[0], 1))
-        return matrices, search.turned(start)
+        return matrices, search.resumed(search.turned(start))
 
     def search(self, iteration: Iteration, search: Search) -> Outcome:
         matrices, start = self.prepare(search)
@@ -143,6 +148,20 @@ class DenseKind(CongruenceKind):
         diagonals = diagonal(stack) + levels[:, None]
         return diagonals.real if self.hermitian else diagonals, self.loss(stack, problem.weights)
 
+    def _frame(self, rows: Array, matrices: Array, weights: Array) -> tuple[Array, Frame, Array]:
+        """Return the `D_k` without their levels, and the frame and the weights of their sides."""
+        stack = careful_congruence(rows, self.without_levels(matrices)[0])
+        sides, shares = self.sides(stack, weights)
+        error = input_error(rows, self.sides(matrices, weights)[0])
+        return stack, Frame.of(self.with_stand_ins(hermitian_part(sides)), error), shares
+
+    def doubts(self, rows: Array, problem: Problem, findings: Findings, blur: Array) -> Doubts:
+        """For a criterion of another form, the pairs of least squares give a hint."""
+        own = isinstance(self.criterion, DiagonalCriterion)
+        criterion = self.criterion if own else LeastSquares(self.criterion.orthogonal)
+        _, frame, shares = self._frame(rows, problem.matrices, problem.weights)
+        return doubts_of_pairs(criterion, frame, shares, rows, blur, own and criterion.skew_sign > 0)
+
     def linearize(self, solved: Solved, change: Problem) -> Linearization:
         """Linearize a `DiagonalCriterion` by hand, from `D_k` and `B dC_k B*` alone.
 
@@ -151,16 +170,9 @@ class DenseKind(CongruenceKind):
         if not isinstance(self.criterion, DiagonalCriterion):
             return super().linearize(solved, change)
         (_, weights, _, matrices), rows = solved.problem, solved.rows
-        stack = careful_congruence(rows, self.without_levels(matrices)[0])
-        moved = congruence(rows, change.given)
-
-        sides, shares = self.sides(stack, weights)
-        error = input_error(rows, self.sides(matrices, weights)[0])
-        frame = Frame.of(self.with_stand_ins(hermitian_part(sides)), error)
-        hessian, of_slopes = (
-            PairHessian.of(self.criterion, frame, shares),
-            jnp.zeros_like(weights[0]),
-        )
+        stack, frame, shares = self._frame(rows, matrices, weights)
+        moved, hessian = congruence(rows, change.given), PairHessian.of(self.criterion, frame, shares)
+        of_slopes = jnp.zeros_like(weights[0])
         if change.weights is not None:
             of_slopes = along(
                 lambda shares: self.criterion.terms(frame.diagonals().T, shares)[1].T,

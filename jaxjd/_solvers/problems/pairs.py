@@ -74,6 +74,11 @@ class _Pairs(NamedTuple):
         return cls(pulls, eigenvalues, curvature)
 
 
+def pair_curvature(criterion: Any, frame: Frame, weights: Array) -> ResolvedCurvature:
+    """Return the curvature that the profiles of the components give a `DiagonalCriterion`."""
+    return _Pairs.of(criterion, frame, weights, to_the_last_bit=False).curvature
+
+
 def evaluate_frame(criterion: Any, frame: Frame, weights: Array) -> Evaluation:
     """Return a `DiagonalCriterion` at the point of a frame, with a gradient `without_noise`."""
     pairs = _Pairs.of(criterion, frame, weights, to_the_last_bit=True)

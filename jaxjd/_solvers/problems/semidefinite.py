@@ -21,6 +21,7 @@ from jaxjd._numerics.linalg import (
     to_precision,
 )
 from jaxjd._solvers.contracts import (
+    Doubts,
     Findings,
     Iteration,
     Outcome,
@@ -31,8 +32,10 @@ from jaxjd._solvers.contracts import (
 from jaxjd._solvers.driver.stages import in_one_stage
 from jaxjd._solvers.problems import starts
 from jaxjd._solvers.problems.criteria import nondiagonality
+from jaxjd._solvers.problems.frame import input_error
 from jaxjd._solvers.problems.kind import CongruenceKind
 from jaxjd._solvers.problems.rank import explain_indefinite
+from jaxjd._solvers.problems.saddles import doubts_of_pairs
 from jaxjd._solvers.problems.sets import AnchoredSet, FactoredSet, factor_error
 from jaxjd._solvers.problems.spectra import refined
 
@@ -146,6 +149,11 @@ class Semidefinite(CongruenceKind):
         value, _ = self.criterion.terms(factors.project(rows)[0], problem.weights)
         return diagonals, value - 0.5 * factors.mean_logdet()
 
+    def doubts(self, rows: Array, problem: Problem, findings: Findings, blur: Array) -> Doubts:
+        error = input_error(rows, problem.matrices)
+        frame = self.search_set(problem, findings)._replace(error=error).frame(rows, True)
+        return doubts_of_pairs(self.criterion, frame, problem.weights, rows, blur, minimized=True)
+
     def explain_unusable(self, refused: RefusedProblem) -> str:
         return (
             explain_indefinite(refused, "semidefinite", orthogonal=True)
@@ -187,6 +195,10 @@ class PaperSemidefinite(Semidefinite):
 
     def default_start(self, matrices: FactoredSet, findings: Findings) -> Array:
         return matrices.origin()
+
+    def doubts(self, rows: Array, problem: Problem, findings: Findings, blur: Array) -> Doubts:
+        """The paper's `tol` bounds the product of a pair's coupling and gap, and not each one."""
+        return super().doubts(rows, problem, findings, jnp.sqrt(blur))
 
     def search(self, iteration: Iteration, search: Search) -> Outcome:
         factors, start = self.prepare(search)

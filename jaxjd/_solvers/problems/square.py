@@ -27,6 +27,14 @@ from jaxjd._solvers.problems.spectra import refined
 _ROUNDING_EPSILONS = 128
 
 
+def complex_sides(matrices: Array, weights: Array) -> tuple[Array, Array]:
+    """Return matrices whose Hermitian parts are the `H` and `S` of `C = H + iS`, and weights.
+
+    The squared off-diagonal norm of `C` is the sum of theirs.
+    """
+    return jnp.concatenate([matrices, -1j * matrices]), 0.5 * jnp.tile(weights, 2)
+
+
 class Square(DenseKind):
     """Any square matrices. Without orthogonality, the notes are the matrix to whiten by."""
 
@@ -38,14 +46,10 @@ class Square(DenseKind):
         return isinstance(self.criterion, LeastSquares) and self.criterion.orthogonal
 
     def sides(self, matrices: Array, weights: Array) -> tuple[Array, Array]:
-        """Split a complex `C` into `H + iS` with Hermitian `H` and `S`.
-
-        Its squared off-diagonal norm is the sum of theirs. The skew part of a real `C` has no
-        diagonal to fit.
-        """
+        """The skew part of a real matrix has no diagonal to fit."""
         if self.hermitian or not jnp.iscomplexobj(matrices):
             return matrices, weights
-        return jnp.concatenate([matrices, -1j * matrices]), 0.5 * jnp.tile(weights, 2)
+        return complex_sides(matrices, weights)
 
     def hermitian_parts(self, problem: Problem) -> DenseSet:
         """Return Hermitian matrices with the same solution."""

@@ -304,7 +304,8 @@ XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
     StructMember<double>("rough_patience"), StructMember<double>("most_rough_steps"),
     StructMember<double>("least_steps"), StructMember<double>("early_steps"),
     StructMember<double>("early_tol"), StructMember<double>("slack"),
-    StructMember<double>("cheap_work"));
+    StructMember<double>("cheap_work"), StructMember<double>("few_steps"),
+    StructMember<double>("most_nudges"));
 
 XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(
     jaxjd::Choices, StructMember<std::string_view>("kind"),

@@ -55,7 +55,8 @@ class Progress {
     const Mask<T> improved = error < rule_.least_gain * least_error_;
     const Mask<T> descended = value < least_value_ - kRounding * (1 + absolute(value));
     const Mask<T> far_out = rule_.descends == 0 && error > resolution();
-    const S idle = where(!kIsRough<T> && reading.downhill, 1 / rule_.downhill_patience, S(1));
+    const Mask<T> downhill = !kIsRough<T> && reading.downhill && error > kRounding;
+    const S idle = where(downhill, 1 / rule_.downhill_patience, S(1));
     idle_steps_ = where(descended || improved || far_out, 0, idle_steps_ + idle);
 
     const Mask<T> enough = within_slack(reading);
@@ -91,7 +92,7 @@ class Progress {
   Mask<T> within_slack(const Reading<T>& reading) const {
     if (!(rule_.slack > 0)) return false;
     const S promised = 0.5 * size_ * (size_ - 1) * reading.error * reading.error;
-    return num_steps_ >= std::floor(rule_.cheap_work / (size_ * size_ * size_)) &&
+    return num_steps_ >= rule_.cheap_steps(size_) &&
            promised < rule_.slack * (reading.value - limits.zero_of_loss);
   }
 

@@ -28,11 +28,11 @@ class Search final : public jaxjd::Search<T> {
         mover_(criterion.team, size_) {}
 
  private:
-  Reading<T> step(bool fresh, double /*target*/) override {
+  Reading<T> step(bool fresh, double target) override {
     if (!fresh) move();
     criterion_.evaluate(latest_, point_, fresh);
     const double error = point_.curvature.assess(point_.gradient);
-    if (error <= least_error_) {
+    if (error <= std::max(least_error_, target)) {
       copy<T, T>(latest_, best_);
       least_error_ = error;
     }

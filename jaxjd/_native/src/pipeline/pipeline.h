@@ -2,6 +2,7 @@
 #pragma once
 
 #include "pipeline/entry_scan.h"
+#include "pipeline/escape.h"
 #include "pipeline/order.h"
 
 namespace jaxjd {
@@ -35,7 +36,8 @@ Matrix<T> start_from(Team& team, const Method& method, Matrix<T> rows, Input<T> 
 }
 
 // The owner runs the iteration of each stage that this `takes`, from the identity on the `kind`'s
-// set at `columns`, and passes what that found to `go_on`. T is a dtype of double precision.
+// set at `columns`, and passes what that found to `go_on`. It repeats that for as long as `review`
+// returns true. T is a dtype of double precision.
 template <class T>
 class Pipeline {
  public:
@@ -45,7 +47,8 @@ class Pipeline {
       : team_(team),
         method_(method),
         inputs_(inputs),
-        scan_(scan_problem<T>(team, method, inputs)) {
+        scan_(scan_problem<T>(team, method, inputs)),
+        escape_(team, method, scan_.problem) {
     if (!any(sound())) return;
     kind_ = new_kind(team, method, scan_.problem);
     if (method.n_components < method.size) basis_ = kind_->subspace();
@@ -55,12 +58,14 @@ class Pipeline {
 
   // Whether a problem has passed all checks so far.
   Mask<T> sound() const { return scan_.verdict.passed(); }
-  bool takes(Stage stage) const { return any(sound()) && kind_->takes(stage); }
+  Mask<T> at_work() const { return sound() && escape_.goes_on; }
+  bool takes(Stage stage) const { return any(at_work()) && kind_->takes(stage); }
   const Kind<T>& kind() const { return *kind_; }
   ConstView<T> columns() const { return outcome_.columns; }
 
   Limits<T> limits(Stage stage) const {
     Limits<T> limits = scan_.limits;
+    limits.max_steps = limits.max_steps - escape_.best.num_steps;
     if (stage == Stage::kRough)
       limits.max_steps = smaller(limits.max_steps, method_.rule.most_rough_steps);
     limits.steps_taken = outcome_.num_steps;
@@ -79,21 +84,26 @@ class Pipeline {
     outcome_ = {std::move(columns), found.num_steps, found.status};
   }
 
+  // Ends a search. Returns whether any problem is to be searched again, from a nudged point.
+  bool review() {
+    if (!any(sound())) return false;
+    if (kind_->has_no_solution()) outcome_.status = code(Status::kNoSolution);
+    const Mask<T> intact =
+        !(outcome_.status == code(Status::kBreakdown)) && is_finite<T>(outcome_.columns);
+    if (escape_.is_first()) scan_.verdict.require(intact, Status::kBreakdown);
+    outcome_ = {escape_.review(*kind_, std::move(outcome_), at_work() && intact, scan_.limits.tol)};
+    return any(at_work());
+  }
+
   // Writes the results of the first `count` problems.
   void finish(const Outputs* outputs, Index count) {
-    if (any(sound())) {
-      if (kind_->has_no_solution()) outcome_.status = code(Status::kNoSolution);
-      scan_.verdict.require(
-          !(outcome_.status == code(Status::kBreakdown)) && is_finite<T>(outcome_.columns),
-          Status::kBreakdown);
-    }
+    const Measured<T>& best = escape_.best;
     if (any(sound())) write_solutions(outputs, count);
-    const Scalar<T> statuses = where(sound(), outcome_.status, scan_.verdict.status);
+    const Scalar<T> statuses = where(sound(), best.status, scan_.verdict.status);
     for (Index problem = 0; problem < count; ++problem) {
       const auto status = static_cast<std::int32_t>(of_problem(statuses, problem));
       *outputs[problem].status = status;
-      *outputs[problem].num_steps =
-          static_cast<std::int32_t>(of_problem(outcome_.num_steps, problem));
+      *outputs[problem].num_steps = static_cast<std::int32_t>(of_problem(best.num_steps, problem));
       if (!has_result(static_cast<Status>(status))) write_nothing(outputs[problem]);
     }
   }
@@ -120,7 +130,7 @@ class Pipeline {
   }
 
   Orders<T> find_orders(Input<T> diagonals) const {
-    if (method_.follows_init) return continuing_orders<T>(team_, init_, outcome_.columns);
+    if (method_.follows_init) return continuing_orders<T>(team_, init_, escape_.best.columns);
     Scalars<T> prominence(diagonals.cols);
     for (Index k = 0; k < scan_.problem.count(); ++k) {
       for (Index i = 0; i < diagonals.cols; ++i)
@@ -137,10 +147,9 @@ class Pipeline {
 
   void write_solutions(const Outputs* outputs, Index count) {
     const Index components = method_.n_components, size = method_.size;
-    Matrix<T> rows = adjoint_of<T>(outcome_.columns);
-    Matrix<T> diagonals(scan_.problem.stack.members(), components);
-    normalize_rows<T>(rows);
-    const Scalar<T> relative_loss = kind_->measure(adjoint_of<T>(rows), diagonals);
+    const ConstView<T> rows = escape_.best.rows;
+    const View<T> diagonals = escape_.best.diagonals;
+    const Scalar<T> relative_loss = escape_.best.loss;
     Scalar<T> loss = relative_loss;
     for (int degree = 0; degree < kind_->loss_degree(); ++degree) loss = loss * scan_.unit;
 
@@ -177,6 +186,7 @@ class Pipeline {
   const Method& method_;
   PerProblem<T, Inputs> inputs_;
   Scan<T> scan_;
+  Escape<T> escape_;
   std::unique_ptr<Kind<T>> kind_;
   // `init_` is the user's start within `basis_`, if the rows are to follow it.
   Matrix<T> basis_, init_;

@@ -47,7 +47,8 @@ class Pool {
   bool is_full() const { return unfinished_ >= kProblems<Working>; }
   bool is_empty() const { return unfinished_ == 0; }
 
-  // Lines up the sound problems of a group. Returns false if it does not take this stage.
+  // Lines up the problems of a group that are at work. Returns false if it does not take this
+  // stage.
   bool admit(const Shared& group) {
     const Pipeline<T>& pipeline = group->pipeline;
     if (!pipeline.takes(kStage)) return false;
@@ -56,7 +57,7 @@ class Pool {
     group->found = {Matrix<T>(method_.n_components, method_.n_components)};
     if (!search_) set_up(*group->set);
     for (Index problem = 0; problem < static_cast<Index>(group->outputs.size()); ++problem) {
-      if (!of_problem(pipeline.sound(), problem)) continue;
+      if (!of_problem(pipeline.at_work(), problem)) continue;
       waiting_.push_back({group, problem});
       ++group->unseated;
     }

@@ -19,8 +19,7 @@ std::unique_ptr<Kind<T>> new_kind(Team& team, const Method& method, Problem<T>& 
 }
 
 template <class T>
-void solve(Team& team, const Method& method, const Inputs& inputs, const Outputs& outputs) {
-  Pipeline<T> pipeline(team, method, new_kind<T>, {inputs});
+void search(Team& team, const Method& method, Pipeline<T>& pipeline) {
   if (pipeline.takes(Stage::kRough)) {
     const Outcome<Single<T>> found =
         iterate(team, method, *pipeline.kind().rough_set(pipeline.columns()),
@@ -33,6 +32,12 @@ void solve(Team& team, const Method& method, const Inputs& inputs, const Outputs
                                      pipeline.limits(Stage::kPrecise));
     pipeline.go_on(Stage::kPrecise, found);
   }
+}
+
+template <class T>
+void solve(Team& team, const Method& method, const Inputs& inputs, const Outputs& outputs) {
+  Pipeline<T> pipeline(team, method, new_kind<T>, {inputs});
+  for (search(team, method, pipeline); pipeline.review();) search(team, method, pipeline);
   pipeline.finish(&outputs, 1);
 }
 

@@ -49,9 +49,10 @@ class PullBack {
   }
 
   void run(const InputCotangents& results) {
-    constexpr double kLoosestTol = 1e-4;
+    constexpr double kLoosestTol = 1e-4, kFlatPerTol = 10;
     constexpr Index kMaxSteps = 2000;
-    const Matrix<double> errors = input_errors();
+    const Matrix<double> errors =
+        input_errors<T>(team_, scan_.problem, columns_, scan_.problem.eps, sides_);
     each_congruence<T>(team_, stack_, columns_, symmetry_of(method_), [&](Index k, View<T> member) {
       // Only a matrix of no weight can overflow.
       stack_.member(k).assign(
@@ -67,7 +68,8 @@ class PullBack {
     }
     PairHessian<T> hessian(team_, method_, std::move(parts), std::move(weights), errors);
     const double tol = std::clamp(inputs_.tol, 8 * scan_.problem.eps, kLoosestTol);
-    Matrix<T> multipliers = minres(hessian, step_gradient(), tol, kMaxSteps);
+    Matrix<T> multipliers = Minres<T, PairHessian<T>>(hessian, kFlatPerTol * tol, kMaxSteps)
+                                .solve(step_gradient(), tol);
     scale<T>(multipliers, -1);
 
     Matrix<T> gradient(size_, size_);
@@ -95,19 +97,6 @@ class PullBack {
     part_.assign([&](Index i, Index j) { return whole.load(i, j) * conj(factor_of(side)); });
     make_hermitian<T>(part_, spare_);
     return part_;
-  }
-
-  // What the rounding of the input does to the diagonals of each side, as in problems/frame.py.
-  Matrix<double> input_errors() const {
-    constexpr double kLeastRounding = 1e-13;
-    Matrix<double> variances(sides_ * scan_.problem.count(), size_), shares(size_, size_);
-    const double rounding = std::max(scan_.problem.eps, kLeastRounding);
-    for (Index k = 0; k < variances.rows(); ++k) {
-      for (Index i = 0; i < size_; ++i)
-        variances.set(k, i, rounding * modulus(stack_.member(k / sides_).at(i, i)));
-    }
-    shares.assign([&](Index i, Index j) { return squared(columns_.load(i, j)); });
-    return product<double>(team_, variances, shares);
   }
 
   // Writes the gradient in `D_k` that comes from the loss, and returns that in its weight.

@@ -37,7 +37,10 @@ void work_through(const Method& method, const Batch& batch, std::atomic<Index>& 
   Team alone;
   Pool<Rough, T> rough(alone, method);
   Pool<T, T> precise(alone, method);
+  // The groups that are to begin a search.
+  std::vector<Shared> ready;
   const auto finish = [&](const Shared& group) {
+    if (group->pipeline.review()) return ready.push_back(group);
     const auto count = static_cast<Index>(group->outputs.size());
     group->pipeline.finish(group->outputs.data(), count);
     note_members_done(count);
@@ -45,18 +48,20 @@ void work_through(const Method& method, const Batch& batch, std::atomic<Index>& 
   const auto refine = [&](const Shared& group) {
     if (!precise.admit(group)) finish(group);
   };
-  for (bool more = true; more || !rough.is_empty() || !precise.is_empty();) {
+  for (bool more = true; more || !ready.empty() || !rough.is_empty() || !precise.is_empty();) {
     stop_if_asked();
-    if (precise.is_full() || (!more && rough.is_empty())) {
+    if (!ready.empty()) {
+      const Shared group = std::move(ready.back());
+      ready.pop_back();
+      if (!rough.admit(group)) refine(group);
+    } else if (precise.is_full() || (!more && rough.is_empty())) {
       precise.pass(finish);
     } else if (rough.is_full() || !more) {
       rough.pass(refine);
     } else {
       const Index first = taken.fetch_add(kProblems<T>);
       more = first < batch.members;
-      if (!more) continue;
-      const Shared group = new_group<T>(alone, method, batch, first);
-      if (!rough.admit(group)) refine(group);
+      if (more) ready.push_back(new_group<T>(alone, method, batch, first));
     }
   }
 }

@@ -49,53 +49,33 @@ struct Evaluation {
   }
 };
 
+// The part of a criterion that depends on the diagonals alone.
 template <class T>
-class Criterion {
+class DiagonalTerms {
   using R = Real<T>;
   using Vector = RealPack<T>;
 
  public:
   Team& team;
-  Set<T>& set;
+  const Scalars<T>& weights;
   Loss loss;
   bool orthogonal;
   Index size;
   // Of the point that was evaluated last, both (K, N).
   Matrix<R> diagonals, slopes;
 
-  Criterion(Team& helpers, const Method& method, Set<T>& matrices)
+  DiagonalTerms(Team& helpers, const Method& method, const Scalars<T>& shares, Index components)
       : team(helpers),
-        set(matrices),
+        weights(shares),
         loss(method.loss),
         orthogonal(method.orthogonal),
-        size(matrices.size()),
-        diagonals(matrices.count(), size),
-        slopes(matrices.count(), size),
+        size(components),
+        diagonals(static_cast<Index>(shares.size()), size),
+        slopes(diagonals.rows(), size),
         factors_(1, size),
         powers_(1, size),
         moments_(size, size),
-        mirrored_(size, size),
-        spare_(size, size) {}
-
-  void evaluate(Input<T> columns, Evaluation<T>& point, bool at_origin = false) {
-    constexpr double kClosestByMatmuls = 1e-8;
-    const View<T> gradient = point.gradient;
-    set.project(team, loss, columns, at_origin, diagonals, gradient);
-    read_diagonals(point);
-    if (loss == Loss::kLeastSquares) {
-      gradient.assign([&](Index i, Index j) { return gradient.load(i, j) * factors_.load(0, j); });
-    }
-    if (orthogonal) {
-      adjoint<T>(gradient, spare_);
-      gradient.assign(
-          [&](Index i, Index j) { return (gradient.load(i, j) - spare_.load(i, j)) * R(0.5); });
-    }
-    if constexpr (!kIsRough<T>) {
-      const Mask<T> close = point.curvature.least_eigenvalue() < kClosestByMatmuls;
-      if (any(close)) sum_by_pairs(close, columns, point);
-    }
-    for (Index i = 0; i < size; ++i) gradient.set(i, i, T{});
-  }
+        mirrored_(size, size) {}
 
   // Derives the slopes, the value and the curvature from `diagonals`.
   void read_diagonals(Evaluation<T>& point) {
@@ -103,11 +83,11 @@ class Criterion {
     powers_.assign([](Index, Index) { return Vector{}; });
     diagonals.each([&](Index k, Index j) {
       const Vector entries = diagonals.load(k, j);
-      const Vector local = local_slopes(loss, set.weights[k], entries, size - j);
+      const Vector local = local_slopes(loss, weights[k], entries, size - j);
       slopes.store(k, j, local);
       const Vector term = loss == Loss::kLeastSquares
                               ? local * entries
-                              : logarithm(first_lanes(size - j, entries, 1)) * R(set.weights[k]);
+                              : logarithm(first_lanes(size - j, entries, 1)) * R(weights[k]);
       powers_.store(0, j, powers_.load(0, j) + term);
     });
     multiply<R>(team, diagonals, Left::kAdjoint, slopes, moments_);
@@ -136,11 +116,22 @@ class Criterion {
     return loss == Loss::kLogDet ? -1 / (diagonal * diagonal) : factors_.at(0, component);
   }
 
- private:
+  // Returns `w_k q_kj²` for the pack at column j, with the `scales` of problems/criteria.py.
+  Vector weighted_squared_scales(Index k, Index j) const {
+    const Vector terms = loss == Loss::kLogDet ? slopes.load(k, j) / diagonals.load(k, j)
+                                               : absolute(factors_.load(0, j)) * R(weights[k]);
+    return first_lanes(size - j, terms, 0);
+  }
+
+ protected:
   void store(Matrix<R>& field, Index i, Index j, Vector values) const {
     field.store(i, j, first_lanes(size - j, values, 1));
   }
 
+  // What turns the local slopes of least squares into its slopes.
+  Vector factors(Index j) const { return factors_.load(0, j); }
+
+ private:
   void logdet_curvature(Curvature<T>& curvature) const {
     moments_.each([&](Index i, Index j) {
       const Vector ratios = moments_.load(i, j), mirrored = mirrored_.load(i, j);
@@ -171,6 +162,47 @@ class Criterion {
     });
   }
 
+  // `powers_` has each component's term of the objective.
+  Matrix<R> factors_, powers_;
+  Matrix<R> moments_, mirrored_;
+};
+
+template <class T>
+class Criterion : public DiagonalTerms<T> {
+  using R = Real<T>;
+  using Vector = RealPack<T>;
+  using Terms = DiagonalTerms<T>;
+
+ public:
+  using Terms::team, Terms::loss, Terms::orthogonal, Terms::size, Terms::diagonals, Terms::slopes;
+  Set<T>& set;
+
+  Criterion(Team& helpers, const Method& method, Set<T>& matrices)
+      : Terms(helpers, method, matrices.weights, matrices.size()),
+        set(matrices),
+        spare_(size, size) {}
+
+  void evaluate(Input<T> columns, Evaluation<T>& point, bool at_origin = false) {
+    constexpr double kClosestByMatmuls = 1e-8;
+    const View<T> gradient = point.gradient;
+    set.project(team, loss, columns, at_origin, diagonals, gradient);
+    this->read_diagonals(point);
+    if (loss == Loss::kLeastSquares) {
+      gradient.assign([&](Index i, Index j) { return gradient.load(i, j) * this->factors(j); });
+    }
+    if (orthogonal) {
+      adjoint<T>(gradient, spare_);
+      gradient.assign(
+          [&](Index i, Index j) { return (gradient.load(i, j) - spare_.load(i, j)) * R(0.5); });
+    }
+    if constexpr (!kIsRough<T>) {
+      const Mask<T> close = point.curvature.least_eigenvalue() < kClosestByMatmuls;
+      if (any(close)) sum_by_pairs(close, columns, point);
+    }
+    for (Index i = 0; i < size; ++i) gradient.set(i, i, T{});
+  }
+
+ private:
   // Subtracts the profiles of each pair before it sums over k, where a pair is `close`.
   void sum_by_pairs(Mask<T> close, Input<T> columns, Evaluation<T>& point) const {
     const Matrix<T> stack = set.stack_at(team, columns);
@@ -191,16 +223,13 @@ class Criterion {
         values = absolute(values) *
                  (orthogonal ? curvature.weight.load(i, j) * R(0.5) : splat<Vector>(0.5));
         Matrix<R>& field = side == 0 ? curvature.skew : curvature.hermitian;
-        store(field, i, j, where(close, values, field.load(i, j)));
+        this->store(field, i, j, where(close, values, field.load(i, j)));
         gradient = gradient + part * R(0.5);
       }
       return where(close, gradient, point.gradient.load(i, j));
     });
   }
 
-  // What turns the local slopes of least squares into its slopes, and each component's term.
-  Matrix<R> factors_, powers_;
-  Matrix<R> moments_, mirrored_;
   Matrix<T> spare_;
 };
 

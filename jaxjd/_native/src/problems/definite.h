@@ -27,12 +27,14 @@ class Definite final : public DenseKind<T> {
 
   Scalar<T> measure(Input<T> columns, View<T> diagonals) override {
     Scalars<T> losses(problem_.count());
+    this->measured_ = Matrix<T>(this->stack_.rows, columns.cols);
     each_congruence<T>(this->team_, problem_.stack, columns, Symmetry::kHermitian,
                        [&](Index k, View<T> member) {
                          for (Index i = 0; i < member.rows; ++i)
                            diagonals.set(k, i, number<T>(real(member.at(i, i))));
-                         if (k < problem_.count())
-                           losses[k] = problem_.weights[k] * nondiagonality(member);
+                         if (k >= problem_.count()) return;
+                         copy<T, T>(member, this->measured_.member(k));
+                         losses[k] = problem_.weights[k] * nondiagonality(member);
                        });
     return std::accumulate(losses.begin(), losses.end(), Scalar<T>{});
   }

@@ -40,6 +40,9 @@ class DenseKind : public Kind<T> {
     return transformed<T>(columns);
   }
 
+  Matrix<T> take_measured_set(Input<T> /*columns*/) override { return std::move(measured_); }
+  const Scalars<T>& weights_of_set() const override { return weights_; }
+
  protected:
   using Kind<T>::team_, Kind<T>::method_, Kind<T>::problem_;
 
@@ -76,6 +79,8 @@ class DenseKind : public Kind<T> {
   ConstView<T> stack_;
   Scalars<T> weights_;
   Matrix<T> reference_;
+  // `measure` keeps the `D_k` here, since forming them again would cost as much as several steps.
+  Matrix<T> measured_;
 
  private:
   template <class To>

@@ -28,6 +28,23 @@ struct Problem {
   double singular_level() const { return std::max(static_cast<double>(channels + 4) * eps, 1e-12); }
 };
 
+// Returns what rounding the matrices to `eps` does to the diagonals of `X* C_k X`, as `input_error`
+// in problems/frame.py. Each matrix has as many rows of the result as it has `sides`.
+template <class T>
+Matrix<Real<T>> input_errors(Team& team, const Problem<T>& problem, Input<T> columns, double eps,
+                             Index sides = 1) {
+  constexpr double kLeastRounding = 1e-13;
+  Matrix<Real<T>> variances(sides * problem.count(), columns.rows),
+      shares(columns.rows, columns.cols);
+  const double rounding = std::max(eps, kLeastRounding);
+  for (Index k = 0; k < variances.rows(); ++k) {
+    for (Index i = 0; i < columns.rows; ++i)
+      variances.set(k, i, rounding * modulus(problem.stack.member(k / sides).at(i, i)));
+  }
+  shares.assign([&](Index i, Index j) { return squared(columns.load(i, j)); });
+  return product<Real<T>>(team, variances, shares);
+}
+
 inline Symmetry symmetry_of(const Method& method) {
   return method.kind == KindCode::kSquare ? Symmetry::kNone : Symmetry::kHermitian;
 }
@@ -79,6 +96,10 @@ class Kind {
 
   // Writes the (K, M) diagonals and returns the loss, for filters of unit norm.
   virtual Scalar<T> measure(Input<T> columns, View<T> diagonals) = 0;
+
+  // Returns the Hermitian `D_k` that the criterion sees at the columns that were measured last.
+  virtual Matrix<T> take_measured_set(Input<T> columns) = 0;
+  virtual const Scalars<T>& weights_of_set() const { return problem_.weights; }
 
   // The power of the unit of the input that the loss carries.
   virtual int loss_degree() const { return 0; }

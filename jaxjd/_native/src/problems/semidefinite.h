@@ -72,6 +72,10 @@ class Semidefinite final : public Kind<T> {
     return 0.5 * (value - mean_logdet());
   }
 
+  Matrix<T> take_measured_set(Input<T> columns) override {
+    return FactoredSet<T>(copy_of<T>(factors_), ridge_, problem_.weights).stack_at(team_, columns);
+  }
+
   std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const override {
     using S = Single<T>;
     auto factors = product<S>(team_, copy_as<S, T>(factors_), copy_as<S, T>(columns));

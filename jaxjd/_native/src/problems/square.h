@@ -34,13 +34,16 @@ class Square : public DenseKind<T> {
 
   Scalar<T> measure(Input<T> columns, View<T> diagonals) override {
     const View<T> stack = problem_.stack;
-    std::vector<T> levels(stack.members());
+    // A level is taken out of the problem for good, so a later call finds none left.
+    levels_.resize(stack.members());
     for (Index k = 0; k < stack.members() && method_.orthogonal; ++k)
-      levels[k] = remove_common_level<T>(stack.member(k));
+      levels_[k] = levels_[k] + remove_common_level<T>(stack.member(k));
     Scalars<T> losses(problem_.count());
+    this->measured_ = Matrix<T>(stack_.rows, stack_.cols);
     each_congruence<T>(team_, stack, columns, symmetry_of(method_), [&](Index k, View<T> member) {
+      if (k < problem_.count()) write_parts(member, k, this->measured_);
       for (Index i = 0; i < member.rows; ++i) {
-        diagonals.set(k, i, member.at(i, i) + levels[k]);
+        diagonals.set(k, i, member.at(i, i) + levels_[k]);
         member.set(i, i, T{});
       }
       if (k < problem_.count()) losses[k] = problem_.weights[k] * inner<T>(member, member);
@@ -55,24 +58,33 @@ class Square : public DenseKind<T> {
   using DenseKind<T>::stack_, DenseKind<T>::weights_, DenseKind<T>::reference_;
 
  private:
-  // A complex `C` is `H + iS` with Hermitian `H` and `S`.
+  Index sides() const { return kIsComplex<T> && method_.kind == KindCode::kSquare ? 2 : 1; }
+
+  // A complex `C` is `H + iS` with Hermitian `H` and `S`. All `H` come first in `parts`.
+  void write_parts(Input<T> whole, Index k, View<T> parts) const {
+    const View<T> first = parts.member(k);
+    adjoint<T>(whole, first);
+    if (sides() == 2) {
+      parts.member(problem_.count() + k).assign([&](Index i, Index j) {
+        return (whole.load(i, j) - first.load(i, j)) * number<T>(0, -0.5);
+      });
+    }
+    first.assign(
+        [&](Index i, Index j) { return (whole.load(i, j) + first.load(i, j)) * Real<T>(0.5); });
+  }
+
   void split_into_hermitian_parts() {
     const Index count = problem_.count(), size = problem_.size();
-    const Index sides = kIsComplex<T> && method_.kind == KindCode::kSquare ? 2 : 1;
-    parts_ = Matrix<T>(sides * count * size, size);
-    weights_.resize(sides * count);
-    Matrix<T> spare(size, size);
-    for (Index k = 0; k < sides * count; ++k) {
-      const View<T> whole = problem_.stack.member(k % count), part = parts_.member(k);
-      const T turn = k < count ? number<T>(1) : number<T>(0, -1);
-      part.assign([&](Index i, Index j) { return whole.load(i, j) * turn; });
-      make_hermitian<T>(part, spare);
-      weights_[k] = problem_.weights[k % count] / static_cast<double>(sides);
-    }
+    parts_ = Matrix<T>(sides() * count * size, size);
+    for (Index k = 0; k < count; ++k) write_parts(problem_.stack.member(k), k, parts_);
+    weights_.resize(sides() * count);
+    for (Index k = 0; k < sides() * count; ++k)
+      weights_[k] = problem_.weights[k % count] / static_cast<double>(sides());
     stack_ = parts_;
   }
 
   Matrix<T> parts_;
+  std::vector<T> levels_;
 };
 
 }  // namespace jaxjd

@@ -8,16 +8,18 @@ namespace jaxjd::starts {
 
 constexpr double kTieBreak = 1e-3;
 
+// The entries of `generic_matrix` in _numerics/linalg.py.
+inline double generic_entry(Index index) {
+  const auto position = static_cast<double>(index + 1);
+  return std::sin(position * std::sqrt(position));
+}
+
 // A unit column that lines up with no symmetry that a set is likely to have.
 template <class T>
 Matrix<T> probe(Index size) {
-  const auto generic = [](Index index) {
-    const auto position = static_cast<double>(index + 1);
-    return std::sin(position * std::sqrt(position));
-  };
   Matrix<T> row(1, size);
   for (Index j = 0; j < size; ++j)
-    row.set(0, j, number<T>(generic(j), kIsComplex<T> ? -generic(size + j) : 0));
+    row.set(0, j, number<T>(generic_entry(j), kIsComplex<T> ? -generic_entry(size + j) : 0));
   normalize_rows<T>(row);
   return adjoint_of<T>(row);
 }

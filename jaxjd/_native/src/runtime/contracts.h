@@ -1,6 +1,7 @@
 // What the handler gives to a solve, and what it gets back.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 
 #include "runtime/team.h"
@@ -20,10 +21,11 @@ enum class Status : std::uint8_t {
   kBadOption = 8,
   kBreakdown = 9,
   kNoSolution = 10,
+  kSaddle = 13,
 };
 
 inline bool has_result(Status status) {
-  return status <= Status::kStalled || status == Status::kNoSolution;
+  return status <= Status::kStalled || status == Status::kNoSolution || status == Status::kSaddle;
 }
 
 enum class KindCode : std::uint8_t {
@@ -42,6 +44,9 @@ struct StoppingRule {
   double least_gain, patience, downhill_patience, descends, single_resolution, double_resolution;
   double rough_tol, rough_patience, most_rough_steps;
   double least_steps, early_steps, early_tol, slack, cheap_work;
+  double few_steps, most_nudges;
+
+  double cheap_steps(double size) const { return std::floor(cheap_work / (size * size * size)); }
 };
 
 struct Method {
