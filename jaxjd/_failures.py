@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.settings import own_settings
 from jaxjd._solution import has_result
 
@@ -17,6 +18,7 @@ _Result = TypeVar("_Result")
 _POWERS = {"diagonals", "variances"}
 
 
+@entry_point
 @own_settings
 def fill_failed(result: _Result) -> _Result:
     """Put finite stand-ins in place of the NaN of failed batch elements, for a layer that follows.

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._solution import Solution
 from jaxjd._solvers import api
 
@@ -85,6 +86,7 @@ def _tol_of_decrease(eps: float) -> float:
     return 0.1 * float(np.sqrt(checks.read_scalar("eps", eps, np.dtype(float), zero=True)))
 
 
+@entry_point
 def ajd_pham(
     X: ArrayLike,
     *,
@@ -135,6 +137,7 @@ def ajd_pham(
     return rows, _transformed(rows, matrices)
 
 
+@entry_point
 def rjd(
     X: ArrayLike, *, init: ArrayLike | None = None, eps: float = 1e-8, n_iter_max: int = 100
 ) -> tuple[NDArray, NDArray]:
@@ -183,6 +186,7 @@ def rjd(
     return rows.conj().mT, _transformed(rows, matrices)
 
 
+@entry_point
 def uwedge(
     X: ArrayLike, *, init: ArrayLike | None = None, eps: float = 1e-7, n_iter_max: int = 100
 ) -> tuple[NDArray, NDArray]:
@@ -226,6 +230,7 @@ def uwedge(
     return rows, _transformed(rows, matrices)
 
 
+@entry_point
 def ajd(
     X: ArrayLike,
     method: str | Callable[..., tuple[NDArray, NDArray]] = "ajd_pham",
@@ -273,6 +278,7 @@ def ajd(
     return method(X, init=init, eps=eps, n_iter_max=n_iter_max, **kwargs)
 
 
+@entry_point
 def qndiag(
     C: ArrayLike,
     B0: ArrayLike | None = None,
@@ -351,6 +357,7 @@ def qndiag(
     return rows, infos
 
 
+@entry_point
 def qndiag_ajd_pham(
     X: ArrayLike,
     tol: float = 1e-14,
@@ -414,6 +421,7 @@ def _records(start: float, rows: NDArray, with_rows: bool) -> dict[str, list]:
     )
 
 
+@entry_point
 def transform_set(M: ArrayLike, D: ArrayLike, diag_only: bool = False) -> NDArray:
     """Apply filters to every matrix of a set, as `qndiag.transform_set` does.
 
@@ -447,6 +455,7 @@ def transform_set(M: ArrayLike, D: ArrayLike, diag_only: bool = False) -> NDArra
     return _transformed(rows, matrices)
 
 
+@entry_point
 def loss(
     B: ArrayLike, D: ArrayLike, is_diag: bool = False, weights: ArrayLike | None = None
 ) -> float:
@@ -484,6 +493,7 @@ def loss(
     return float(0.5 * volumes.mean() - np.linalg.slogdet(np.asarray(B))[1])
 
 
+@entry_point
 def gradient(D: ArrayLike, weights: ArrayLike | None = None) -> NDArray:
     """Return the relative gradient of `loss`, as `qndiag.gradient` does.
 

@@ -27,9 +27,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics import exponential, linalg
 from jaxjd._numerics.settings import own_settings
 from jaxjd._numerics.units import shares_or_nan
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd._solvers.contracts import Problem
 from jaxjd._solvers.iterations import jadoc_paper as jadoc
 from jaxjd._solvers.iterations import pham, sweeps
@@ -74,7 +76,9 @@ class JadocFactors(NamedTuple):
 
 def _batched(signature: str) -> Callable[[Callable], Callable]:
     """Compile a function of single problems, for any batch axes."""
-    return lambda function: jax.jit(own_settings(jnp.vectorize(function, signature=signature)))
+    return lambda function: on_any_mesh(
+        jax.jit(own_settings(jnp.vectorize(function, signature=signature)))
+    )
 
 
 def _read_set(matrices: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array]:
@@ -85,6 +89,7 @@ def _read_set(matrices: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Ar
     return stack, shares
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=0)
 @own_settings
 def _factors(rank: int, *given: Array) -> JadocFactors:
@@ -102,6 +107,7 @@ def _factors(rank: int, *given: Array) -> JadocFactors:
     return JadocFactors(*factorize(*jax.lax.stop_gradient(given)))
 
 
+@entry_point
 def jadoc_factors(
     matrices: ArrayLike,
     *,
@@ -166,6 +172,7 @@ _update = _at(
 )
 
 
+@entry_point
 def jadoc_loss(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
     """Return `½ Σ_k w_k Σ_i log d_ik`, with `d_ik = λ + Σ_j |B L_k|²_ij` (equation 7).
 
@@ -198,6 +205,7 @@ def jadoc_loss(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
     return _loss(diagonalizer, factors)
 
 
+@entry_point
 def jadoc_gradient(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
     """Return the gradient at `E = 0` of the loss of `exp(E − E*) B` (equation 18).
 
@@ -230,6 +238,7 @@ def jadoc_gradient(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
     return _gradient(diagonalizer, factors)
 
 
+@entry_point
 def jadoc_hessian_diagonal(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
     """Return `H_lm = Σ_k w_k (d_mk / d_lk + d_lk / d_mk − 2)` (equation 29).
 
@@ -261,6 +270,7 @@ def jadoc_hessian_diagonal(diagonalizer: ArrayLike, factors: JadocFactors) -> Ar
     return _hessian_diagonal(diagonalizer, factors)
 
 
+@entry_point
 def jadoc_update(diagonalizer: ArrayLike, factors: JadocFactors) -> Array:
     """Take one step of JADOC's Algorithm 1, line search included (equations 30 to 35).
 
@@ -300,6 +310,7 @@ def _pair_transform(blocks: Array, weights: Array) -> Array:
     return jnp.stack(pair).reshape(2, 2)
 
 
+@entry_point
 def pham_pair_transform(blocks: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
     """Return the transform that Pham's algorithm applies to one pair of rows.
 
@@ -345,6 +356,7 @@ def _sweep(rows: Array, transformed: Array, weights: Array) -> tuple[Array, Arra
     return rows, jnp.moveaxis(stack, -1, 0)
 
 
+@entry_point
 def pham_sweep(
     diagonalizer: ArrayLike, transformed: ArrayLike, *, weights: ArrayLike | None = None
 ) -> tuple[Array, Array]:
@@ -385,6 +397,7 @@ def pham_sweep(
 _expm_skew = _batched("(n,n)->(n,n)")(exponential.expm_skew)
 
 
+@entry_point
 def expm_skew(generator: ArrayLike) -> Array:
     """Return the exponential of skew-Hermitian matrices, by matrix products alone.
 

@@ -12,10 +12,12 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics import linalg
 from jaxjd._numerics.linalg import adjoint, magnitude
 from jaxjd._numerics.settings import own_settings
 from jaxjd._numerics.units import shares_or_nan
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd._solvers.problems.criteria import nondiagonality
 
 __all__ = [
@@ -71,6 +73,7 @@ def _amari_index(matrix: Array) -> Array:
     return sum(jnp.sum(jnp.sum(sizes, axis) / jnp.max(sizes, axis) - 1, -1) for axis in (-1, -2))  # type: ignore[return-value]
 
 
+@entry_point
 def amari_index(matrix: ArrayLike) -> Array:
     """Return how far `P`, such as `diagonalizer @ true_mixing`, is from a scaled permutation.
 
@@ -99,6 +102,7 @@ def amari_index(matrix: ArrayLike) -> Array:
     return _amari_index(_read("matrix", matrix, "M", "M"))
 
 
+@on_any_mesh
 @jax.jit
 @own_settings
 @functools.partial(jnp.vectorize, signature="(m,m)->()")
@@ -110,6 +114,7 @@ def _md_index(matrix: Array) -> Array:
     return _safe_sqrt(jnp.sum(shares.at[rows, columns].set(0)) / max(len(matrix) - 1, 1))
 
 
+@entry_point
 def md_index(matrix: ArrayLike) -> Array:
     """Return the minimum distance index of `P`, such as `unmixing @ true_mixing`.
 
@@ -154,6 +159,7 @@ def _off_diagonal_rms(matrices: Array, rows: Array | None, weights: Array) -> Ar
     return _safe_sqrt(mean) * scale[..., 0, 0, 0]
 
 
+@entry_point
 def off_diagonal_rms(
     matrices: ArrayLike, diagonalizer: ArrayLike | None = None, *, weights: ArrayLike | None = None
 ) -> Array:
@@ -187,6 +193,7 @@ def off_diagonal_rms(
     return _off_diagonal_rms(*_read_set(matrices, diagonalizer, weights))
 
 
+@on_any_mesh
 @jax.jit
 @own_settings
 def _logdet_loss(matrices: Array, rows: Array | None, weights: Array) -> Array:
@@ -200,6 +207,7 @@ def _logdet_loss(matrices: Array, rows: Array | None, weights: Array) -> Array:
     return jnp.sum(shares * nondiagonality(transformed), -1)
 
 
+@entry_point
 def logdet_loss(
     matrices: ArrayLike, diagonalizer: ArrayLike | None = None, *, weights: ArrayLike | None = None
 ) -> Array:
@@ -263,6 +271,7 @@ def _subspace_distance(basis: Array, other: Array, squared: bool) -> Array:
     return first + second if squared else _safe_sqrt(first + second)
 
 
+@entry_point
 def subspace_distance(basis: ArrayLike, other: ArrayLike, *, squared: bool = False) -> Array:
     """Return `‖U U* − V V*‖_F`. Its square is twice the sum of the squared principal sines.
 
@@ -300,6 +309,7 @@ def _fraction_of_energy(basis: Array, other: Array) -> Array:
     return jnp.sum(linalg.squared(adjoint(basis) @ other), (-2, -1)) / basis.shape[-1]
 
 
+@entry_point
 def fraction_of_energy(basis: ArrayLike, other: ArrayLike) -> Array:
     """Return `tr(U* V V* U) / p`, the fraction of the energy of `U` in the span of `V`.
 
@@ -329,6 +339,7 @@ def fraction_of_energy(basis: ArrayLike, other: ArrayLike) -> Array:
     return _fraction_of_energy(*_read_bases(basis, other))
 
 
+@on_any_mesh
 @jax.jit
 @own_settings
 def _principal_angles(basis: Array, other: Array) -> Array:
@@ -340,6 +351,7 @@ def _principal_angles(basis: Array, other: Array) -> Array:
     return jnp.arctan2(sines[..., ::-1], cosines)
 
 
+@entry_point
 def principal_angles(basis: ArrayLike, other: ArrayLike) -> Array:
     """Return the principal angles between two subspaces.
 

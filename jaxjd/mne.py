@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.extras import import_extra
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._recordings.recording import WINDOW, Recording
@@ -172,6 +173,7 @@ def _refit(ica: Any, options: dict[str, Any], inst: Any, *ordered: Any, **named:
     return ica
 
 
+@entry_point
 def fit_ica(
     inst: Any,
     *,

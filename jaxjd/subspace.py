@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
 from jaxjd._numerics.eigenspace import Spectrum, leading_basis, principal_span, weighted_span
 from jaxjd._numerics.linalg import gram_schmidt, magnitude
@@ -38,6 +39,7 @@ def _mmsd(model: SubspaceModel) -> Array:
     return over_batch(estimate, model, OWN_AXES)
 
 
+@entry_point
 def mmsd(
     data: ArrayLike, prior_basis: ArrayLike, *, concentration: ArrayLike, noise_variance: ArrayLike
 ) -> Array:
@@ -99,6 +101,7 @@ def _mean(bases: Array, weights: Array) -> Array:
     return over_batch(average, (bases, weights), (3, 1))
 
 
+@entry_point
 def mean(bases: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
     """Return the subspace of least mean squared distance to the given ones.
 
@@ -159,6 +162,7 @@ def _nonlinearity_map(pixels: Array, rank: int, n_neighbors: int, eta: Array) ->
     return lax.map(jax.checkpoint(jax.vmap(distance_at)), blocks).ravel()[:count]
 
 
+@entry_point
 def nonlinearity_map(
     pixels: ArrayLike, n_components: int, *, n_neighbors: int, eta: ArrayLike
 ) -> Array:

@@ -72,7 +72,9 @@ def least_curvature(loss, matrices, rows, orthogonal, step=1e-3):
     rows = np.asarray(rows, np.result_type(matrices, float))
     size, stack = len(rows), rows @ matrices @ adjoint(rows)
     units = np.eye(size * size).reshape(-1, size, size)
-    units = units[(np.triu(np.ones((size, size)), 1) if orthogonal else 1 - np.eye(size)).ravel() > 0]
+    units = units[
+        (np.triu(np.ones((size, size)), 1) if orthogonal else 1 - np.eye(size)).ravel() > 0
+    ]
     units = np.concatenate([units, 1j * units]) if np.iscomplexobj(stack) else units
     units = step * (units - adjoint(units) if orthogonal else units)
 
@@ -80,5 +82,7 @@ def least_curvature(loss, matrices, rows, orthogonal, step=1e-3):
         moves = expm(np.array([steps, -steps]))[..., None, :, :]
         return loss(moves @ stack @ adjoint(moves)).sum(0)
 
-    values = np.linalg.eigvalsh(curvature(units[:, None] + units) - curvature(units[:, None] - units))
+    values = np.linalg.eigvalsh(
+        curvature(units[:, None] + units) - curvature(units[:, None] - units)
+    )
     return values[0] / np.abs(values).max()

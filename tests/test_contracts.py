@@ -153,6 +153,9 @@ class PositiveTrace:
         stack = rows @ problem.matrices @ rows.T
         return jnp.diagonal(stack, 0, 1, 2), self.criterion.loss(stack, problem.weights)
 
+    def doubts(self, rows, problem, findings, blur):
+        return contracts.Doubts(False, False, False, rows)
+
     def prominence(self, diagonals, weights):
         return weights @ diagonals
 

@@ -4,6 +4,7 @@ import _thread
 import re
 import signal
 import threading
+import time
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import jax
@@ -104,6 +105,12 @@ def test_a_solve_that_fails_is_not_called_done(capsys):
     with pytest.warns(jaxjd.ConvergenceWarning):
         jaxjd.diagonalize(noisy_set(0), max_steps=1, progress=True)
     assert f"[{' ' * 40}] stopped at step 1" in capsys.readouterr().err
+
+
+def test_a_long_call_on_few_complex_matrices_is_watched(monkeypatch):
+    monkeypatch.setattr(watching, "_start", lambda *_: _thread.interrupt_main() or time.sleep(1))
+    with pytest.raises(KeyboardInterrupt):
+        jaxjd.pham(unrelated(4, 70).astype(complex))
 
 
 def test_a_small_call_starts_no_thread(monkeypatch):

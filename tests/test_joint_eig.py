@@ -20,6 +20,7 @@ from jaxjd._solvers.joint_eig import start as similar_start
 from jaxjd._solvers.joint_eig.eigenvectors import left_eigenvectors, portable_left_eigenvectors
 from tests.parallel.test_cuda import assert_lowers
 from tests.paths import traced_anew
+from tests.sets import degrees_off
 from tests.solvers.test_derivatives import central_difference, check_first_derivatives
 from tests.test_conventions import traced_in_strict_shard_map
 
@@ -383,3 +384,16 @@ def test_the_order_of_init_and_more_starts():
     )
     gains = 1 - np.asarray(jaxjd.joint_eig(matrices, n_starts=5).loss / one.loss)
     assert gains.min() > -1e-7 and gains.max() > 1e-3
+
+
+@pytest.mark.parametrize("divided", [False, True])
+def test_real_covariances_converge_in_single_precision(recording, divided):
+    """Two weak components are coupled to the strong ones far more than their eigenvalues differ."""
+    eeg = recording("eeg").astype(float)
+    pieces = [eeg[640 * index :][:7680, index % 2 :: 2].reshape(12, -1, 16) for index in range(12)]
+    sets = np.array([[np.cov(block.T) for block in piece] for piece in pieces])
+    sets = (np.linalg.solve(sets.mean(1, keepdims=True), sets) if divided else sets).astype("f4")
+    single = jax.jit(jaxjd.joint_eig)(sets)
+    double = jaxjd.joint_eig(sets.astype(float), init=single)
+    assert single.converged.mean() >= 0.9 and single.num_steps.max() < 1000
+    assert degrees_off(single.diagonalizer, double.diagonalizer)[single.converged].max() < 2

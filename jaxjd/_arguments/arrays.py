@@ -24,13 +24,20 @@ def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def _has_mask(value: Any) -> bool:
+    """Return whether an array, or any in nested lists, has a mask. NumPy would drop it."""
+    if isinstance(value, list | tuple):
+        return bool(value) and not np.isscalar(value[0]) and any(map(_has_mask, value))
+    return bool(np.ma.is_masked(value))
+
+
 def as_array(name: str, value: Any) -> AnyArray:
     """Return a numeric array, without moving or rounding it."""
     if (type(value) is np.ndarray and value.dtype.kind in "fc") or isinstance(value, Array):
         return value
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value)
-    if np.ma.is_masked(value):
+    if _has_mask(value):
         raise ValueError(f"{name} has masked entries; fill or remove them")
     try:
         array = np.asarray(value)
@@ -125,12 +132,20 @@ def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> 
 
 
 def as_key(key: Any) -> Array:
-    """Return typed PRNG keys."""
-    if jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
+    """Return typed PRNG keys, of a generator that `vmap` leaves as it is.
+
+    Under `vmap` the `rbg` generators draw from the first key alone. A loop whose first batch
+    element is done then repeats one draw for all others. So their keys seed Threefry instead.
+    """
+    if not jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
+        if getattr(key, "dtype", None) != jnp.uint32:
+            raise ValueError(f"key must come from jax.random.key, not be a {type(key).__name__}")
+        key = jax.random.wrap_key_data(key)
+    if "rbg" not in key.dtype.name:
         return key  # type: ignore[no-any-return]
-    if getattr(key, "dtype", None) != jnp.uint32:
-        raise ValueError(f"key must come from jax.random.key, not be a {type(key).__name__}")
-    return jax.random.wrap_key_data(key)
+    # The two halves of such a key are often equal, so they must not cancel.
+    words = jax.random.key_data(key)
+    return jax.random.wrap_key_data(words[..., :2] + 2 * words[..., 2:], impl="threefry2x32")
 
 
 def require_stack(matrices: AnyArray) -> None:

@@ -40,6 +40,8 @@ _ITERATIONS: dict[Any, str] = {
     jacobi.ITERATION.step: "jacobi",
 }
 
+loader.announce()
+
 
 def serves(method: Method) -> bool:
     """Return whether the engine has this method, and is there."""
@@ -61,7 +63,7 @@ def _call(
 ) -> Any:
     """`present` says by name which of the optional operands and results the call has."""
     kind = method.kind
-    return jax.ffi.ffi_lowering(loader.TARGET)(
+    return jax.ffi.ffi_lowering(loader.load().target)(
         context,
         *operands,
         kind=_KINDS[type(kind)],

@@ -1,5 +1,6 @@
 """Finding the engine and registering it with XLA, or telling the user why that failed."""
 
+import contextlib
 import ctypes
 import functools
 import importlib.metadata
@@ -19,6 +20,7 @@ TARGET = "jaxjd_solve"
 
 _TURNED_OFF = "JAXJD_ENGINE=jax turns it off"
 _LOCK = threading.Lock()
+_ANNOUNCED: dict[str, str] = {}
 
 
 class Engine(NamedTuple):
@@ -26,6 +28,7 @@ class Engine(NamedTuple):
 
     library: Any
     detail: str
+    target: str = TARGET
 
     @property
     def loaded(self) -> bool:
@@ -89,10 +92,28 @@ def _load(choice: str) -> Engine:
         # With the backend running, XLA rejects a library here and now, and not at its own start.
         jax.devices("cpu")
         library, instruction_set = open_library(choice)
-        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.jaxjd_solve), platform="cpu")
+        # A name keeps its first library, and a program may have changed the choice since then.
+        first = _ANNOUNCED.get(TARGET, instruction_set) == instruction_set
+        target = TARGET if first else f"{TARGET}_{Path(instruction_set).stem}"
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library.jaxjd_solve), platform="cpu")
     except (OSError, RuntimeError, AttributeError) as error:
         return Engine(None, str(error))
-    return Engine(library, instruction_set)
+    return Engine(library, instruction_set, target)
+
+
+def announce() -> None:
+    """Tell XLA of the engine at import, since a stored executable may call it before any solve.
+
+    JAX's public way would wait until its backend starts, and a refusal would then stop JAX itself.
+    This way has no such risk. If it fails, `load` finds the reason or does without it.
+    """
+    choice = os.environ.get("JAXJD_ENGINE", "")
+    with contextlib.suppress(OSError, RuntimeError, AttributeError, ImportError, TypeError):
+        if choice.lower() != "jax":
+            library, instruction_set = open_library(choice)
+            register = importlib.import_module("jaxlib._jax").register_custom_call_target
+            register(TARGET, jax.ffi.pycapsule(library.jaxjd_solve), "cpu", 1)
+            _ANNOUNCED[TARGET] = instruction_set
 
 
 def load() -> Engine:

@@ -17,10 +17,16 @@ def _is_export(module: Any) -> bool:
         return True
 
 
+def runs_here(context: Any) -> bool:
+    """Return whether a program will run on this machine."""
+    return not _is_export(context.module_context)
+
+
 def runs_here_alone(context: Any) -> bool:
     """Return whether a program will run here, and the compiler will not split it over devices."""
-    module = context.module_context
-    return not _is_export(module) and getattr(module.axis_context, "num_devices", 1) == 1
+    return (
+        runs_here(context) and getattr(context.module_context.axis_context, "num_devices", 1) == 1
+    )
 
 
 def local_device(context: Any) -> Any | None:

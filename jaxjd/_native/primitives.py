@@ -14,10 +14,12 @@ import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
+from jaxjd._arguments.memory import bytes_of, require_memory
 from jaxjd._native import engine, platforms
 from jaxjd._native.cuda import first_stage
+from jaxjd._numerics.rules import define_batching, lowering_of
 from jaxjd._parallel.devices import Device
 
 #: A kernel is a lowering rule that is also handed the portable one. It falls back on that for the
@@ -38,7 +40,11 @@ def _lower(
 ) -> Any:
     on_cpu = platform == "cpu"
     device = Device.cpu() if on_cpu else Device.accelerator(platforms.local_device(context))
-    portable = mlir.lower_fun(functools.partial(in_jax, device), multiple_results=True)
+    if on_cpu and platforms.runs_here(context):
+        # Only now is the whole batch known, which any argument, `vmap` or `n_starts` may bring.
+        needed = bytes_of((context.avals_in, context.avals_out))
+        require_memory("the batch and its results", needed, "solve fewer problems at a time")
+    portable = lowering_of(functools.partial(in_jax, device), multiple_results=True)
     kernel = _KERNELS[platform].get(name) if platform else None
     if kernel and platforms.runs_here_alone(context):
         return kernel(portable, context, *operands, **choices)
@@ -64,11 +70,7 @@ def new_primitive(
         with jax.disable_jit(False):
             return jax.jit(functools.partial(primitive.bind, **choices))(*operands)  # type: ignore[no-any-return]
 
-    def over_axis(operands: Sequence[Array], axes: Sequence[int | None], **choices: Any) -> Any:
-        results = batched(operands, axes, **choices)
-        return results, [0] * len(results)
-
-    batching.primitive_batchers[primitive] = over_axis
+    define_batching(primitive, batched)
     for platform in (None, *_KERNELS):
         rule = functools.partial(_lower, name, in_jax, platform)
         mlir.register_lowering(primitive, rule, platform=platform)

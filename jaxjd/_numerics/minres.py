@@ -49,9 +49,22 @@ def _normalize(precondition: _Operator, vector: Array) -> tuple[Array, Array, Ar
 
 def _start(vector: Array, preconditioned: Array, norm: Array) -> _State:
     blank, zero = jnp.zeros_like(vector), jnp.zeros_like(norm)
-    lanczos = blank, vector, preconditioned, zero
-    recurrences = (blank, blank), (zero, zero), zero, (zero + 1, zero + 1), (zero, zero)
-    return _State(jnp.int32(0), blank, norm, jnp.bool_(False), blank, *lanczos, *recurrences)
+    return _State(
+        jnp.int32(0),
+        blank,
+        norm,
+        jnp.bool_(False),
+        blank,
+        blank,
+        vector,
+        preconditioned,
+        zero,
+        directions=(blank, blank),
+        squares=(zero, zero),
+        overlap=zero,
+        cosines=(zero + 1, zero + 1),
+        sines=(zero, zero),
+    )
 
 
 def _advance(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxjd._parallel.sharding import across_devices, sharding_of
+from jaxjd._parallel.sharding import Layout, across_devices
 
 _Result = TypeVar("_Result")
 
@@ -29,15 +29,15 @@ def over_batch(
 ) -> _Result:
     """Apply a function of one problem to each batch element of the `batch_shape`.
 
-    If the explicit axes of a mesh split the batch of the first array, they split the result too.
+    If the explicit axes of a mesh split the batch of an array, they split the result too.
     A batch of more than `widest` elements is taken a part at a time, which bounds the memory.
     """
-    sharding = sharding_of(jax.tree.leaves(arguments)[0])
-    if sharding is None or not any(sharding.spec):
+    layout = Layout.of(jax.tree.leaves(arguments))
+    if layout is None or not any(layout.sharding.spec):
         # Picking out a part would gather a batch that the compiler has split.
-        return _vectorized(function, arguments, own_axes, None if sharding else widest)
+        return _vectorized(function, arguments, own_axes, None if layout else widest)
     return across_devices(  # type: ignore[no-any-return]
-        lambda part: _vectorized(function, part, own_axes, widest), sharding, arguments, own_axes
+        lambda part: _vectorized(function, part, own_axes, widest), layout, arguments, own_axes
     )
 
 

@@ -1,9 +1,11 @@
 """Running on the devices that the input is sharded over."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 
@@ -23,6 +25,39 @@ def sharding_of(array: Any) -> NamedSharding | None:
     return sharding if split else None
 
 
+class Layout(NamedTuple):
+    """The `sharding` of the argument that the others follow, which has the index `lead`.
+
+    It `is_whole` if every device is known to hold all of every argument.
+    """
+
+    sharding: NamedSharding
+    lead: int = 0
+    is_whole: bool = False
+
+    @classmethod
+    def of(cls, arrays: Sequence[Any]) -> "Layout | None":
+        """Follow the first array that is split. Return None if there is no mesh to take care of.
+
+        Only the last array may be None.
+        """
+        mesh, traced = None, False
+        for lead, array in enumerate(arrays):
+            if array is None or type(array) is np.ndarray:
+                continue
+            if sharding := sharding_of(array):
+                if any(sharding.spec):
+                    return cls(sharding, lead)
+                mesh = sharding.mesh
+            traced |= isinstance(array, jax.core.Tracer)
+        if mesh is None:
+            mesh = jax.sharding.get_abstract_mesh()
+            if mesh.empty or mesh.manual_axes or mesh.size == 1:
+                return None
+        hidden = traced and AxisType.Auto in mesh.axis_types
+        return cls(NamedSharding(mesh, PartitionSpec()), 0, not (hidden or mesh.manual_axes))
+
+
 def partitioned(function: Callable[..., Any], mesh: Any, result_specs: Any, *arguments: Any) -> Any:
     """Call `function`, and leave it to the compiler to split the work.
 
@@ -36,21 +71,22 @@ def partitioned(function: Callable[..., Any], mesh: Any, result_specs: Any, *arg
 
 
 def across_devices(
-    function: Callable[[Any], Any], sharding: NamedSharding | None, arguments: Any, own_axes: Any
+    function: Callable[[Any], Any], layout: Layout | None, arguments: Any, own_axes: Any
 ) -> Any:
     """Call `function(arguments)`, whose results all begin with the batch axes.
 
-    `sharding` is that of the first array, and `own_axes` is as in `over_batch`. Where only batch
-    axes are split, each device solves its elements by itself and nothing is exchanged.
+    `own_axes` is as in `over_batch`. Where at most batch axes are split, each device solves its
+    elements by itself and nothing is exchanged.
     """
-    if sharding is None:
+    if layout is None:
         return function(arguments)
-    mesh, first = sharding.mesh, jax.tree.leaves(arguments)[0]
+    sharding, lead, is_whole = layout
+    mesh, first = sharding.mesh, jax.tree.leaves(arguments)[lead]
     spec = (*sharding.spec, *(None,) * first.ndim)[: first.ndim]
-    outer = first.ndim - jax.tree.leaves(own_axes)[0]
+    outer = first.ndim - jax.tree.leaves(own_axes)[lead]
     depth = max(jax.tree.leaves(jax.tree.map(lambda a, own: a.ndim - own, arguments, own_axes)))
     batch_spec = PartitionSpec(*(None,) * (depth - outer), *spec[:outer])
-    if any(spec[outer:]) or not any(spec[:outer]):
+    if any(spec[outer:]) or not (is_whole or any(spec[:outer])):
         return partitioned(function, mesh, batch_spec, arguments)
 
     def spec_of(array: jax.Array, own: int) -> PartitionSpec:
@@ -65,6 +101,33 @@ def across_devices(
     if AxisType.Explicit in mesh.axis_types:
         arguments = jax.reshard(arguments, jax.tree.map(lambda s: NamedSharding(mesh, s), specs))
     return on_each(arguments)
+
+
+def on_any_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a compiled function, whose formulas know of no mesh, take arrays that lie on one.
+
+    An array that is known to be split is gathered, and every device gets the whole result. Loops
+    on split arrays would exchange data in each step, and on a CPU two such loops can deadlock.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        tree: Any
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        arrays = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+        layouts = {place: one for place, array in arrays.items() if (one := sharding_of(array))}
+        if not layouts:
+            return function(*args, **kwargs)
+
+        def of_arrays(arrays: dict[int, Any]) -> Any:
+            split = (place for place, sharding in layouts.items() if any(sharding.spec))
+            arrays = arrays | {place: on_every_device(arrays[place]) for place in split}
+            args, kwargs = tree.unflatten([arrays.get(*own) for own in enumerate(leaves)])
+            return function(*args, **kwargs)
+
+        return partitioned(of_arrays, next(iter(layouts.values())).mesh, PartitionSpec(), arrays)
+
+    return wrapped
 
 
 def on_every_device(array: jax.Array) -> jax.Array:

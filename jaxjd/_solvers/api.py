@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._solution import Solution
-from jaxjd._solvers.call import Matrices, Order, Weights, read_matrices, run
+from jaxjd._solvers import complex_sets
+from jaxjd._solvers.call import Init, Matrices, Order, Weights, read_matrices, run
 from jaxjd._solvers.contracts import Iteration, Method
 from jaxjd._solvers.iterations import acdc_paper, jadoc_paper, lbfgs, wedge
 from jaxjd._solvers.iterations import jacobi as jacobi_sweeps
@@ -72,7 +73,7 @@ def diagonalize(
     criterion: Literal["logdet", "least_squares"] = "logdet",
     orthogonal: bool = False,
     weights: Weights | None = None,
-    init: ArrayLike | None = None,
+    init: Init | None = None,
     order: Order = "sorted",
     n_starts: int = 1,
     n_components: int | None = None,
@@ -96,7 +97,7 @@ def diagonalize(
     weights : (..., K), optional
         Non-negative, and normalized to sum to 1.
     init : (..., M, N), optional
-        The start, such as an earlier `diagonalizer`. Orthonormal rows if `orthogonal`.
+        The start, or an earlier result that has filters. Orthonormal rows if `orthogonal`.
     order : {"sorted", "init"}
         `"sorted"` sorts the rows by their mean diagonal. With `"init"`, row i of the result
         continues row i of `init`, with its sign or phase, as the steps of a training loop need.
@@ -155,14 +156,17 @@ def diagonalize(
     """
     stack, size = read_matrices(matrices, n_components)
     method = default_method(stack, size, criterion, orthogonal)
-    return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
+    choices = order, n_starts, progress, weights, init, tol, max_steps
+    if criterion == "least_squares" and stack.dtype.kind == "c":
+        return complex_sets.solve(method, stack, *choices)
+    return run(method, stack, *choices)
 
 
 def pham(
     matrices: Matrices,
     *,
     weights: Weights | None = None,
-    init: ArrayLike | None = None,
+    init: Init | None = None,
     order: Order = "sorted",
     n_starts: int = 1,
     n_components: int | None = None,
@@ -182,7 +186,7 @@ def pham(
     weights : (..., K), optional
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
-        The start, such as an earlier `diagonalizer`.
+        The start, or an earlier result that has filters.
     order, n_starts : optional
         Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
@@ -222,7 +226,7 @@ def jacobi(
     matrices: Matrices,
     *,
     weights: Weights | None = None,
-    init: ArrayLike | None = None,
+    init: Init | None = None,
     order: Order = "sorted",
     n_starts: int = 1,
     n_components: int | None = None,
@@ -277,14 +281,15 @@ def jacobi(
     """
     stack, size = read_matrices(matrices, n_components)
     method = Method(Square(LeastSquares(orthogonal=True)), jacobi_sweeps.ITERATION, size)
-    return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
+    solve = complex_sets.solve if stack.dtype.kind == "c" else run
+    return solve(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
 
 
 def ffdiag(
     matrices: Matrices,
     *,
     weights: Weights | None = None,
-    init: ArrayLike | None = None,
+    init: Init | None = None,
     order: Order = "sorted",
     n_starts: int = 1,
     n_components: int | None = None,
@@ -304,7 +309,7 @@ def ffdiag(
     weights : (..., K), optional
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
-        The start, such as an earlier `diagonalizer`.
+        The start, or an earlier result that has filters.
     order, n_starts : optional
         Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
@@ -345,7 +350,7 @@ def uwedge(
     matrices: Matrices,
     *,
     weights: Weights | None = None,
-    init: ArrayLike | None = None,
+    init: Init | None = None,
     order: Order = "sorted",
     n_starts: int = 1,
     n_components: int | None = None,
@@ -365,7 +370,7 @@ def uwedge(
     weights : (..., K), optional
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
-        The start, such as an earlier `diagonalizer`.
+        The start, or an earlier result that has filters.
     order, n_starts : optional
         Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
@@ -409,7 +414,7 @@ def acdc(
     *,
     accelerate: bool = True,
     weights: Weights | None = None,
-    init: ArrayLike | None = None,
+    init: Init | None = None,
     order: Order = "sorted",
     n_starts: int = 1,
     n_components: int | None = None,
@@ -420,8 +425,8 @@ def acdc(
     """Fit symmetric matrices by `A Λ_k A*` with diagonal `Λ_k`, in the least-squares sense.
 
     The loss is `Σ w_k ‖C_k − A Λ_k A*‖²`. Unlike the other criteria, this one weighs strong
-    components most. Where weak ones are lost in noise it may have no minimum, and the solver then
-    warns.
+    components most. Where weak ones are lost in noise it may have no minimum. The solver then ends
+    with the status `NO_MINIMUM`, after 500 steps unless `max_steps` is given.
 
     Parameters
     ----------
@@ -433,7 +438,7 @@ def acdc(
     weights : (..., K), optional
         The weight of each matrix. They must be non-negative, and are normalized to sum to 1.
     init : (..., M, N), optional
-        The start, such as an earlier `diagonalizer`.
+        The start, or an earlier result that has filters.
     order, n_starts : optional
         Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     n_components : int, optional
@@ -465,9 +470,8 @@ def acdc(
     [[-1.0, 1.0], [10.0, 4.0]]
     """
     stack, size = read_matrices(matrices, n_components)
-    method = Method(
-        Fitted(PatternFit()), lbfgs.ITERATION if accelerate else acdc_paper.ITERATION, size
-    )
+    kind = Fitted(PatternFit(), gives_up=max_steps is None)
+    method = Method(kind, lbfgs.ITERATION if accelerate else acdc_paper.ITERATION, size)
     if stack.shape[-3] == 1 and size == stack.shape[-1]:
         method = Method(Symmetric(LeastSquares(orthogonal=True)), jacobi_sweeps.ITERATION, size)
     return run(method, stack, order, n_starts, progress, weights, init, tol, max_steps)
@@ -480,7 +484,7 @@ def jadoc(
     regularization: ArrayLike = 1.0,
     accelerate: bool = True,
     weights: Weights | None = None,
-    init: ArrayLike | None = None,
+    init: Init | None = None,
     order: Order = "sorted",
     n_starts: int = 1,
     n_components: int | None = None,

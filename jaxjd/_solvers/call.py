@@ -7,15 +7,15 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import unchecked
 from jaxjd._arguments.memory import require_memory
 from jaxjd._arguments.precision import would_be_rounded
 from jaxjd._native import engine
-from jaxjd._parallel.sharding import across_devices, sharding_of
+from jaxjd._parallel.sharding import Layout, across_devices
 from jaxjd._solution import Solution
 from jaxjd._solvers import layer
 from jaxjd._solvers.contracts import Inputs, Method
@@ -25,10 +25,13 @@ from jaxjd._solvers.watching import call_watched
 
 Matrices = ArrayLike | Sequence[ArrayLike]
 Weights = ArrayLike | Sequence[float]
+#: Any other result that has filters will do too.
+Init = ArrayLike | Solution
 Order = Literal["sorted", "init"]
 
 _MAX_STEPS = 10_000
 _COPIES = 4
+_NAMES_OF_FILTERS = "diagonalizer", "unmixing", "components", "whitener", "filters_", "components_"
 
 
 def read_matrices(matrices: Matrices, n_components: int | None) -> tuple[AnyArray, int]:
@@ -43,6 +46,11 @@ def read_matrices(matrices: Matrices, n_components: int | None) -> tuple[AnyArra
     if n_components is None:
         return stack, size
     return stack, arrays.as_count("n_components", n_components, most=size)
+
+
+def _filters_of(init: Any) -> Any:
+    """Return the filters of an earlier result or of a fitted estimator, or else `init` itself."""
+    return next((getattr(init, name) for name in _NAMES_OF_FILTERS if hasattr(init, name)), init)
 
 
 def _check_batch(
@@ -75,7 +83,7 @@ def _read_inputs(
     method: Method,
     matrices: AnyArray,
     weights: Weights | None,
-    init: ArrayLike | None,
+    init: Init | None,
     tol: ArrayLike | None,
     max_steps: int | None,
     regularization: ArrayLike | None = None,
@@ -88,7 +96,7 @@ def _read_inputs(
         _check_batch("weights", shares, (count,), batch)
     start = None
     if init is not None:
-        start = arrays.as_array("init", init)
+        start = arrays.as_array("init", _filters_of(init))
         shared = jnp.broadcast_shapes(batch, shares.shape[:-1])
         _check_batch("init", start, (method.n_components, size), shared)
         if jnp.iscomplexobj(start) and dtype.kind != "c":
@@ -108,20 +116,26 @@ def _read_inputs(
     return Inputs(matrices, shares, start, tolerance, steps, ridge)
 
 
-def _compile(
-    method: Method, sharding: NamedSharding | None, narrow: bool
-) -> Callable[[Inputs], Solution]:
+def _compile(method: Method, layout: Layout | None, narrow: bool) -> Callable[[Inputs], Solution]:
     """Return the solve, with its result rounded to single precision if `narrow`."""
 
-    def solve(inputs: Inputs) -> Solution:
+    def solve_all(inputs: Inputs) -> Solution:
         # Only an eager call is narrowed, and that has no derivative.
         if narrow:
             return layer.solve_forward(method, on_engine, inputs, narrow)
-        solve_all = functools.partial(layer.solve, method, on_engine)
-        return across_devices(solve_all, sharding, inputs, inputs.own_axes())  # type: ignore[no-any-return]
+        return layer.solve(method, on_engine, inputs)
 
-    on_engine = sharding is None and engine.serves(method)
+    def solve(inputs: Inputs) -> Solution:
+        return across_devices(solve_all, layout, inputs, inputs.own_axes())  # type: ignore[no-any-return]
+
+    on_engine = (layout is None or layout.is_whole) and engine.serves(method)
     return jax.jit(solve)
+
+
+def _solve(method: Method, inputs: Inputs, narrow: bool, progress: bool) -> Solution:
+    layout = Layout.of(inputs[:3])
+    solve = _compiled(method, layout, narrow)
+    return solve(inputs) if layout else call_watched(solve, method, inputs, progress)
 
 
 _compiled: Callable[..., Callable[[Inputs], Solution]] = functools.lru_cache(256)(_compile)
@@ -142,6 +156,7 @@ def _with_starts(
     return method._replace(follows_init=order == "init", n_starts=count)
 
 
+@unchecked
 def run(
     method: Method, matrices: AnyArray, order: Order, n_starts: int, progress: bool, *options: Any
 ) -> Solution:
@@ -156,14 +171,12 @@ def run(
     if would_be_rounded(matrices):
         with jax.enable_x64(True):
             inputs = _read_inputs(method, matrices, *options)
-            solution = call_watched(_compiled(method, None, True), method, inputs, progress)
+            solution = _solve(method, inputs, True, progress)
         messages.report(method, inputs, solution)
         messages.warn_if_out_of_range(solution, matrices)
         return solution
     inputs = _read_inputs(method, matrices, *options)
-    sharding = None if isinstance(matrices, np.ndarray) else sharding_of(matrices)
-    solve = _compiled(method, sharding, False)
-    solution = solve(inputs) if sharding else call_watched(solve, method, inputs, progress)
+    solution = _solve(method, inputs, False, progress)
     if not isinstance(solution.status, jax.core.Tracer):
         messages.report(method, inputs, solution)
     return solution

@@ -133,13 +133,15 @@ class Reading(NamedTuple):
     """What the stopping rule is told of a point: the objective, and the error that `tol` bounds.
 
     The step there was `downhill` if its slopes say so, although it may be too small to change the
-    objective. It was a plain `newton` step if it used no memory of earlier ones.
+    objective. It was a plain `newton` step if it used no memory of earlier ones. The point
+    `diverges` if it seems to be on its way to infinity.
     """
 
     value: Array
     error: Array
     downhill: Array | bool = False
     newton: bool = False
+    diverges: Array | None = None
 
 
 class Start(NamedTuple):

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxjd._arguments.entry import unchecked
 from jaxjd._arguments.precision import is_eager_call
 from jaxjd._native import loader
 from jaxjd._native.engine import serves
@@ -23,9 +24,9 @@ from jaxjd._progress import AWAITED, Notes, draw_bar
 from jaxjd._solution import Solution
 from jaxjd._solvers.contracts import Inputs, Method
 
-#: With fewer multiplications in a step of all batch elements, even 10,000 steps take about a
-#: second. With more, a solve takes milliseconds, beside which a thread costs little.
-_LEAST_WATCHED_WORK = 2**22
+#: With fewer real multiplications in a step of all batch elements, even the default number of
+#: sweeps takes about a second. With more, a solve takes milliseconds, and a thread costs little.
+_LEAST_WATCHED_WORK = 2**21
 #: JAX's code can only be stopped by a call to the host in each step. On a CPU, a step of one batch
 #: element with this many multiplications takes ten times as long as that.
 _LEAST_STOPPABLE_STEP = 10**7
@@ -41,6 +42,7 @@ def _start(solve: Any, inputs: Inputs, ticket: int) -> Future[Solution]:
     """Start a solve with those settings of this thread that change its result."""
     x64, device = jax.enable_x64.value, jax.default_device.value
 
+    @unchecked
     def work() -> Solution:
         with jax.enable_x64(x64), jax.default_device(device):
             # A solve without a ticket cannot be stopped, but need not start after its compile.
@@ -84,15 +86,15 @@ def call_watched(
     """Return `solve(inputs)`. A small call, or one that is not eager, goes straight there."""
     count, size, _ = inputs.matrices.shape[-3:]
     # Any of three arrays may bring the batch. This sum is quicker to find than its shape.
-    entries = inputs.matrices.size + inputs.weights.size * size * size
-    entries += 0 if inputs.init is None else inputs.init.size * count
-    work = entries * size * method.n_starts
+    entries = inputs.matrices.size + (inputs.weights.size - count) * size * size
+    entries += 0 if inputs.init is None else (inputs.init.size - method.n_components * size) * count
+    work = entries * size * method.n_starts * (4 if inputs.matrices.dtype.kind == "c" else 1)
     # In an export the work can be a symbol.
     if not isinstance(work, int) or (work < _LEAST_WATCHED_WORK and not progress):
         return solve(inputs)
     # Only the main thread gets signals.
     wanted = progress or threading.current_thread() is threading.main_thread()
-    if not (wanted and is_eager_call() and jax.sharding.get_abstract_mesh().empty):
+    if not (wanted and is_eager_call()):
         return solve(inputs)
 
     ticket, on_cpu = next(_TICKETS), jax.default_backend() == "cpu"

@@ -8,13 +8,13 @@ All of this takes NumPy's arrays as well as JAX's.
 """
 
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.warning import expecting
 from jaxjd._arrays import call_solver, map_items, namespace, stop_gradient
 from jaxjd._numerics.linalg import hermitian_part, leading_signs
 from jaxjd._numerics.long_sums import cross_products
@@ -165,7 +165,7 @@ def _fit(halves: Halves, choices: _Choices) -> tuple[BlindModel, AnyArray]:
     choices = _Choices(*(xp.asarray(one, halves.products.dtype) for one in choices))
     patterns, filters, noise, sets = map_items(functools.partial(_before_rotation, halves), choices)
     # Sources that nothing tells apart may come out in any rotation.
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with expecting(ConvergenceWarning):
         rotations = call_solver(
             diagonalize, sets, criterion="least_squares", orthogonal=True, weights=halves.weights()
         ).diagonalizer

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.memory import bytes_of, require_memory
 from jaxjd._numerics import loops
 from jaxjd._parallel.batch_axes import batch_shape, over_batch
 from jaxjd._parallel.sharding import partitioned, sharding_of
@@ -134,6 +135,11 @@ def over_problems(
     return partitioned(run, sharding.mesh, specs, keys, arguments)  # type: ignore[no-any-return]
 
 
+def require_room_for_draws(size: Any) -> None:
+    """Check that this many bytes of draws fit. While they are traced, nothing is allocated yet."""
+    require_memory("the draws", size, "lower num_draws or num_chains, and raise thin instead")
+
+
 def run_chains(
     keys: Array,
     target: Target,
@@ -164,6 +170,7 @@ def run_chains(
         jax.vmap(start)(fold_in(keys, 0)) if callable(start) else start,
         jnp.zeros(len(keys), jnp.int32),
     )
+    require_room_for_draws(schedule.num_draws * bytes_of(jax.eval_shape(record_all, chains[0])))
     (last, num_capped), records = lax.platform_dependent(
         cpu=lambda: loops.vary_together(_draw_by_draw(step, record_all, schedule, chains)),
         default=lambda: loops.vary_together(_in_equal_rounds(step, record_all, schedule, chains)),

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.compensated import careful_congruence
 from jaxjd._numerics.linalg import (
     epsilon,
@@ -83,6 +84,7 @@ def _summarize(record: Any) -> Posterior:
     )
 
 
+@entry_point
 def common_components(
     key: Array,
     matrices: ArrayLike,

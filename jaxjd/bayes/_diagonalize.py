@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arrays import namespace
 from jaxjd._numerics.linalg import hermitian_part
 from jaxjd.bayes._alignment import align
@@ -62,6 +63,7 @@ def _summarize(record: Any) -> Posterior:
     )
 
 
+@entry_point
 def diagonalize(
     key: Array,
     matrices: ArrayLike,

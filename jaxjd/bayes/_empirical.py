@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arrays import (
     belongs_on_host,
     deliver,
@@ -123,6 +124,7 @@ def _require_enough_samples(name: str, recording: AnyArray) -> None:
         )
 
 
+@entry_point
 def separation_prior(
     recording: ArrayLike,
     n_sources: int,

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxjd._arguments.memory import bytes_of
 from jaxjd._arrays import belongs_on_host, deliver, for_each
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import batch_shape
 from jaxjd._parallel.sharding import sharding_of
-from jaxjd.bayes._chains import Keys, over_problems
+from jaxjd.bayes._chains import Keys, over_problems, require_room_for_draws
 
 
 class Sampler(NamedTuple):
@@ -71,7 +72,9 @@ def _sample(
         return record if sampler.summarize is None else sampler.summarize(record)
 
     axes = jax.tree.unflatten(jax.tree.structure(problem), own_axes)
-    return over_problems(sample, Keys(key, num_chains).split(), problem, axes, earlier)
+    result = over_problems(sample, Keys(key, num_chains).split(), problem, axes, earlier)
+    require_room_for_draws(bytes_of(result))
+    return result
 
 
 _compiled = jax.jit(_sample, static_argnums=(0, 1, 2))

@@ -11,6 +11,7 @@ from jax.scipy.special import digamma
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._numerics.linalg import fixed_rotations
 from jaxjd._solvers import api as solvers
@@ -144,6 +145,7 @@ def _select(settings: Settings, keys: Array, matrices: Array, shared: Any, _: No
     return Selection(best, bic, candidates, loglikelihood)
 
 
+@entry_point
 def select_n_components(
     key: Array,
     matrices: ArrayLike,

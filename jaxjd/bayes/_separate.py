@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arrays import inverse_cholesky, map_items, namespace
 from jaxjd._numerics.linalg import hermitian_part
 from jaxjd.bayes._chains import Keys, Schedule, fold_in, read_earlier, run_chains
@@ -153,6 +154,7 @@ def _summarize(record: Any) -> SeparationPosterior:
     )
 
 
+@entry_point
 def separate(
     key: Array,
     data: ArrayLike,

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import generic_matrix
@@ -112,6 +113,7 @@ def _separate_map(problem: Problem, tol: Array, max_steps: Array) -> SeparationM
     return over_batch(climb, problem, problem.own_axes())
 
 
+@entry_point
 def separate_map(
     data: ArrayLike,
     n_sources: int,

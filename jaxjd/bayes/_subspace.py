@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
 from jaxjd._arrays import facing, namespace, spectrum_of
 from jaxjd._numerics.linalg import nearest_orthonormal, polar_factor
@@ -111,6 +112,7 @@ def _summarize(record: Any) -> SubspacePosterior:
     )
 
 
+@entry_point
 def subspace(
     key: Array,
     data: ArrayLike,

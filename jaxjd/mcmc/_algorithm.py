@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.settings import own_settings
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.mcmc import _blackjax
 from jaxjd.mcmc._uniform_pool import UniformPool, with_pool
 from jaxjd.random._no_derivative import without_derivative
@@ -91,6 +93,7 @@ def advance(target: Target, scheme: Scheme, key: Array, position: Any) -> tuple[
     return without_derivative("a Markov chain", move, target, key, position)  # type: ignore[no-any-return]
 
 
+@on_any_mesh
 @jax.jit
 @own_settings
 def _state_at(target: Target, position: Any) -> State:
@@ -100,10 +103,11 @@ def _state_at(target: Target, position: Any) -> State:
     return State(position, logdensity)
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=1)
 @own_settings
 def _step(target: Target, scheme: Scheme, key: Array, state: State) -> tuple[State, Info]:
-    position, num_capped = advance(target, scheme, key, state.position)
+    position, num_capped = advance(target, scheme, arrays.as_key(key), state.position)
     return _state_at(target, position), Info(num_capped.astype(jnp.int32))
 
 
@@ -112,9 +116,11 @@ def as_algorithm(
 ) -> "_blackjax.SamplingAlgorithm":
     """Return the BlackJAX algorithm. `read_position` checks and completes a user's start."""
 
+    @entry_point
     def init(position: Any, rng_key: Array | None = None) -> State:
         return _state_at(target, read_position(position))
 
+    @entry_point
     def step(rng_key: Array, state: State) -> tuple[State, Info]:
         return _step(target, scheme, rng_key, state)
 

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import hermitian_part, magnitude
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax
@@ -108,6 +109,7 @@ class WishartModel(NamedTuple):
 OWN_AXES: Any = WishartModel(3, 1, 0, 0)  # type: ignore[arg-type]
 
 
+@entry_point
 def common_components(
     matrices: ArrayLike,
     n_samples: ArrayLike,

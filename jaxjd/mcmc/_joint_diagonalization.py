@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import hermitian_part, magnitude
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax
@@ -220,6 +221,7 @@ def read_model(
     return stack, DiagonalizationPrior(**fields)
 
 
+@entry_point
 def joint_diagonalization(
     matrices: ArrayLike,
     *,

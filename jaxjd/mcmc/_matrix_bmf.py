@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import hermitian_part
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax, _columnwise
@@ -76,6 +77,7 @@ def bmf_potential(A: AnyArray, b: AnyArray | None, C: AnyArray | None) -> Potent
     return Potential(A.reshape(-1, *A.shape[-2:]), weights, None if C is None else C.T)
 
 
+@entry_point
 def matrix_bmf(
     A: ArrayLike | None,
     b: ArrayLike | None = None,

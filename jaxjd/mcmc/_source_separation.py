@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import cholesky, hermitian_part, small_inverse_cholesky
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._numerics.settings import own_settings
@@ -230,6 +231,7 @@ class SeparationTarget(NamedTuple):
         return position | {"sources": self.sources_given(position)[0]}
 
 
+@entry_point
 def source_separation(data: ArrayLike, prior: SeparationPrior) -> "_blackjax.SamplingAlgorithm":
     """Sample the posterior of the model `x = μ + Λ s + e`, by Rowe's Gibbs sampler.
 

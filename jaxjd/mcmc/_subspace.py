@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.subspace_model import SubspaceModel
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._numerics.settings import own_settings
@@ -129,6 +130,7 @@ def _read_basis(basis: Any, model: SubspaceModel) -> AnyArray:
     return start
 
 
+@entry_point
 def subspace_linear(
     data: ArrayLike,
     prior_basis: ArrayLike,
@@ -191,6 +193,7 @@ def subspace_linear(
     )
 
 
+@entry_point
 def subspace_covariance(
     data: ArrayLike,
     prior_basis: ArrayLike,

@@ -10,8 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import ORTHONORMAL_TOLERANCE, gram_schmidt
 from jaxjd._numerics.settings import own_settings
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.mcmc import _auxiliary, _matrix_fisher
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._matrix_bmf import StiefelTarget, bmf_potential
@@ -33,6 +35,7 @@ def _is_valid(X: Array, A: Array | None, b: Array | None, C: Array | None) -> Ar
     return jnp.all(jnp.concatenate([array.ravel() for array in passed]))
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=0)
 @own_settings
 def _update(
@@ -55,6 +58,7 @@ def _update(
     return jnp.where(valid, with_pool(key, X.dtype, move), jnp.nan)
 
 
+@entry_point
 def update_matrix_bmf(
     key: Array,
     X: ArrayLike,

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import falling_eigh, hermitian_part, unit_rows
 from jaxjd._numerics.settings import own_settings
@@ -78,6 +79,7 @@ class SphereTarget(NamedTuple):
         return self.vectors @ point, jnp.sum(capped, dtype=jnp.int32)
 
 
+@entry_point
 def vector_bmf(
     A: ArrayLike,
     c: ArrayLike | None = None,

@@ -8,9 +8,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import epsilon, falling_eigh, gram_schmidt, hermitian_part, unit_rows
 from jaxjd._numerics.settings import own_settings
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.random import _wood
 from jaxjd.random._no_derivative import without_derivative
 from jaxjd.random._quantile_slopes import quantile_slopes
@@ -21,12 +23,14 @@ _NEWTON_STEPS = 24
 _FLAT_CONCENTRATION = 1e-4
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @own_settings
 def _uniform_stiefel(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return gram_schmidt(jax.random.normal(key, shape, dtype))
 
 
+@entry_point
 def uniform_stiefel(
     key: Array, n: int, p: int, shape: Shape = (), dtype: DTypeLike = float
 ) -> Array:
@@ -59,11 +63,13 @@ def uniform_stiefel(
     >>> uniform_stiefel(jax.random.key(0), 5, 2, shape=(10,)).shape
     (10, 5, 2)
     """
+    key = arrays.as_key(key)
     size = arrays.as_count("n", n)
     full_shape = (*read_shape(shape), size, arrays.as_count("p", p, most=size))
     return _uniform_stiefel(key, full_shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnames="shape")
 @own_settings
 def _bingham(key: Array, matrix: Array, shape: tuple[int, ...]) -> Array:
@@ -94,6 +100,7 @@ def _bingham(key: Array, matrix: Array, shape: tuple[int, ...]) -> Array:
     return jnp.einsum("...ij,...j->...i", vectors, point)
 
 
+@entry_point
 def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
     """Draw unit vectors with density proportional to `exp(xᵀ A x)`.
 
@@ -130,6 +137,7 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
     >>> bool(np.abs(draws[:, 0]).min() > 0.95)
     True
     """
+    key = arrays.as_key(key)
     matrix = arrays.real_array("A", checks.widened_symmetric(A))
     checks.require_axes("A", matrix, "N", "N", batch=True)
     checks.require_symmetric("A", matrix)
@@ -137,6 +145,7 @@ def bingham(key: Array, A: ArrayLike, shape: Shape = ()) -> Array:
     return without_derivative("bingham", draw, key, matrix)  # type: ignore[no-any-return]
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnames="shape")
 @own_settings
 def _von_mises_fisher(key: Array, vector: Array, shape: tuple[int, ...]) -> Array:
@@ -227,6 +236,7 @@ def _direction_jvp(
     return point, jnp.where(flat, drifting, velocity)
 
 
+@entry_point
 def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
     """Draw unit vectors with density proportional to `exp(cᵀ x)`.
 
@@ -261,6 +271,7 @@ def von_mises_fisher(key: Array, c: ArrayLike, shape: Shape = ()) -> Array:
     >>> bool(von_mises_fisher(jax.random.key(0), [0, 0, 500.0], 100)[:, 2].min() > 0.95)
     True
     """
+    key = arrays.as_key(key)
     vector = arrays.real_array("c", c)
     checks.require_axes("c", vector, "N", batch=True)
     checks.require_finite("c", vector)

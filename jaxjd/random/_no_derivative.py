@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
+
+from jaxjd._numerics.rules import define_batching
 
 _refusal_p = Primitive("jaxjd_no_derivative")
 
@@ -34,7 +36,7 @@ _refusal_p.def_abstract_eval(lambda tangent, *, name: tangent)
 _refusal_p.def_impl(_refuse)
 mlir.register_lowering(_refusal_p, _refuse)
 ad.deflinear2(_refusal_p, _transpose)
-batching.defvectorized(_refusal_p)
+define_batching(_refusal_p, lambda tangents, _, name: _refusal_p.bind(*tangents, name=name))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -1,5 +1,6 @@
 """The bounded rejection loop behind the independent draws, and their `shape` argument."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxjd._arguments.arrays import as_count
+from jaxjd._arguments.memory import require_memory
 from jaxjd._numerics import loops
 
 Shape = int | Sequence[int]
@@ -17,12 +19,15 @@ def read_shape(shape: Shape, *batches: tuple[int, ...]) -> tuple[int, ...]:
     """Return `shape` broadcast with the batch axes of the parameters."""
     sizes = tuple(as_count("shape", size, 0) for size in np.atleast_1d(np.array(shape, object)))
     try:
-        return np.broadcast_shapes(sizes, *batches)
+        full = np.broadcast_shapes(sizes, *batches)
     except ValueError:
         raise ValueError(
             f"shape {sizes} does not broadcast with the batch axes of the parameters, "
             + " and ".join(map(str, batches))
         ) from None
+    # The smallest draw is one number, and its proposal, its ratio and its test are three more.
+    require_memory("the draws", 16 * math.prod(full), "draw fewer at a time")
+    return full
 
 
 def first_number(values: Array) -> Array:

@@ -10,14 +10,17 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._numerics.linalg import adjoint, cholesky, hermitian_part, identity_like
 from jaxjd._numerics.settings import own_settings
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.random._gamma import propose_truncated_gamma
 from jaxjd.random._quantile_slopes import quantile_slopes
 from jaxjd.random._rejection import Shape, first_accepted, read_shape
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=1)
 @own_settings
 def _truncated_gamma(
@@ -64,6 +67,7 @@ def _gamma_draw_jvp(
     )  # type: ignore[return-value]
 
 
+@entry_point
 def truncated_gamma(
     key: Array, a: ArrayLike, rate: ArrayLike, lower: ArrayLike, upper: ArrayLike, shape: Shape = ()
 ) -> Array:
@@ -100,6 +104,7 @@ def truncated_gamma(
     >>> round(float(truncated_gamma(jax.random.key(0), 3.0, 1e6, 0.5, 1.0)), 4)
     0.5
     """
+    key = arrays.as_key(key)
     given = {"a": a, "rate": rate, "lower": lower, "upper": upper}
     parameters = arrays.real_arrays(**given)
     full_shape = read_shape(shape, *(array.shape for array in parameters))
@@ -125,6 +130,7 @@ def inverse_wishart_from(inverse_factor: Array, scale: Array) -> Array:
     return hermitian_part(adjoint(half) @ half)
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=3)
 @own_settings
 def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]) -> Array:
@@ -137,6 +143,7 @@ def _inverse_wishart(key: Array, df: Array, scale: Array, shape: tuple[int, ...]
     return inverse_wishart_from(solve_triangular(factor, identity, lower=True), scale)
 
 
+@entry_point
 def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = ()) -> Array:
     """Draw matrices with density proportional to `|X|^(−(df + N + 1)/2) etr(−scale X⁻¹ / 2)`.
 
@@ -174,6 +181,7 @@ def inverse_wishart(key: Array, df: ArrayLike, scale: ArrayLike, shape: Shape = 
     >>> inverse_wishart(jax.random.key(0), 5.0, np.eye(2), 10).shape
     (10, 2, 2)
     """
+    key = arrays.as_key(key)
     matrix = arrays.real_array("scale", checks.widened_symmetric(scale))
     checks.require_axes("scale", matrix, "N", "N", batch=True)
     checks.require_positive_definite("scale", matrix)

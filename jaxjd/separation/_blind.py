@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
+from jaxjd._arguments.entry import entry_point
 from jaxjd._recordings.contrasts import Blocks, Contrast, Cospectra, Cumulants, Lags
 from jaxjd._recordings.fit import fit
 from jaxjd._recordings.moments import read_lags, require_room_for_cumulants
@@ -78,6 +79,7 @@ def _separate(
     return result
 
 
+@entry_point
 def sobi(
     data: ArrayLike,
     *,
@@ -152,6 +154,7 @@ def sobi(
     return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
 
 
+@entry_point
 def jade(
     data: ArrayLike,
     *,
@@ -227,6 +230,7 @@ def jade(
     return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
 
 
+@entry_point
 def nonstationary(
     data: ArrayLike,
     *,
@@ -293,6 +297,7 @@ def nonstationary(
     return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
 
 
+@entry_point
 def spectral(
     data: ArrayLike,
     *,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arrays import deliver
 from jaxjd._recordings.classes import read_labels
 from jaxjd._recordings.common_components import common_components
@@ -47,6 +48,7 @@ class CommonComponents(NamedTuple):
         return self.status == Status.CONVERGED.value
 
 
+@entry_point
 def cpc(
     data: ArrayLike,
     labels: Any,

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import deliver, for_each, namespace, on_host, placed
 from jaxjd._recordings.classes import read_labels
@@ -99,6 +100,7 @@ def _either_way(
     return lax.cond(symmetric, of_covariances, lambda: solve(False))  # type: ignore[no-any-return]
 
 
+@entry_point
 def csp(
     epochs: ArrayLike,
     labels: Any,

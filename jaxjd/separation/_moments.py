@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import hermitian_part
 from jaxjd._recordings.moments import (
     cumulant_matrices,
@@ -24,6 +25,7 @@ def _lagged(choices: tuple[tuple[int, ...], bool], recording: Recording) -> AnyA
     return hermitian_part(covariances) if choices[1] else covariances
 
 
+@entry_point
 def lagged_covariances(
     data: ArrayLike, lags: int | Sequence[int], *, symmetrize: bool = True, runs: bool | None = None
 ) -> Array:
@@ -66,6 +68,7 @@ def _blocks(number: int, recording: Recording) -> AnyArray:
     return stretch_covariances(recording, arrays.as_count(name, number, most=recording.count // 2))
 
 
+@entry_point
 def block_covariances(data: ArrayLike, n_blocks: int, *, runs: bool | None = None) -> Array:
     """Return the unbiased covariances of consecutive blocks of equal length.
 
@@ -104,6 +107,7 @@ def _cumulants(_: None, recording: Recording) -> AnyArray:
     return cumulant_matrices(recording)
 
 
+@entry_point
 def cumulants(data: ArrayLike, *, runs: bool | None = None) -> Array:
     """Return JADE's fourth-order cumulant matrices.
 

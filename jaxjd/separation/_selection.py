@@ -11,6 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
+from jaxjd._arguments.memory import require_memory
 from jaxjd._arrays import (
     map_items,
     namespace,
@@ -101,6 +103,7 @@ def _test(
     return SourceCount(count, p_values, observed / mean), maps.rank
 
 
+@entry_point
 def select_n_sources(
     key: Array,
     data: ArrayLike,
@@ -162,6 +165,7 @@ def select_n_sources(
     delays = tuple(lag for lag in dict.fromkeys(read_lags(lags, shape[0])) if lag)
     delays = read_lags(delays, shape[0])
     num_shuffles = -(-arrays.as_count("num_draws", num_draws, 2) // len(delays))
+    require_memory("the draws", 8 * num_draws * signals.array.size // shape[0], "lower num_draws")
     key = arrays.as_key(key)
     checks.require_shape("key", key, ())
     chance = checks.read_share("level", level, signals.array.real.dtype)

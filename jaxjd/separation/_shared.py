@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arrays import (
     deliver,
     facing,
@@ -112,6 +113,7 @@ def _finish(_: None, arguments: tuple[list[AnyArray], Maps, AnyArray]) -> tuple[
     return sum(parts), filters, cut(mixing, widths), means
 
 
+@entry_point
 def shared(
     datasets: Sequence[ArrayLike],
     n_components: int,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxjd._arguments.entry import entry_point
 from jaxjd._recordings.signals import read_signals
 from jaxjd._recordings.whitening import Reduction, report_channels, whiten_recording
 
@@ -37,6 +38,7 @@ class Whitening(NamedTuple):
     rank: Array
 
 
+@entry_point
 def whiten(
     data: ArrayLike,
     *,

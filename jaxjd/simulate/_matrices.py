@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.exponential import expm_skew
 from jaxjd._numerics.linalg import adjoint, hermitian_part, polar_factor
 from jaxjd._numerics.settings import own_settings
@@ -51,6 +52,7 @@ def _rotated(key: Array, count: int, size: int, dtype: DTypeLike, alpha: Array) 
     )
 
 
+@entry_point
 def rotated(
     key: Array, n_matrices: int, n_channels: int, alpha: ArrayLike, *, dtype: DTypeLike = float
 ) -> SimulatedSet:
@@ -87,6 +89,7 @@ def rotated(
     >>> rotated(jax.random.key(0), 10, 4, 0.9).matrices.shape
     (10, 4, 4)
     """
+    key = arrays.as_key(key)
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     share = checks.read_share("alpha", alpha, jnp.finfo(dtype).dtype)
     return _rotated(key, *_sizes(n_matrices, n_channels), dtype, share)
@@ -103,6 +106,7 @@ def _mixed(key: Array, count: int, size: int, dtype: DTypeLike, noise: Array) ->
     return SimulatedSet(hermitian_part(matrices), mixing)
 
 
+@entry_point
 def mixed(
     key: Array,
     n_matrices: int,
@@ -144,6 +148,7 @@ def mixed(
     >>> mixed(jax.random.key(0), 10, 4).matrices.shape
     (10, 4, 4)
     """
+    key = arrays.as_key(key)
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     level = checks.read_scalar("noise", noise, jnp.finfo(dtype).dtype, zero=True)
     return _mixed(key, *_sizes(n_matrices, n_channels), dtype, level)
@@ -163,6 +168,7 @@ def _common_eigenvectors(
     return SimulatedSet((basis * values) @ basis.T + noise, basis)
 
 
+@entry_point
 def common_eigenvectors(
     key: Array,
     n_matrices: int,
@@ -210,6 +216,7 @@ def common_eigenvectors(
     >>> common_eigenvectors(jax.random.key(0), 10, 4, 2).matrices.shape
     (10, 4, 4)
     """
+    key = arrays.as_key(key)
     count, size = _sizes(n_matrices, n_channels)
     rank = arrays.as_count(
         "n_components", size if n_components is None else n_components, most=size

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.settings import own_settings
 
 
@@ -23,6 +24,7 @@ def _snapshots(key: Array, basis: Array, count: int, snr: Array, noise_variance:
     )
 
 
+@entry_point
 def snapshots(
     key: Array, basis: ArrayLike, n_samples: int, *, snr: ArrayLike, noise_variance: ArrayLike = 1.0
 ) -> Array:
@@ -57,6 +59,7 @@ def snapshots(
     >>> snapshots(jax.random.key(0), np.eye(6, 2), 20, snr=10).shape
     (20, 6)
     """
+    key = arrays.as_key(key)
     columns = arrays.real_array("basis", basis)
     checks.require_axes("basis", columns, "N", "p")
     checks.require_orthonormal("basis", columns)
@@ -108,6 +111,7 @@ def _generalized_bilinear(
     return SimulatedImage(pixels + noise, shares, endmembers, interactions)
 
 
+@entry_point
 def generalized_bilinear(
     key: Array, endmembers: ArrayLike, interactions: ArrayLike, *, noise_variance: ArrayLike = 0.0
 ) -> SimulatedImage:
@@ -140,6 +144,7 @@ def generalized_bilinear(
     >>> generalized_bilinear(jax.random.key(0), np.ones((3, 7)), np.zeros((50, 3))).pixels.shape
     (50, 7)
     """
+    key = arrays.as_key(key)
     spectra, gammas = arrays.real_arrays(endmembers=endmembers, interactions=interactions)
     checks.require_axes("endmembers", spectra, "R", "n_bands")
     checks.require_finite("endmembers", spectra)
@@ -150,6 +155,7 @@ def generalized_bilinear(
     return _generalized_bilinear(key, spectra, gammas, variance)  # type: ignore[no-any-return]
 
 
+@entry_point
 def bilinear_image(
     key: Array,
     size: int = 50,
@@ -193,6 +199,7 @@ def bilinear_image(
     >>> bilinear_image(jax.random.key(0), 10, 7).pixels.shape
     (10, 10, 7)
     """
+    key = arrays.as_key(key)
     size, dtype = arrays.as_count("size", size, 2), jax.dtypes.canonicalize_dtype(dtype)
     spectra_key, pixel_key = jax.random.split(key)
     orders = np.arange(1, 9)[:, None]

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import diagonal, falling_eigh, hermitian_part, identity_like, nan_unless
+from jaxjd._numerics.rules import define_batching, lowering_of
 from jaxjd._numerics.settings import own_settings
 from jaxjd.stats._bingham_integral import Mixture
 from jaxjd.stats._input import is_symmetric
@@ -81,17 +82,17 @@ def _scatter_transpose(cotangent: Any, gaps: Array, change: Array, *directions: 
     ]
 
 
-def _scatter_batch(operands: Any, axes: Any) -> tuple[Array, int]:
+def _scatter_batch(operands: Any, axes: Any) -> Array:
     # `vmap` of the identity moves every batch axis to the front, and adds those that are missing.
-    return scatter_in_axes(*jax.vmap(lambda *all_: all_, tuple(axes))(*operands)), 0
+    return scatter_in_axes(*jax.vmap(lambda *all_: all_, tuple(axes))(*operands))
 
 
 _scatter_p.def_impl(jax.jit(_evaluate))
 _scatter_p.def_abstract_eval(lambda gaps, change, *directions: change)
-mlir.register_lowering(_scatter_p, mlir.lower_fun(_evaluate, multiple_results=False))
+mlir.register_lowering(_scatter_p, lowering_of(_evaluate, multiple_results=False))
 ad.primitive_jvps[_scatter_p] = _scatter_jvp
 ad.primitive_transposes[_scatter_p] = _scatter_transpose
-batching.primitive_batchers[_scatter_p] = _scatter_batch
+define_batching(_scatter_p, _scatter_batch)
 
 
 @jax.custom_jvp

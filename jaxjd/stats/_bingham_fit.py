@@ -20,6 +20,7 @@ from jaxjd._numerics.linalg import (
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._numerics.settings import own_settings
 from jaxjd._numerics.units import shares_or_nan
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.stats._bingham_derivatives import scatter_in_axes
 from jaxjd.stats._bingham_integral import Mixture, diagonal_matrix
 from jaxjd.stats._input import LEAST_MEAN_SQUARE, unit_or_nan
@@ -111,6 +112,7 @@ def _matching_change_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     )
 
 
+@on_any_mesh
 @jax.jit
 @own_settings
 def most_likely_matrix(points: Array, weights: Array) -> tuple[Array, Array]:

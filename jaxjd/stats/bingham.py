@@ -10,8 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import hermitian_part
 from jaxjd._numerics.settings import own_settings
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.stats import _input
 from jaxjd.stats._bingham_derivatives import Frame, log_normalizer_in_axes, scatter_in_axes
 from jaxjd.stats._bingham_fit import most_likely_matrix
@@ -20,6 +22,7 @@ from jaxjd.stats._bingham_integral import Mixture
 __all__ = ["fit", "log_normalizer", "logpdf", "scatter"]
 
 
+@on_any_mesh
 @jax.jit
 @own_settings
 def _logpdf(points: Array, matrix: Array) -> Array:
@@ -31,6 +34,7 @@ def _logpdf(points: Array, matrix: Array) -> Array:
     return jnp.sum(images * coordinates, -1) - log_normalizer_in_axes(gaps, change)
 
 
+@entry_point
 def logpdf(x: ArrayLike, A: ArrayLike) -> Array:
     """Return the log density `xᵀ A x − log_normalizer(A)`, by surface area.
 
@@ -66,6 +70,7 @@ def logpdf(x: ArrayLike, A: ArrayLike) -> Array:
     return _logpdf(points, matrix)  # type: ignore[no-any-return]
 
 
+@on_any_mesh
 @jax.jit
 @own_settings
 def _log_normalizer(matrix: Array) -> Array:
@@ -73,6 +78,7 @@ def _log_normalizer(matrix: Array) -> Array:
     return frame.top + log_normalizer_in_axes(frame.gaps, frame.change)
 
 
+@entry_point
 def log_normalizer(A: ArrayLike) -> Array:
     """Return the logarithm of the integral of `exp(xᵀ A x)` over the unit sphere.
 
@@ -107,6 +113,7 @@ def log_normalizer(A: ArrayLike) -> Array:
     return _log_normalizer(_input.read_matrix(A))  # type: ignore[no-any-return]
 
 
+@on_any_mesh
 @jax.jit
 @own_settings
 def _scatter(matrix: Array) -> Array:
@@ -114,6 +121,7 @@ def _scatter(matrix: Array) -> Array:
     return hermitian_part(axes @ scatter_in_axes(gaps, change) @ axes.mT)
 
 
+@entry_point
 def scatter(A: ArrayLike) -> Array:
     """Return the second moments `E[x xᵀ]`, which are also the covariance, since the mean is zero.
 
@@ -141,6 +149,7 @@ def scatter(A: ArrayLike) -> Array:
     return _scatter(_input.read_matrix(A))  # type: ignore[no-any-return]
 
 
+@entry_point
 def fit(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """Return the `A` of maximum likelihood.
 

@@ -10,9 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
+from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import epsilon, nan_unless
 from jaxjd._numerics.settings import own_settings
 from jaxjd._numerics.units import shares_or_nan
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.stats import _input
 from jaxjd.stats._von_mises_fisher_integral import height_for, lift, remainder
 
@@ -33,6 +35,7 @@ def _logpdf(points: Array, vector: Array) -> Array:
     return -(height / 2 * distances + size**2 / 8 / height + remainder(height, size, 0))[..., 0]
 
 
+@entry_point
 def logpdf(x: ArrayLike, c: ArrayLike) -> Array:
     """Return the log density `cᵀ x − log_normalizer(c)`, by surface area.
 
@@ -73,6 +76,7 @@ def _log_normalizer(vector: Array) -> Array:
     return (height + remainder(height, vector.shape[-1], 0))[..., 0]
 
 
+@entry_point
 def log_normalizer(c: ArrayLike) -> Array:
     """Return the logarithm of the integral of `exp(cᵀ x)` over the unit sphere.
 
@@ -110,6 +114,7 @@ def _mean(vector: Array) -> Array:
     return (1 + remainder(height, vector.shape[-1], 1)) * centre
 
 
+@entry_point
 def mean(c: ArrayLike) -> Array:
     """Return the expectation `E[x]`, which lies inside the sphere.
 
@@ -136,6 +141,7 @@ def mean(c: ArrayLike) -> Array:
     return _mean(_input.read_vector(c))  # type: ignore[no-any-return]
 
 
+@on_any_mesh
 @jax.jit
 @own_settings
 def _fit(points: Array, weights: Array) -> tuple[Array, Array]:
@@ -159,6 +165,7 @@ def _fit(points: Array, weights: Array) -> tuple[Array, Array]:
     return nan_unless(~degenerate, vector), degenerate[..., 0]
 
 
+@entry_point
 def fit(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
     """Return the `c` of maximum likelihood.
 

@@ -11,6 +11,7 @@ import jaxjd
 from benchmarks import workloads
 from jaxjd._solvers import api
 from jaxjd._solvers.stopping_rule import StoppingRule
+from tests import symmetric
 from tests.paths import on_path
 from tests.sets import SOLVERS, degrees_off, exact_set, noisy_set, off_rms, transformed
 
@@ -68,6 +69,15 @@ def test_both_back_ends_follow_another_rule():
     assert set(solve(sets, tol=1e-1).num_steps) == {2, 3, 4}
 
 
+def test_a_loose_tolerance_returns_the_last_step_and_not_the_start(recording):
+    signals = recording("eeg")[9120:9760, 22:28].astype(float).reshape(5, 128, 6)
+    matrices = np.array([np.cov(block.T) for block in signals])
+    for path in ("engine", "jax"):
+        with on_path(path):
+            start = jaxjd.ffdiag(matrices, tol=0.03, max_steps=0).loss
+            assert jaxjd.ffdiag(matrices, tol=0.03).loss < 0.5 * start
+
+
 def correlated(batch, size):
     """Return sets that are about as hard as those of EEG."""
     pieces = workloads.excerpts(workloads.eeg_likeness(), batch, 2560, size)
@@ -102,6 +112,10 @@ def residual(name, sets, solution):
     return off_rms(transformed(solution.diagonalizer, sets))
 
 
+def loss(name, sets, solution):
+    return solution.loss
+
+
 def ill_conditioned(digits):
     mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0] * np.logspace(
         0, -digits, 8
@@ -131,6 +145,8 @@ NEEDS = [
     ("most_rough_steps", 2**24, "uwedge", lambda: ill_conditioned(3), FROM_IDENTITY, failures, 1),
     ("slack", 0, jaxjd.jadoc, lambda: low_rank(200), {}, steps, 2),
     ("cheap_work", 0, jaxjd.jadoc, lambda: low_rank(20), {}, degrees, 100),
+    ("few_steps", -1, "jade", lambda: symmetric.spin(4), {}, loss, 1.01),
+    ("most_nudges", 0, "logdet", lambda: symmetric.mirrored(8), FROM_IDENTITY, failures, 1),
 ]
 
 

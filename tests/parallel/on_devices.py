@@ -12,6 +12,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxjd
+from jaxjd._native import loader
 from tests.sets import noisy_set
 
 SIZE = 5
@@ -123,6 +124,76 @@ def recordings(kind):
         jaxjd.separation.whiten(split(signals, kind))
 
 
+def other_arguments(kind):
+    """The batch comes from the weights, the start or the keys, or goes to a metric or a fit."""
+    rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(0), 8)
+    points, rotations = rng.normal(size=(8, 40, 3)), np.linalg.qr(BATCH[:, 0])[0]
+    points /= np.linalg.norm(points, axis=-1, keepdims=True)
+    matrix, stats, metrics = np.diag([3.0, 1, 0]), jaxjd.stats, jaxjd.metrics
+
+    def by_key(draw):
+        return lambda words: jax.vmap(draw)(jax.random.wrap_key_data(words))
+
+    kernel = jaxjd.mcmc.vector_bmf(matrix)
+    for function, given in [
+        (lambda x: jaxjd.diagonalize(BATCH[0], weights=x).loss, rng.uniform(1, 2, (8, 6))),
+        (lambda x: jaxjd.diagonalize(BATCH[0], init=x).loss, rotations),
+        (by_key(lambda key: jaxjd.random.bingham(key, matrix)), jax.random.key_data(keys)),
+        (
+            by_key(lambda key: jaxjd.random.von_mises_fisher(key, matrix[0])),
+            jax.random.key_data(keys),
+        ),
+        (
+            by_key(lambda key: jaxjd.random.truncated_gamma(key, 9, 1, 5, 9)),
+            jax.random.key_data(keys),
+        ),
+        (
+            by_key(lambda key: kernel.step(key, kernel.init(points[0, 0]))[0].position),
+            jax.random.key_data(keys),
+        ),
+        (lambda x: jaxjd.random.bingham(keys[0], x), BATCH[:, 0]),
+        (lambda x: jaxjd.random.von_mises_fisher(keys[0], x), points[:, 0]),
+        (metrics.md_index, rotations),
+        (metrics.amari_index, rotations),
+        (metrics.logdet_loss, BATCH),
+        (metrics.off_diagonal_rms, BATCH),
+        (lambda x: metrics.principal_angles(x, np.eye(SIZE, 2)), rotations[..., :2]),
+        (stats.bingham.fit, points[0]),
+        (stats.bingham.fit, points),
+        (stats.von_mises_fisher.fit, points[0]),
+        (lambda x: stats.bingham.logpdf(x, matrix), points[0]),
+        (lambda x: metrics.subspace_distance(x, np.eye(SIZE, 2)), rotations[..., :2]),
+        (lambda x: metrics.fraction_of_energy(x, np.eye(SIZE, 2)), rotations[..., :2]),
+        (lambda x: stats.von_mises_fisher.logpdf(x, matrix[0]), points[0]),
+        (stats.von_mises_fisher.mean, BATCH[:, 0]),
+        (stats.von_mises_fisher.log_normalizer, BATCH[:, 0]),
+        (stats.bingham.scatter, BATCH[:, 0]),
+        (lambda x: jaxjd.kernels.pham_sweep(np.eye(SIZE), x)[0], BATCH),
+        (lambda x: jaxjd.kernels.expm_skew(x), rotations - rotations.mT),
+    ]:
+        assert_allclose(function(split(np.asarray(given), kind)), function(given), atol=1e-7)
+
+
+def whole(kind):
+    """Nothing is split, although there is a mesh or a second device."""
+    expected, last = jaxjd.diagonalize(BATCH[0]), jax.devices()[-1]
+    with jax.set_mesh(split(BATCH, kind).sharding.mesh):
+        assert_allclose(jaxjd.diagonalize(BATCH[0]).diagonalizer, expected.diagonalizer, atol=1e-9)
+        programs = [jax.jit(lambda: jaxjd.diagonalize(BATCH[0])).lower()]
+        programs += [jax.jit(jaxjd.diagonalize).lower(BATCH[0])] * (kind == "Explicit")
+    assert all(("jaxjd_solve" in one.as_text()) == loader.load().loaded for one in programs)
+    signals = jax.device_put(np.random.default_rng(0).laplace(size=(400, 3)), last)
+    labels, separation = np.arange(400) % 2, jaxjd.separation
+    for result in (
+        separation.sobi(signals),
+        separation.jade([signals, signals[:300]]),
+        separation.cpc(signals, labels),
+        separation.bootstrap(jax.random.key(0), signals, num_draws=3),
+        jaxjd.diagonalize(separation.block_covariances(signals, 4)),
+    ):
+        assert all(leaf.devices() == {last} and leaf.committed for leaf in jax.tree.leaves(result))
+
+
 def hosts(address, rank):
     jax.distributed.initialize(
         address, 2, int(rank), coordinator_bind_address=address, initialization_timeout=120
@@ -150,7 +221,7 @@ def hosts(address, rank):
 
 
 if __name__ == "__main__":
-    checks = batch, matrices, chains, other_chains, recordings, hosts
+    checks = batch, matrices, chains, other_chains, recordings, other_arguments, whole, hosts
     check = {each.__name__: each for each in checks}[sys.argv[1]]
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if check is hosts else 4)

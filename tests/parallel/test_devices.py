@@ -25,7 +25,10 @@ def run_together(*commands):
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-@pytest.mark.parametrize("axis", ["batch", "matrices", "chains", "other_chains", "recordings"])
+@pytest.mark.parametrize(
+    "axis",
+    ["batch", "matrices", "chains", "other_chains", "recordings", "other_arguments", "whole"],
+)
 def test_four_devices(axis, kind):
     assert run_together([axis, kind]) == [0]
 

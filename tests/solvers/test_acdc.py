@@ -56,3 +56,15 @@ def test_bad_input_is_named(solver):
         solver(np.triu(matrices))
     with pytest.raises(ValueError, match="n_components=4"):
         solver(reference @ matrices @ reference)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_a_fit_without_a_minimum_stops_early_and_its_advice_works(recording, dtype):
+    blocks = np.split(recording("eeg")[:, ::4], 12)
+    matrices = np.array([np.cov(block.T) for block in blocks], dtype)
+    with pytest.warns(jaxjd.ConvergenceWarning, match="no minimum.*whiten.*uwedge"):
+        solution = jaxjd.acdc(matrices)
+    assert solution.status == jaxjd.Status.NO_MINIMUM and solution.num_steps <= 500
+    whitener = np.linalg.inv(np.linalg.cholesky(matrices.mean(0)))
+    assert jaxjd.acdc(whitener @ matrices @ whitener.T).converged
+    assert jaxjd.uwedge(matrices).converged

@@ -141,3 +141,15 @@ def test_the_advice_of_each_status_names_only_what_exists():
     advice = {status.advice for status in Status}
     named = set(re.findall(r"\w+_\w+|\w+(?==)", " ".join(advice)))
     assert len(advice) == len(Status) and {"max_steps", "joint_eig", "criterion"} < named <= known
+
+
+def test_a_mask_inside_a_list_is_not_dropped():
+    matrices = [np.eye(2), np.ma.masked_equal([[7.0, -9999], [-9999, 7]], -9999)]
+    for call in (
+        lambda: jaxjd.jacobi(matrices),
+        lambda: jaxjd.jacobi([matrices, matrices]),
+        lambda: jaxjd.jacobi([list(one) for one in matrices]),
+        lambda: jaxjd.separation.sobi([np.tile(one, (50, 1)) for one in matrices], runs=False),
+    ):
+        with pytest.raises(ValueError, match="masked"):
+            call()

@@ -116,3 +116,12 @@ def test_every_matmul_asks_for_full_precision_and_nothing_calls_the_host():
     matmuls = [line for line in program.splitlines() if "dot_general" in line]
     assert matmuls and all("HIGHEST" in line for line in matmuls)
     assert "callback" not in program
+
+
+def test_a_result_with_filters_is_a_start():
+    signals = np.random.default_rng(0).laplace(size=(600, 3))
+    matrices = jaxjd.separation.block_covariances(signals, 6)
+    solution, separation = jaxjd.diagonalize(matrices), jaxjd.separation.nonstationary(signals)
+    for result, filters in ((solution, solution.diagonalizer), (separation, separation.unmixing)):
+        given, plain = (jaxjd.pham(matrices, init=one, order="init") for one in (result, filters))
+        assert np.array_equal(given.diagonalizer, plain.diagonalizer)

@@ -14,6 +14,8 @@ from jaxjd._solvers.stopping_rule import StoppingRule
 
 #: The rounding error of an objective or of an error of size 1.
 _ROUNDING_EPSILONS = 4
+#: A run that seems to diverge can still turn back. After this many steps, about one in 25 does.
+_DIVERGING_STEPS = 500
 
 
 class Progress(NamedTuple):
@@ -85,7 +87,7 @@ class Judge(NamedTuple):
 
     def update(self, limits: Limits, progress: Progress, reading: Reading) -> Progress:
         """Take in the next reading."""
-        rule, (value, error, downhill, newton) = self.rule, reading
+        rule, (value, error, downhill, newton, diverges) = self.rule, reading
         rounding, num_steps = _ROUNDING_EPSILONS * epsilon(error.dtype), progress.num_steps + 1
         meets = error <= self.target(limits, progress)
         # Only a plain Newton step shows whether convergence is quadratic, as the first step of a
@@ -104,6 +106,9 @@ class Judge(NamedTuple):
         enough = self._within_slack(limits, progress, reading)
         converged = (meets & ~polishing) | enough
         converged &= num_steps >= int(rule.least_steps)
+        done = converged | self._is_stalled(idle_steps) | jnp.isnan(error)
+        if diverges is not None:
+            done |= diverges & (num_steps >= _DIVERGING_STEPS)
         return Progress(
             num_steps,
             error,
@@ -111,7 +116,7 @@ class Judge(NamedTuple):
             jnp.where(descended, value, progress.least_value),
             idle_steps,
             meets | enough,
-            converged | self._is_stalled(idle_steps) | jnp.isnan(error),
+            done,
         )
 
     def outcome(self, progress: Progress, rows: Array) -> Outcome:

@@ -5,7 +5,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._solution import Solution
-from jaxjd._solvers.call import Matrices, Order, Weights, read_matrices, run
+from jaxjd._solvers.call import Init, Matrices, Order, Weights, read_matrices, run
 from jaxjd._solvers.contracts import Method
 from jaxjd._solvers.iterations import lbfgs
 from jaxjd._solvers.joint_eig.criterion import OffDiagonalSimilarity
@@ -16,7 +16,7 @@ def joint_eig(
     matrices: Matrices,
     *,
     weights: Weights | None = None,
-    init: ArrayLike | None = None,
+    init: Init | None = None,
     order: Order = "sorted",
     n_starts: int = 1,
     tol: ArrayLike | None = None,

@@ -8,7 +8,7 @@ rows back to unit norm adds the last term of the gradient
 where `r` and `c` are the row and column sums of `Σ_k w_k |O_k|²`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ from jaxjd._solvers.problems.curvature import (
     balanced_length,
     floor_of_rounding,
     mean_over_pairs,
+    split_pairs,
     trusted_floor,
 )
 from jaxjd._solvers.problems.derivative import linearized_gradient
@@ -84,12 +85,19 @@ class SimilarSet(NamedTuple):
 
 
 class EntryCurvature(NamedTuple):
-    """The `Curvature` of a diagonal set, which couples no two entries `E_ij` of a step.
+    """A `Curvature` that couples each entry `E_ij` of a step only with `E_ji`.
+
+    A diagonal set has the curvature `gaps` in every direction. Otherwise, a step of two weak
+    components also moves their entries towards the strong ones, which may be far larger than their
+    gap. A rotation of orthogonal rows keeps the energy of those entries, and any other step does
+    not. So the skew and the Hermitian part of a step each have their own curvature.
 
     Attributes
     ----------
     gaps
-        `Σ w_k |λ_ik − λ_jk|²`, relative to the size of the set: the curvature for unit rows.
+        `Σ w_k |λ_ik − λ_jk|²`, relative to the size of the set.
+    skew, hermitian
+        The curvatures for unit rows.
     coupling
         The geometric mean of `Σ w_k |D_ijk|²` and its transpose, on the scale of `gaps`.
     balance
@@ -99,12 +107,20 @@ class EntryCurvature(NamedTuple):
     """
 
     gaps: Array
+    skew: Array
+    hermitian: Array
     coupling: Array
     balance: Array
     noise: Array
 
+    def _parts(self, gradient: Array) -> Iterable[tuple[Array, Array]]:
+        return zip(split_pairs(gradient, self.balance), (self.skew, self.hermitian), strict=True)
+
     def solve(self, gradient: Array, floor: Array) -> Array:
-        return gradient * (1 / (jnp.maximum(self.gaps, floor) * self.balance))
+        return sum(  # type: ignore[return-value]
+            part * (1 / (jnp.maximum(values, floor) * self.balance))
+            for part, values in self._parts(gradient)
+        )
 
     def pseudo_solve(self, gradient: Array) -> Array:
         flat = FLAT * self.noise
@@ -118,8 +134,11 @@ class EntryCurvature(NamedTuple):
 
     def _mean_removable(self, gradient: Array, scale: Array | float) -> Array:
         """Return the mean square of the entries that further steps could remove, over `scale`."""
-        divisor = jnp.maximum(self.gaps, FLAT * self.noise) * self.balance * scale
-        return mean_over_pairs(squared(gradient) / divisor)
+        removable = sum(
+            squared(part) / jnp.maximum(values, FLAT * self.noise)
+            for part, values in self._parts(gradient)
+        )
+        return mean_over_pairs(removable / (self.balance * scale))
 
     def error(self, gradient: Array) -> Array:
         """Return the RMS of the relative off-diagonal entries that further steps could remove.
@@ -162,15 +181,25 @@ class OffDiagonalSimilarity(NamedTuple):
         gradient = jnp.tensordot(weighted, conjugate, ((0, 2), (0, 2)))
         gradient = gradient - jnp.tensordot(conjugate, weighted, ((0, 1), (0, 1)))
         excess = jnp.sum(energies, 1) - jnp.sum(energies, 0)
-        gradient = gradient - excess[:, None] * (rows @ matrices.gram @ adjoint(rows))
+        cosines = rows @ matrices.gram @ adjoint(rows)
+        gradient = gradient - excess[:, None] * cosines
 
         stack, given, weights, ratios = lax.stop_gradient(
             (stack, matrices.matrices, weights, norms.T / norms)
         )
         unit = magnitude(jnp.sum(weighted_sum(weights, squared(given))) / len(rows))
         gaps = weighted_sum(weights, squared_gaps(stack)) / unit
-        entries = jnp.sqrt(lax.stop_gradient(energies) / unit)
-        curvature = EntryCurvature(gaps, entries * entries.T, ratios**2, matrices.noise / unit)
+        shares, cosines = lax.stop_gradient((energies / unit, cosines))
+        outward = jnp.sum(shares + shares.T, 1)
+        outward = outward[:, None] + outward
+        curvature = EntryCurvature(
+            gaps,
+            gaps + squared(cosines) * outward,
+            gaps + outward,
+            jnp.sqrt(shares) * jnp.sqrt(shares.T),
+            ratios**2,
+            matrices.noise / unit,
+        )
         gradient = off_diagonal(gradient) * (norms.T / norms) / unit
         return Evaluation(0.5 * jnp.sum(energies) / unit, gradient, curvature)
 
@@ -178,7 +207,9 @@ class OffDiagonalSimilarity(NamedTuple):
         return off_diagonal(step) @ rows
 
     def move(self, step: Array, rows: Array) -> Array:
-        return rows + step @ rows
+        """Return `exp(E) B` to second order. `(I + E) B` would leave the valley of rotations."""
+        change = step @ rows
+        return rows + change + 0.5 * step @ change
 
     def hessian(self, rows: Array, matrices: SimilarSet) -> Callable[[Array], Array]:
         return linearized_gradient(self, rows, matrices)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import (
@@ -20,6 +20,7 @@ from jaxjd._numerics.linalg import (
     squared,
     unit_rows,
 )
+from jaxjd._numerics.rules import define_batching, lowering_of
 from jaxjd._numerics.settings import own_settings
 
 #: An eigenvalue takes about three QR steps, and one of a Jordan block up to ten times as many.
@@ -142,11 +143,10 @@ def _by_lapack(matrices: Array) -> Array:
 # `lax.platform_dependent` would trace the QR algorithm for a CPU too, at a cost to each first call.
 _eigenvectors_p = Primitive("jaxjd_left_eigenvectors")
 _eigenvectors_p.def_abstract_eval(lambda matrices: matrices)
-mlir.register_lowering(_eigenvectors_p, mlir.lower_fun(portable_left_eigenvectors, False))
-mlir.register_lowering(_eigenvectors_p, mlir.lower_fun(_by_lapack, False), platform="cpu")
-batching.primitive_batchers[_eigenvectors_p] = lambda operands, axes: (
-    left_eigenvectors(jnp.moveaxis(operands[0], axes[0], 0)),
-    0,
+mlir.register_lowering(_eigenvectors_p, lowering_of(portable_left_eigenvectors, False))
+mlir.register_lowering(_eigenvectors_p, lowering_of(_by_lapack, False), platform="cpu")
+define_batching(
+    _eigenvectors_p, lambda stacks, axes: left_eigenvectors(jnp.moveaxis(stacks[0], axes[0], 0))
 )
 
 

@@ -3,7 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxjd._numerics.linalg import adjoint, hermitian_part, diagonal, identity_like, is_single, magnitude, unit_rows
+from jaxjd._numerics.linalg import (
+    adjoint,
+    diagonal,
+    hermitian_part,
+    identity_like,
+    is_single,
+    magnitude,
+    unit_rows,
+)
 from jaxjd._solution import Status
 from jaxjd._solvers.contracts import (
     Doubts,
@@ -26,10 +34,10 @@ from jaxjd._solvers.joint_eig.criterion import (
 from jaxjd._solvers.joint_eig.resolution import is_resolved
 from jaxjd._solvers.joint_eig.start import find_start
 from jaxjd._solvers.joint_eig.units import BalancedSet, Units, balanced_set
-from jaxjd._solvers.problems.derivative import linearize_criterion
-from jaxjd._solvers.problems.kind import BaseKind
 from jaxjd._solvers.problems.criteria import LeastSquares
+from jaxjd._solvers.problems.derivative import linearize_criterion
 from jaxjd._solvers.problems.frame import Frame
+from jaxjd._solvers.problems.kind import BaseKind
 from jaxjd._solvers.problems.saddles import doubts_of_pairs
 from jaxjd._solvers.problems.square import complex_sides
 

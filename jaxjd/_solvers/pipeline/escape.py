@@ -49,7 +49,12 @@ def search_past_saddles(method: Method, search: Search, problem: Problem) -> Mea
 
     Only the steps that led to the result are counted.
     """
-    kind, rule, limits, size = method.kind, method.iteration.rule, search.limits, method.n_components
+    kind, rule, limits, size = (
+        method.kind,
+        method.iteration.rule,
+        search.limits,
+        method.n_components,
+    )
     blur = size * jnp.maximum(limits.tol, rule.resolution(limits.tol.dtype))
 
     def allowed(rows: Array) -> Array:
@@ -80,7 +85,7 @@ def search_past_saddles(method: Method, search: Search, problem: Problem) -> Mea
         # Two components are one pair, which the test has covered.
         hasty = first & (num_steps <= int(rule.few_steps)) & doubts.inexact & (size > 2)
         goes_on = better & stationary & (doubts.suspect | hasty)
-        goes_on &= state.attempts < int(rule.most_nudges)
+        goes_on &= (state.attempts < int(rule.most_nudges)) & (num_steps < steps_left)
 
         status = jnp.where(saddle, Status.SADDLE.value, status)
         found = Measured(rows, best.num_steps + num_steps, status, diagonals, loss)

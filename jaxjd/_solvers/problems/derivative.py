@@ -62,7 +62,11 @@ def newton_step(hessian: Any, curvature: Any, gradient: Array, tol: Array) -> Ar
         return _as_real(curvature.pseudo_solve(_from_real(gradient)))
 
     solve = functools.partial(
-        minres, precondition=precondition, tol=tol, flat=_FLAT_PER_TOL * tol, max_steps=_MAX_LINEAR_STEPS
+        minres,
+        precondition=precondition,
+        tol=tol,
+        flat=_FLAT_PER_TOL * tol,
+        max_steps=_MAX_LINEAR_STEPS,
     )
     return _from_real(lax.custom_linear_solve(product, -_as_real(gradient), solve, symmetric=True))
 

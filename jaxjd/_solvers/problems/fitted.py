@@ -1,6 +1,8 @@
 """The kind of input that is solved for its patterns rather than for its filters."""
 
+import dataclasses
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,12 +17,14 @@ from jaxjd._numerics.linalg import (
     squared,
     unit_rows,
 )
+from jaxjd._solution import Status
 from jaxjd._solvers.contracts import (
     Findings,
     Iteration,
     Linearization,
     Outcome,
     Problem,
+    Reading,
     Search,
     Solved,
 )
@@ -39,6 +43,8 @@ _STARTING_STEPS = 50
 _LEAST_LOSS_EPSILONS = 16
 #: The rounding errors of two entries, of their ratio and of one product, each half an epsilon.
 _PROPORTIONAL_EPSILONS = 2
+#: At a minimum, the terms of the fit have about the energy of the set, and rarely 200 times that.
+_DIVERGED_ENERGY = 1000
 
 
 def _without_multiples(problem: Problem) -> Problem:
@@ -64,8 +70,31 @@ def _with_unit_loss(matrices: PatternSet) -> PatternSet:
     return matrices._replace(weights=weights / (Fit.of(start[None], matrices).loss + floor))
 
 
+def _diverges(point: Array, matrices: PatternSet) -> Array:
+    """Return whether the terms `λ a a*` of the fit are far larger than the matrices.
+
+    They are when two patterns merge, while their diagonals grow without end in opposite directions.
+    """
+    sizes = Fit.of(point, matrices).diagonals * jnp.sum(squared(point[0]), 1)
+    energies = jnp.sum(sizes**2, 1), jnp.sum(squared(matrices.slices[0]), (1, 2))
+    return matrices.weights @ (energies[0] - _DIVERGED_ENERGY * energies[1]) > 0
+
+
+def _step_and_watch(
+    step: Any, criterion: Any, matrices: PatternSet, state: Any, target: Array
+) -> tuple[Any, Reading]:
+    state, reading = step(criterion, matrices, state, target)
+    return state, reading._replace(diverges=_diverges(state.rows, matrices))
+
+
+@dataclasses.dataclass(frozen=True)
 class Fitted(Symmetric):
-    """Hermitian matrices, with the loss `Σ w_k ‖C_k − A Λ_k A*‖²` for an N×M matrix `A`."""
+    """Hermitian matrices, with the loss `Σ w_k ‖C_k − A Λ_k A*‖²` for an N×M matrix `A`.
+
+    If the search `gives_up`, it ends early where the loss seems to have no minimum.
+    """
+
+    gives_up: bool = True
 
     confined = False
     loss_degree = 2
@@ -91,9 +120,15 @@ class Fitted(Symmetric):
         start = start if search.basis is None else start @ adjoint(search.basis)
         mixing = right_inverse(search.resumed(start))
         patterns, axes = self._on_axes(mixing, search.problem)
-        outcome = iterate(iteration, self.criterion, _with_unit_loss(patterns), limits)
-        filters = right_inverse(unit_rows(outcome.rows[0])).T @ adjoint(axes)
-        return self.review(outcome._replace(rows=filters), search)
+        if self.gives_up:
+            iteration = iteration._replace(step=functools.partial(_step_and_watch, iteration.step))
+        point, num_steps, status = iterate(
+            iteration, self.criterion, _with_unit_loss(patterns), limits
+        )
+        short = (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
+        status = jnp.where(short & _diverges(point, patterns), Status.NO_MINIMUM.value, status)
+        filters = right_inverse(unit_rows(point[0])).T @ adjoint(axes)
+        return self.review(Outcome(filters, num_steps, status), search)
 
     def linearize(self, solved: Solved, change: Problem) -> Linearization:
         criterion, lengths = ShiftedFit(), jnp.linalg.norm(solved.columns, axis=0)

@@ -160,7 +160,9 @@ class DenseKind(CongruenceKind):
         own = isinstance(self.criterion, DiagonalCriterion)
         criterion = self.criterion if own else LeastSquares(self.criterion.orthogonal)
         _, frame, shares = self._frame(rows, problem.matrices, problem.weights)
-        return doubts_of_pairs(criterion, frame, shares, rows, blur, own and criterion.skew_sign > 0)
+        return doubts_of_pairs(
+            criterion, frame, shares, rows, blur, own and criterion.skew_sign > 0
+        )
 
     def linearize(self, solved: Solved, change: Problem) -> Linearization:
         """Linearize a `DiagonalCriterion` by hand, from `D_k` and `B dC_k B*` alone.
@@ -171,7 +173,10 @@ class DenseKind(CongruenceKind):
             return super().linearize(solved, change)
         (_, weights, _, matrices), rows = solved.problem, solved.rows
         stack, frame, shares = self._frame(rows, matrices, weights)
-        moved, hessian = congruence(rows, change.given), PairHessian.of(self.criterion, frame, shares)
+        moved, hessian = (
+            congruence(rows, change.given),
+            PairHessian.of(self.criterion, frame, shares),
+        )
         of_slopes = jnp.zeros_like(weights[0])
         if change.weights is not None:
             of_slopes = along(

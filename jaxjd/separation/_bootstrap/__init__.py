@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
+from jaxjd._arguments.memory import require_memory
 from jaxjd._arrays import deliver, namespace, on_host
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import over_batch
@@ -246,6 +248,7 @@ def _stability(unmixings: AnyArray, reference: AnyArray) -> AnyArray:
     return purities(unmixings @ reference[..., None, :, :]).mean(-3).min(-1)
 
 
+@entry_point
 def bootstrap(
     key: Array,
     data: ArrayLike,
@@ -335,6 +338,8 @@ def bootstrap(
             f"method must return an unmixing and a mixing, which a {type(estimate).__name__} does "
             "not have; use sobi, jade, nonstationary or spectral"
         )
+    # The draws are held in double precision, and twice while they are stacked.
+    require_memory("the draws", 32 * num_draws * estimate.unmixing.size, "lower num_draws")
     needs = _Needs.of(estimate, separate)
     plan = _Plan(method, options, num_draws, block_length, bool(progress), needs)
     if on_host(array) and array.ndim == 2:

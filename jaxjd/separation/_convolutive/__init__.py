@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.memory import require_memory
 from jaxjd._arguments.precision import is_eager_call
 from jaxjd._arguments.warning import warn_caller
@@ -179,6 +180,7 @@ def _warn_of_a_dead_first_channel(signals: AnyArray) -> None:
             )
 
 
+@entry_point
 def convolutive(
     data: ArrayLike,
     *,

@@ -38,10 +38,10 @@ class Escape {
   bool is_first() const { return attempts_ == 0; }
 
   // Takes in the outcome of a search, if it is `usable`. Returns the next start, if any goes on.
-  Matrix<T> review(Kind<T>& kind, Outcome<T> outcome, Mask<T> usable, S tol) {
+  Matrix<T> review(Kind<T>& kind, Outcome<T> outcome, Mask<T> usable, const Limits<T>& limits) {
     const StoppingRule& rule = method_.rule;
     const auto size = static_cast<double>(method_.n_components);
-    const S blur = size * larger(tol, S(rule.double_resolution));
+    const S blur = size * larger(limits.tol, S(rule.double_resolution));
     Measured<T> found{std::move(outcome), {}, {problem_.stack.members(), method_.n_components}};
     found.rows = adjoint_of<T>(found.columns);
     normalize_rows<T>(found.rows);
@@ -66,7 +66,8 @@ class Escape {
     const Mask<T> better = escaped || (usable && is_lower(kind, found.loss, blur));
     found.num_steps += best.num_steps;
     found.status = where(saddle, code(Status::kSaddle), found.status);
-    goes_on = (is_first() || better) && doubtful && attempts_ < rule.most_nudges;
+    goes_on = (is_first() || better) && doubtful && attempts_ < rule.most_nudges &&
+              found.num_steps < limits.max_steps;
     if (is_first()) best = std::move(found);
     else best.copy_where(better, found);
     ++attempts_;

@@ -91,7 +91,7 @@ class Pipeline {
     const Mask<T> intact =
         !(outcome_.status == code(Status::kBreakdown)) && is_finite<T>(outcome_.columns);
     if (escape_.is_first()) scan_.verdict.require(intact, Status::kBreakdown);
-    outcome_ = {escape_.review(*kind_, std::move(outcome_), at_work() && intact, scan_.limits.tol)};
+    outcome_ = {escape_.review(*kind_, std::move(outcome_), at_work() && intact, scan_.limits)};
     return any(at_work());
   }
 

@@ -77,14 +77,15 @@ class DiagonalTerms {
         moments_(size, size),
         mirrored_(size, size) {}
 
-  // Derives the slopes, the value and the curvature from `diagonals`.
-  void read_diagonals(Evaluation<T>& point) {
+  // Derives the slopes, the curvature and any value that is wanted from `diagonals`.
+  void read_diagonals(Evaluation<T>& point, bool with_value = true) {
     Vector total{};
     powers_.assign([](Index, Index) { return Vector{}; });
     diagonals.each([&](Index k, Index j) {
       const Vector entries = diagonals.load(k, j);
       const Vector local = local_slopes(loss, weights[k], entries, size - j);
       slopes.store(k, j, local);
+      if (loss == Loss::kLogDet && !with_value) return;
       const Vector term = loss == Loss::kLeastSquares
                               ? local * entries
                               : logarithm(first_lanes(size - j, entries, 1)) * R(weights[k]);

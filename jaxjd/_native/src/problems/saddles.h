@@ -24,7 +24,7 @@ class PairTest {
       const ConstView<T> member = stack.member(k);
       for (Index i = 0; i < size(); ++i) terms_.diagonals.set(k, i, real(member.at(i, i)));
     }
-    terms_.read_diagonals(point_);
+    terms_.read_diagonals(point_, false);
     find_pulls(stack);
   }
 
