@@ -13,7 +13,9 @@
 namespace jaxjd {
 
 template <class T>
-using Scalars = std::vector<Scalar<T>>;
+using Scalars =
+    std::vector<Scalar<T>,
+                std::conditional_t<kIsWide<T>, Recycling<Scalar<T>>, std::allocator<Scalar<T>>>>;
 
 // Returns `a b`, or throws if no array can be that long.
 inline Index checked_product(Index a, Index b) {

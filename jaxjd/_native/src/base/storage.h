@@ -16,4 +16,23 @@ using Storage = std::unique_ptr<std::byte, Recycle>;
 // Returns zeros that start on a line of the cache.
 Storage zeroed_storage(std::size_t bytes);
 
+// The same memory, for the short vectors of which a batch needs many.
+template <class Item>
+struct Recycling {
+  using value_type = Item;  // NOLINT(readability-identifier-naming): the standard's name.
+
+  Recycling() = default;
+  template <class Other>
+  Recycling(const Recycling<Other>& /*other*/) {}
+
+  Item* allocate(std::size_t count) {
+    return reinterpret_cast<Item*>(zeroed_storage(count * sizeof(Item)).release());
+  }
+  void deallocate(Item* items, std::size_t count) noexcept {
+    if (items != nullptr) Recycle{count * sizeof(Item)}(reinterpret_cast<std::byte*>(items));
+  }
+  bool operator==(const Recycling& /*other*/) const { return true; }
+  bool operator!=(const Recycling& /*other*/) const { return false; }
+};
+
 }  // namespace jaxjd

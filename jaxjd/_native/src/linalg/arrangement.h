@@ -7,15 +7,16 @@
 
 namespace jaxjd {
 
+using Order = std::vector<Index, Recycling<Index>>;
 template <class T>
-using Orders = PerProblem<T, std::vector<Index>>;
+using Orders = PerProblem<T, Order>;
 
 // Returns the indices of `keys`, from the largest key down. NaN comes last.
 template <class T>
 Orders<T> falling_orders(const Scalars<T>& keys) {
   Orders<T> orders;
   for (Index problem = 0; problem < kProblems<T>; ++problem) {
-    std::vector<Index>& order = orders[problem];
+    Order& order = orders[problem];
     order.resize(keys.size());
     std::iota(order.begin(), order.end(), 0);
     const auto key = [&](Index i) {

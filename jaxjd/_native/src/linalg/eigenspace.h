@@ -23,7 +23,7 @@ Matrix<T> eigenvectors(Input<T> given, Index count, std::vector<double>& values)
   Tridiagonal<T> reflections(std::move(matrix));
   Rotations<Real<T>> rotations;
   const bool found = rotations.diagonalize(reflections.main, reflections.side) && unit < kInfinity;
-  const std::vector<Index> order = falling_orders<T>(reflections.main)[0];
+  const Order order = falling_orders<T>(reflections.main)[0];
   values.resize(size);
   for (Index j = 0; j < size; ++j) {
     values[j] = found ? reflections.main[order[j]] * unit : kNaN;

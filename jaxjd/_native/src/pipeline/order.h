@@ -51,9 +51,9 @@ Orders<T> continuing_orders(Team& team, Input<T> start, Input<T> found) {
       closeness[i * size + j] = larger(modulus(back.at(i, j) * forth.at(j, i)), 0.0);
   }
   Orders<T> orders = falling_orders<T>(closeness);
-  for (std::vector<Index>& order : orders) {
+  for (Order& order : orders) {
     std::vector<bool> taken(size);
-    for (const Index pair : std::exchange(order, std::vector<Index>(size, -1))) {
+    for (const Index pair : std::exchange(order, Order(size, -1))) {
       if (order[pair / size] >= 0 || taken[pair % size]) continue;
       order[pair / size] = pair % size;
       taken[pair % size] = true;
