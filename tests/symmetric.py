@@ -46,6 +46,12 @@ def mirrored(size):
     return np.eye(size) + np.concatenate([entries + entries.mT, -entries - entries.mT])
 
 
+def coupled(size):
+    """Return a set at a saddle that no pair shows: each is stable alone, but all pull together."""
+    couplings = 0.6 / size**0.5 * (1 - np.eye(size))
+    return np.array([np.diag(own) + sign * couplings for own in np.eye(size) for sign in (1, -1)])
+
+
 def beside_noise(size):
     """Return a pair at its maximum, beside a block that takes many steps."""
     pairs = [[[1, sign * 0.5], [sign * 0.5, 1]] for sign in (1, -1) * 3]

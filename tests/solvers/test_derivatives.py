@@ -312,5 +312,17 @@ def test_minres_solves_an_indefinite_system():
     rng = np.random.default_rng(0)
     matrix, target, scales = rng.normal(size=(9, 9)), rng.normal(size=9), rng.uniform(1, 5, 9)
     matrix += matrix.T
-    solution = minres(lambda x: matrix @ x, jnp.asarray(target), lambda x: scales * x, 1e-13, 100)
+    solution = minres(
+        lambda x: matrix @ x, jnp.asarray(target), lambda x: scales * x, 1e-13, 1e-12, 100
+    )
     assert_allclose(solution, np.linalg.solve(matrix, target), atol=1e-10)
+
+
+@pytest.mark.parametrize("blur", [0, 1e-9])
+def test_minres_gives_the_pseudo_inverse_of_a_singular_system(blur):
+    rng = np.random.default_rng(0)
+    axes, target = np.linalg.qr(rng.normal(size=(30, 30)))[0], rng.normal(size=30)
+    values = np.r_[blur * rng.normal(size=4), rng.uniform(0.2, 2, 26) * rng.choice([-1, 1], 26)]
+    matrix = axes * values @ axes.T
+    solution = minres(lambda x: matrix @ x, jnp.asarray(target), lambda x: x, 1e-7, 1e-6, 200)
+    assert_allclose(solution, np.linalg.pinv(matrix, 1e-6) @ target, atol=1e-4)

@@ -74,7 +74,18 @@ def test_joint_eig_leaves_a_maximum_too():
     assert solution.converged and solution.loss < 1e-20
 
 
-def test_a_saddle_that_no_pair_shows():
+@each(LOSSES)
+def test_a_saddle_that_no_pair_shows(name):
+    matrices, loss = symmetric.coupled(SIZE) + 9 * np.eye(SIZE), LOSSES[name]
+    rows = SOLVERS[name](matrices, init=np.eye(SIZE)).diagonalizer
+    before, after = (
+        symmetric.least_curvature(loss, matrices, one, name in ORTHOGONAL)
+        for one in (np.eye(SIZE), rows)
+    )
+    assert before < -1e-4 < after
+
+
+def test_the_least_loss_of_a_spin():
     """The default start of a spin of 3/2 is stationary. The least loss of 32 starts is 7/3."""
     assert_allclose(SOLVERS["jade"](symmetric.spin(4)).loss, 7 / 3, rtol=1e-9)
 

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxjd._numerics.linalg import (
     adjoint,
     epsilon,
+    fix_phases,
     generic_matrix,
     magnitude,
     off_diagonal,
@@ -82,6 +83,8 @@ def doubts_of_pairs(
         angles = jnp.where(unstable, large, angles)
     # A steep pair, such as a weak component and a strong one, must not hide the others.
     step = _generic_skew(len(rows), rows.dtype) * angles * lax.rsqrt(jnp.maximum(curvature.skew, 1))
+    # Fixed phases give every back end the same nudge.
+    rows = fix_phases(rows)
     if not criterion.orthogonal:
         used = jnp.where(weights[:, None] > 0, frame.diagonals(), 0)
         rows = rows * lax.rsqrt(magnitude(used, 0)).T

@@ -16,11 +16,20 @@ from jaxjd._numerics.linalg import (
     weighted_sum,
 )
 from jaxjd._solution import Status
-from jaxjd._solvers.contracts import Findings, Iteration, Outcome, Problem, RefusedProblem, Search
+from jaxjd._solvers.contracts import (
+    Doubts,
+    Findings,
+    Iteration,
+    Outcome,
+    Problem,
+    RefusedProblem,
+    Search,
+)
 from jaxjd._solvers.problems import rank, starts
 from jaxjd._solvers.problems.criteria import LeastSquares
 from jaxjd._solvers.problems.kind import DenseKind
 from jaxjd._solvers.problems.pencil import is_unsolvable_pair
+from jaxjd._solvers.problems.saddles import doubts_of_pairs
 from jaxjd._solvers.problems.sets import AnchoredSet, DenseSet, LevelFreeSet, without_common_level
 from jaxjd._solvers.problems.spectra import refined
 
@@ -122,6 +131,16 @@ class Square(DenseKind):
         rest, levels = without_common_level(matrices)
         common = 2 * jnp.max(jnp.abs(rest), (1, 2)) < jnp.abs(levels)
         return jnp.where(common[:, None, None], rest, matrices), jnp.where(common, levels, 0)
+
+    def doubts(self, rows: Array, problem: Problem, findings: Findings, blur: Array) -> Doubts:
+        if not self._ignores_levels:
+            return super().doubts(rows, problem, findings, blur)
+        _, frame, shares = self._frame(rows, problem.matrices, problem.weights)
+        # A level that was too small to take out would still count in the size of a pair.
+        sides = self.sides(self.without_levels(problem.matrices)[0], problem.weights)[0]
+        levels = without_common_level(sides)[1].real
+        frame = frame._replace(remainders=frame.remainders - levels[:, None])
+        return doubts_of_pairs(self.criterion, frame, shares, rows, blur, minimized=True)
 
     def explain_unusable(self, refused: RefusedProblem) -> str:
         _, matrices = rank.members_in_use(refused)

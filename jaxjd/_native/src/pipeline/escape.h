@@ -2,6 +2,7 @@
 // nudged point, as in pipeline/escape.py.
 #pragma once
 
+#include "pipeline/order.h"
 #include "problems/kind.h"
 #include "problems/saddles.h"
 
@@ -73,7 +74,9 @@ class Escape {
     ++attempts_;
     if (!test || !any(goes_on)) return {};
 
-    Matrix<T> start = copy_of<T>(columns);
+    Matrix<T> rows = adjoint_of<T>(columns);
+    fix_phases<T>(rows, largest_entries<T>(rows));
+    Matrix<T> start = adjoint_of<T>(rows);
     kind.adopt(start);
     start = product<T>(team_, start, test->nudge());
     return method_.orthogonal ? orthonormalized<T>(team_, start) : std::move(start);

@@ -7,16 +7,10 @@
 
 namespace jaxjd {
 
-// Returns for each row the vector that it must have a real, positive inner product with.
+// Returns ones where the largest entry of each row is, and zeros elsewhere.
 template <class T>
-Matrix<T> phase_references(const Method& method, const PerProblem<T, Inputs>& inputs,
-                           Input<T> rows) {
+Matrix<T> largest_entries(Input<T> rows) {
   Matrix<T> references(rows.rows, rows.cols);
-  if (method.follows_init) {
-    read<T>(inputs, &Inputs::init, 0, references);
-    normalize_rows<T>(references);
-    return references;
-  }
   for (Index i = 0; i < rows.rows; ++i) {
     Scalar<T> place = 0, largest = 0;
     for (Index j = 0; j < rows.cols; ++j) {
@@ -27,6 +21,17 @@ Matrix<T> phase_references(const Method& method, const PerProblem<T, Inputs>& in
     for (Index j = 0; j < rows.cols; ++j)
       references.set(i, j, number<T>(where(place == static_cast<double>(j), 1, 0)));
   }
+  return references;
+}
+
+// Returns for each row the vector that it must have a real, positive inner product with.
+template <class T>
+Matrix<T> phase_references(const Method& method, const PerProblem<T, Inputs>& inputs,
+                           Input<T> rows) {
+  if (!method.follows_init) return largest_entries<T>(rows);
+  Matrix<T> references(rows.rows, rows.cols);
+  read<T>(inputs, &Inputs::init, 0, references);
+  normalize_rows<T>(references);
   return references;
 }
 
