@@ -68,14 +68,26 @@ def test_every_function_of_the_modules_that_compute_is_an_entry_point():
     assert not plain
 
 
-@pytest.mark.parametrize("name", [*USES, "acdc", "joint_eig"])
-def test_x64_may_be_turned_on_inside_jit(name):
-    solver = getattr(jaxjd, name, None)
-    use = USES.get(name, lambda x: solver(x.reshape(-1, 5, 5) + x.reshape(-1, 5, 5).mT))
+def on_sets(solver, **options):
+    return lambda x: solver(jaxjd.separation.block_covariances(x, 4), **options)
 
+
+#: JAX cannot lower its random numbers and special functions in this mode, which rules out the rest.
+IN_DOUBLE = {
+    "acdc": on_sets(jaxjd.acdc),
+    "joint_eig": on_sets(jaxjd.joint_eig),
+    "n_starts": on_sets(jaxjd.diagonalize, n_starts=2),
+    **{name: USES[name] for name in ("sobi", "jade", "nonstationary", "spectral", "csp", "shared")},
+    **{name: USES[name] for name in ("mmsd", "kernels", "metrics")},
+    **{name: use for name, use in USES.items() if name.startswith("stats")},
+}
+
+
+@pytest.mark.parametrize("name", IN_DOUBLE)
+def test_x64_may_be_turned_on_inside_jit(name):
     def layer(signals):
         with jax.enable_x64(True):
-            leaves = jax.tree.leaves(use(signals.astype(float)))
+            leaves = jax.tree.leaves(IN_DOUBLE[name](signals.astype(float)))
             return sum(jnp.sum(abs(leaf)).astype("f4") for leaf in leaves)
 
     assert "f64" in jax.jit(layer).lower(SIGNALS).as_text()

@@ -132,6 +132,20 @@ def unit_rows(matrix: Array) -> Array:
     return matrix * lax.rsqrt(jnp.sum(squared(matrix), -1, keepdims=True))
 
 
+def first_largest(values: Array, axis: int) -> Array:
+    """Return `argmax` with its axis kept, in NumPy or in JAX. With NaN it is the last index.
+
+    JAX cannot lower its own `argmax` of float64 once a `jax.enable_x64` around it has ended.
+    """
+    xp, count = values.__array_namespace__(), values.shape[axis]
+    places = xp.moveaxis(
+        xp.arange(count, dtype=np.int32).reshape(-1, *(1,) * (values.ndim - 1)), 0, axis
+    )
+    return xp.where(values == values.max(axis, keepdims=True), places, count - 1).min(
+        axis, keepdims=True
+    )
+
+
 def largest_entries(rows: Array) -> Array:
     """Return ones where the largest entry of each row is, and zeros elsewhere."""
     largest = jnp.argmax(squared(lax.stop_gradient(rows)), -1)

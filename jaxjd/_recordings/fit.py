@@ -14,6 +14,7 @@ from jaxjd._arrays import (
     reciprocal,
     stop_gradient,
 )
+from jaxjd._numerics.linalg import first_largest
 from jaxjd._recordings.contrasts import Contrast
 from jaxjd._recordings.recording import Recording
 from jaxjd._recordings.signals import Signals
@@ -66,7 +67,7 @@ def arrange(
     strengths = abs(_loadings(mixing, maps.dewhitener))
     if order is None:
         order = xp.argsort(-(strengths**2).sum(0), stable=True)
-    strongest = xp.take_along_axis(mixing, strengths.argmax(0)[None], 0)
+    strongest = xp.take_along_axis(mixing, first_largest(strengths, 0), 0)
     strongest = strongest / constant_scale(strongest, 0)
     phases = strongest * reciprocal(abs(strongest))
     return (phases.T * rows @ maps.whitener)[order], (mixing * phases.conj())[:, order]

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxjd._numerics import loops
+from jaxjd._numerics.linalg import first_largest
 from jaxjd._numerics.settings import own_settings
 from jaxjd.stats._contour import complex_log1p, hyperbola
 
@@ -31,7 +32,7 @@ def lift(vector: Array) -> tuple[Array, Array]:
     size = vector.shape[-1]
     lifted = jnp.concatenate([vector, jnp.full_like(vector[..., :1], size / 2)], -1)
     constant = lax.stop_gradient(lifted)
-    is_largest = jnp.arange(size + 1) == jnp.argmax(abs(constant), -1, keepdims=True)
+    is_largest = jnp.arange(size + 1) == first_largest(abs(constant), -1)
     signs = jnp.where(jnp.isfinite(constant), jnp.sign(constant), jnp.nan)
     largest = jnp.where(is_largest, signs * lifted, 0).sum(-1, keepdims=True)
     ratios = jnp.where(is_largest, signs, lifted / largest)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd._numerics.linalg import epsilon, fixed_rotations
+from jaxjd._numerics.linalg import epsilon, first_largest, fixed_rotations
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.batch_axes import batch_shape
 from jaxjd._solution import Solution
@@ -25,10 +25,10 @@ def best_of_starts(
     solutions, losses = solve(inputs._replace(turn=turn))  # type: ignore[arg-type]
     # Of two starts that end in one minimum, rounding must not pick one that failed to converge.
     handicap = jnp.where(solutions.converged, 0, epsilon(losses.dtype) ** 0.5 * jnp.abs(losses))
-    best = jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses + handicap), 0)
+    best = first_largest(-jnp.where(jnp.isnan(losses), jnp.inf, losses + handicap), 0)
 
     def of_best(field: Array) -> Array:
-        index = best.reshape(1, *best.shape, *(1,) * (field.ndim - 1 - depth))
+        index = best.reshape(*best.shape, *(1,) * (field.ndim - 1 - depth))
         return jnp.take_along_axis(field, index, 0, mode="clip")[0]
 
     return jax.tree.map(of_best, solutions)  # type: ignore[no-any-return]
