@@ -354,7 +354,7 @@ def test_it_exports_for_accelerators_with_its_gradient(platform):
 def test_the_eigenvectors_for_accelerators_lower_in_a_shard_map():
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], "batch"), jax.sharding.PartitionSpec("batch")
     solve = jax.shard_map(left_eigenvectors, mesh=mesh, in_specs=split, out_specs=split)
-    assert_lowers(solve, np.ones((2, 4, 4), "c8"))
+    assert_lowers(jax.jit(solve).trace(np.ones((2, 4, 4), "c8")))
 
 
 @pytest.mark.usefixtures("x64_off")
@@ -362,7 +362,7 @@ def test_it_keeps_to_jaxs_conventions():
     matrices = commuting(0, 3, 4, 3)[0].astype("f4")
     slope = jax.grad(lambda given: jnp.abs(jaxjd.joint_eig(given).diagonalizer).sum())
     assert traced_in_strict_shard_map(slope, matrices)[0].out_info.dtype == "f4"
-    assert_lowers(slope, matrices)
+    assert_lowers(jax.jit(slope).trace(matrices))
     assert jax.export.export(jax.jit(jaxjd.joint_eig))(matrices).serialize()
 
 

@@ -31,14 +31,19 @@ def _has_mask(value: Any) -> bool:
     return bool(np.ma.is_masked(value))
 
 
+def require_unmasked(name: str, value: Any) -> None:
+    """Check that no entry is masked."""
+    if _has_mask(value):
+        raise ValueError(f"{name} has masked entries; fill or remove them")
+
+
 def as_array(name: str, value: Any) -> AnyArray:
     """Return a numeric array, without moving or rounding it."""
     if (type(value) is np.ndarray and value.dtype.kind in "fc") or isinstance(value, Array):
         return value
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value)
-    if _has_mask(value):
-        raise ValueError(f"{name} has masked entries; fill or remove them")
+    require_unmasked(name, value)
     try:
         array = np.asarray(value)
     except ValueError as error:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import NamedSharding
 
 _Params = ParamSpec("_Params")
 _Result = TypeVar("_Result")
@@ -46,8 +46,9 @@ def _committed_device(values: Iterable[Any]) -> Any | None:
     for value in values:
         array = value[0] if isinstance(value, list | tuple) and value else value
         concrete = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
-        if concrete and array.committed and isinstance(array.sharding, SingleDeviceSharding):
-            return next(iter(array.devices()))
+        if concrete and array.committed and not isinstance(array.sharding, NamedSharding):
+            device, *others = array.devices()
+            return None if others else device
     return None
 
 
@@ -64,9 +65,13 @@ def entry_point(function: Callable[_Params, _Result]) -> Callable[_Params, _Resu
             return function(*args, **kwargs)
         with jax.default_device(device):
             result = function(*args, **kwargs)
-        return jax.tree.map(  # type: ignore[no-any-return]
+        placed = jax.tree.map(
             lambda leaf: jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf,
             result,
         )
+        # A named tuple may have attributes beside its fields, which are no part of the tree.
+        if isinstance(result, tuple) and hasattr(result, "__dict__"):
+            vars(placed).update(vars(result))
+        return placed  # type: ignore[no-any-return]
 
     return unchecked(wrapped)

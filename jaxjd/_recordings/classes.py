@@ -13,6 +13,7 @@ from jaxjd._arguments.arrays import AnyArray
 
 def read_labels(labels: Any, count: int, n_classes: int | None, fewest: int) -> AnyArray:
     """Return whether each item belongs to each class, as (..., n_classes, count)."""
+    arrays.require_unmasked("labels", labels)
     given = labels if arrays.is_traced(labels) else np.asarray(labels)
     if given.shape[-1:] != (count,):
         raise ValueError(f"labels must have shape ({count},), but has shape {given.shape}")

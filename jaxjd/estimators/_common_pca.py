@@ -13,6 +13,7 @@ from jaxjd._recordings.channels import Channels, examine, leading_subspace
 from jaxjd._recordings.common_components import common_components
 from jaxjd._recordings.recording import Recording
 from jaxjd.estimators._base import FLOATS, Transformer, number_to_keep
+from jaxjd.estimators._forms import unwrapped
 
 _AUTOMATIC_SHRINKAGE = 0.01
 
@@ -114,7 +115,7 @@ class CommonPCA(Transformer):
         self
             The fitted estimator.
         """
-        samples, labels = validate_data(self, X, y, dtype=FLOATS, ensure_min_samples=4)
+        samples, labels = validate_data(self, unwrapped(X), y, dtype=FLOATS, ensure_min_samples=4)
         check_classification_targets(labels)
         classes, counts = np.unique(labels, return_counts=True)
         self.classes_, size = classes[counts > 1], samples.shape[1]
@@ -165,7 +166,9 @@ class CommonPCA(Transformer):
             Their scores.
         """
         check_is_fitted(self)
-        return (validate_data(self, X, dtype=float, reset=False) - self.mean_) @ self.components_.T
+        return (
+            validate_data(self, unwrapped(X), dtype=float, reset=False) - self.mean_
+        ) @ self.components_.T
 
     def inverse_transform(self, X: ArrayLike) -> NDArray:
         """Return the samples that scores stand for.

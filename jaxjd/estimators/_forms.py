@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 
 def unwrapped(given: Any) -> Any:
-    """Return the data of MNE's epochs, and a masked array with NaN for its masked entries."""
+    """Return the data of MNE's epochs, and masked arrays with NaN for their masked entries."""
     if hasattr(given, "get_data") and hasattr(given, "events"):
         return given.get_data()
     if np.ma.isMaskedArray(given):
         return np.ma.filled(given.astype(np.promote_types(given.dtype, np.float32)), np.nan)
+    if isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given)):
+        return list(map(unwrapped, given))
     return given
 
 

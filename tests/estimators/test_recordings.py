@@ -16,6 +16,7 @@ from scipy.signal import butter, sosfiltfilt
 from sklearn.decomposition import PCA
 from sklearn.pipeline import make_pipeline
 
+import jaxjd
 from jaxjd.estimators import AJDC, CSP, JADE, SOBI, CommonPCA, Nonstationary
 from jaxjd.metrics import md_index
 from tests.signals import autoregressive, least_correlation, mixture
@@ -43,6 +44,15 @@ def test_every_form_gives_one_fit_and_comes_back_as_given(kind):
             assert np.shape(result) == np.shape(form)
     assert_array_equal(np.isnan(reference.remove(gapped, 0)), np.isnan(gapped))
     assert_allclose(reference.remove(np.array(runs).mT, 1).mT, reference.remove(runs, 1))
+
+
+def test_masks_in_a_list_of_rows_are_not_dropped():
+    samples = np.random.default_rng(0).laplace(size=(500, 3))
+    samples[5, 0] = 1e6
+    masked = np.ma.masked_greater(samples, 1e5)
+    assert abs(SOBI().fit(list(masked)).mean_).max() < 1
+    with pytest.raises(ValueError, match="NaN"):
+        jaxjd.estimators.CommonPCA().fit(list(masked), np.arange(500) % 2)
 
 
 def test_remove_takes_masks_and_keeps_data_frames():

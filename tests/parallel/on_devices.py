@@ -184,6 +184,10 @@ def whole(kind):
     assert all(("jaxjd_solve" in one.as_text()) == loader.load().loaded for one in programs)
     signals = jax.device_put(np.random.default_rng(0).laplace(size=(400, 3)), last)
     labels, separation = np.arange(400) % 2, jaxjd.separation
+    wrapped = separation.bootstrap(
+        jax.random.key(0), signals, lambda data: separation.sobi(data, lags=20), num_draws=3
+    )
+    assert wrapped.block_length > 20
     for result in (
         separation.sobi(signals),
         separation.jade([signals, signals[:300]]),

@@ -150,6 +150,7 @@ def test_a_mask_inside_a_list_is_not_dropped():
         lambda: jaxjd.jacobi([matrices, matrices]),
         lambda: jaxjd.jacobi([list(one) for one in matrices]),
         lambda: jaxjd.separation.sobi([np.tile(one, (50, 1)) for one in matrices], runs=False),
+        lambda: jaxjd.separation.cpc(np.eye(8, 2), np.ma.masked_equal(np.arange(8) % 3, 2)),
     ):
         with pytest.raises(ValueError, match="masked"):
             call()

@@ -127,7 +127,7 @@ class Similar(BaseKind):
         pair = _balanced(rows, coordinates)
         stack = without_trace(transformed(matrices.matrices, *pair))
         sides, shares = complex_sides(stack, matrices.weights)
-        error = jnp.full_like(diagonal(sides).real, jnp.sqrt(matrices.noise(*pair)))
+        error = jnp.broadcast_to(jnp.sqrt(matrices.noise(*pair)), sides.shape[:2])
         frame = Frame.of(hermitian_part(sides), error)
         return doubts_of_pairs(LeastSquares(True), frame, shares, rows, blur, minimized=False)
 
