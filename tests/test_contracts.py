@@ -154,7 +154,7 @@ class PositiveTrace:
         return jnp.diagonal(stack, 0, 1, 2), self.criterion.loss(stack, problem.weights)
 
     def doubts(self, rows, problem, findings, blur):
-        return contracts.Doubts(False, False, False, rows)
+        return contracts.Doubts(False, False, False, False, rows)
 
     def prominence(self, diagonals, weights):
         return weights @ diagonals

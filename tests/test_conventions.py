@@ -27,7 +27,13 @@ def traced_in_strict_shard_map(function, argument, lower=jax.stages.Traced.lower
         out_specs=spec,
     )
     members = jax.device_put(argument[None], NamedSharding(mesh, spec))
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.debug_nans(True),
+        jax.debug_infs(True),
+        jax.transfer_guard_device_to_device("disallow"),
+    ):
         return lower(jax.jit(on_each).trace(members)), members
 
 

@@ -27,6 +27,10 @@ for call in [
     lambda: bayes.select_n_components(key, stack[:, :3, :3], num_draws=10**9),
     lambda: bayes.separate(key, few, 2, num_draws=10**9),
     lambda: bayes.subspace(key, few, np.eye(3, 1), **prior, num_chains=10**7),
+    lambda: separation.sobi(np.broadcast_to(few, (10**7, *few.shape))),
+    lambda: jaxjd.simulate.mixed(key, 10**9, 3),
+    lambda: jaxjd.simulate.snapshots(key, np.eye(3, 1), 10**9, snr=1),
+    lambda: jaxjd.simulate.bilinear_image(key, 10**4),
     lambda: jaxjd.random.uniform_stiefel(key, 3, 1, 10**9),
 ]:
     with pytest.raises(ValueError, match="this process may use 3 GB"):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxjd._numerics import loops
+from jaxjd._numerics.linalg import first_largest
 
 
 def match_greedily(closeness: Any) -> Any:
@@ -17,7 +18,7 @@ def match_greedily(closeness: Any) -> Any:
 
     def pair_off(state: tuple[Any, Any]) -> tuple[Any, Any]:
         closeness, order = state
-        columns, rows = (closeness.argmax(axis).astype(np.int32) for axis in (-1, -2))
+        columns, rows = (first_largest(closeness, axis).squeeze(axis) for axis in (-1, -2))
         paired = (xp.take_along_axis(rows, columns, -1) == index) & (order < 0)
         taken = xp.take_along_axis(columns, rows, -1) == index
         closeness = xp.where(paired[..., None] | taken[..., None, :], -1, closeness)

@@ -16,7 +16,8 @@ from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import inner, magnitude
 
 _Operator = Callable[[Array], Array]
-_PLAIN, _PROJECT, _IN_RANGE, _DONE = range(4)
+#: The three runs are numbered from zero.
+_PLAIN, _PROJECT, _DONE = 0, 1, 3
 
 
 class _State(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.memory import require_memory
 from jaxjd._arguments.precision import is_eager_call
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import belongs_on_host, deliver, for_each, namespace, placed
@@ -57,6 +58,9 @@ def _filtered(_: None, arguments: tuple[AnyArray, AnyArray, AnyArray]) -> AnyArr
 def floating(name: str, value: Any) -> AnyArray:
     """Return a real or complex array. NumPy's keeps its double precision, whatever JAX's is."""
     array = arrays.as_array(name, value)
+    if isinstance(array, np.ndarray) and array.ndim > 2:
+        # A broadcast batch takes no room until its results do.
+        require_memory(name, array.nbytes, "pass a part of it at a time")
     with jax.enable_x64(isinstance(array, np.ndarray) or jax.enable_x64.value):
         return arrays.cast(array, arrays.working_dtype(array))
 

@@ -254,6 +254,8 @@ class Doubts(NamedTuple):
     ----------
     inexact
         Whether the matrices are further from diagonal than `tol` and rounding explain.
+    symmetric
+        Whether the components seem to share a symmetry of the set, which no step would break.
     suspect, saddle
         Whether moving one pair of components may lower the loss, and whether that is certain.
     nudged
@@ -261,6 +263,7 @@ class Doubts(NamedTuple):
     """
 
     inexact: Array
+    symmetric: Array
     suspect: Array
     saddle: Array
     nudged: Array

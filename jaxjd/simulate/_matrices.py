@@ -10,6 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.entry import entry_point
+from jaxjd._arguments.memory import require_memory
 from jaxjd._numerics.exponential import expm_skew
 from jaxjd._numerics.linalg import adjoint, hermitian_part, polar_factor
 from jaxjd._numerics.settings import own_settings
@@ -35,7 +36,13 @@ class SimulatedSet(NamedTuple):
 
 
 def _sizes(n_matrices: int, n_channels: int) -> tuple[int, int]:
-    return arrays.as_count("n_matrices", n_matrices), arrays.as_count("n_channels", n_channels)
+    count, size = (
+        arrays.as_count("n_matrices", n_matrices),
+        arrays.as_count("n_channels", n_channels),
+    )
+    # The set and its random factors, in at least single precision.
+    require_memory("the set", 8 * count * size**2, "lower n_matrices or n_channels")
+    return count, size
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.entry import entry_point
+from jaxjd._arguments.memory import require_memory
 from jaxjd._numerics.settings import own_settings
 
 
@@ -66,7 +67,9 @@ def snapshots(
     ratios = checks.read_array("snr", snr, columns.dtype, (), columns.shape[1:])
     checks.require_positive("snr", ratios, zero=True)
     variance = checks.read_scalar("noise_variance", noise_variance, columns.dtype)
-    return _snapshots(key, columns, arrays.as_count("n_samples", n_samples), ratios, variance)
+    count = arrays.as_count("n_samples", n_samples)
+    require_memory("the snapshots", 2 * columns.itemsize * count * len(columns), "lower n_samples")
+    return _snapshots(key, columns, count, ratios, variance)
 
 
 class SimulatedImage(NamedTuple):
@@ -201,9 +204,11 @@ def bilinear_image(
     """
     key = arrays.as_key(key)
     size, dtype = arrays.as_count("size", size, 2), jax.dtypes.canonicalize_dtype(dtype)
+    n_bands = arrays.as_count("n_bands", n_bands)
+    require_memory("the image", 2 * np.dtype(dtype).itemsize * size**2 * n_bands, "lower size")
     spectra_key, pixel_key = jax.random.split(key)
     orders = np.arange(1, 9)[:, None]
-    waves = np.cos(np.pi * orders * np.linspace(0, 1, arrays.as_count("n_bands", n_bands))) / orders
+    waves = np.cos(np.pi * orders * np.linspace(0, 1, n_bands)) / orders
     endmembers = jax.nn.sigmoid(jax.random.normal(spectra_key, (3, 8), dtype) @ waves.astype(dtype))
     reach = np.maximum(1 - np.arange(size) / (size // 2), 0)
     interactions = np.zeros((size, size, 3), dtype)

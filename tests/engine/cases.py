@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxjd
+from tests import symmetric
 from tests.sets import ORTHOGONAL, SOLVERS, noisy_set, normal
 
 NAMES = [name for name in SOLVERS if name != "acdc"]
@@ -109,6 +110,12 @@ def run_many():
         run(jaxjd.jadoc, matrices=noisy_set(0, 5, 165).astype(dtype), max_steps=2)
         noise = np.random.default_rng(0).normal(size=(6, 2, 5, 5))
         run(jaxjd.uwedge, matrices=(noise + noise.mT).astype(dtype), max_steps=200)
+    # Saddles that one pair shows, that only a nudge shows, and that have twins, in lanes and alone.
+    for name, dtype in zip(NAMES, dtypes, strict=False):
+        for family in (symmetric.beside_noise, symmetric.coupled, symmetric.ring):
+            matrices = symmetric.definite(family(5)).astype(dtype)
+            for given in (matrices, np.array([matrices] * 19)):
+                run(SOLVERS[name], matrices=given, init=np.eye(5), max_steps=30)
     return digest.hexdigest()
 
 

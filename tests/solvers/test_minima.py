@@ -4,11 +4,12 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import unitary_group
 
 import jaxjd
 from jaxjd import Status
 from tests import symmetric
-from tests.sets import ORTHOGONAL, SIZE, SOLVERS, each, every_solver, noisy_set
+from tests.sets import ORTHOGONAL, SIZE, SOLVERS, adjoint, each, every_solver, noisy_set
 
 FAMILIES = (
     symmetric.spin,
@@ -88,6 +89,14 @@ def test_a_saddle_that_no_pair_shows(name):
 def test_the_least_loss_of_a_spin():
     """The default start of a spin of 3/2 is stationary. The least loss of 32 starts is 7/3."""
     assert_allclose(SOLVERS["jade"](symmetric.spin(4)).loss, 7 / 3, rtol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", ["c16", "c8"])
+def test_jacobi_reaches_it_too_although_its_sweeps_lead_to_a_saddle_with_twins(dtype):
+    turns = unitary_group.rvs(4, 20, random_state=0)[:, None]
+    turns[0] = np.eye(4)
+    matrices = (turns @ symmetric.spin(4) @ adjoint(turns)).astype(dtype)
+    assert_allclose(jaxjd.jacobi(matrices).loss, 7 / 3, rtol=1e-5)
 
 
 @every_solver

@@ -1,9 +1,9 @@
 """Searching again from a nudged point, for as long as the result may be a saddle.
 
 An iteration stops wherever the gradient vanishes, and a symmetric set can hold it on a saddle.
-Most saddles show in a single pair. The others are mostly the start itself, so a search that ends
-almost at once is nudged too. A new result replaces the old one only if it is better, so a start at
-a true minimum stays where it is.
+Most saddles show in a single pair. The others are mostly the start itself, or have components that
+mirror each other. So a search that ends almost at once, or with such twins, is nudged too. A new
+result replaces the old one only if it is better, so a start at a true minimum stays where it is.
 """
 
 from typing import NamedTuple
@@ -83,8 +83,9 @@ def search_past_saddles(method: Method, search: Search, problem: Problem) -> Mea
         escaped = (best.status == Status.SADDLE.value) & converged & ~saddle
         better = first | escaped | (has_result(status) & _is_lower(method, loss, best.loss, blur))
         # Two components are one pair, which the test has covered.
-        hasty = first & (num_steps <= int(rule.few_steps)) & doubts.inexact & (size > 2)
-        goes_on = better & stationary & (doubts.suspect | hasty)
+        unproven = (num_steps <= int(rule.few_steps)) | doubts.symmetric
+        unproven &= first & doubts.inexact & (size > 2)
+        goes_on = better & stationary & (doubts.suspect | unproven)
         goes_on &= (state.attempts < int(rule.most_nudges)) & (num_steps < steps_left)
 
         status = jnp.where(saddle, Status.SADDLE.value, status)

@@ -67,7 +67,8 @@ class BaseKind:
         return refined(spectrum, AnchoredSet.of(rows, problem.given, problem.weights, True), cut)
 
     def doubts(self, rows: Array, problem: Problem, findings: Findings, blur: Array) -> Doubts:
-        return Doubts(jnp.bool_(False), jnp.bool_(False), jnp.bool_(False), rows)
+        no = jnp.bool_(False)
+        return Doubts(no, no, no, no, rows)
 
     def prominence(self, diagonals: Array, weights: Array) -> Array:
         return weights @ diagonals.real

@@ -36,6 +36,12 @@ from jaxjd._solvers.problems.pairs import pair_curvature
 #: the basin of a minimum. The second is for pairs that are known to lower the loss, which falls
 #: steadily up to π / 4.
 _SMALL_NUDGE, _LARGE_NUDGE = 0.02, 0.5
+#: Sums agree to this share if a symmetry makes them equal and the solve is in single precision.
+_TIE = 2e-4
+#: Rounding in single precision stays below this, so a pair that is flat has no pull.
+_NO_CURVATURE = 1e-9
+#: A set seems symmetric if it has one pair of twins for this many components. Chance gives fewer.
+_COMPONENTS_PER_TWIN = 4
 
 
 def _pulls(criterion: Any, frame: Frame, weights: Array, curvature: PairCurvature) -> Array:
@@ -51,6 +57,15 @@ def _pulls(criterion: Any, frame: Frame, weights: Array, curvature: PairCurvatur
         return pulls
     imbalance = 0.25 * (moments - moments.T) ** 2
     return pulls + imbalance / (1 + jnp.sqrt(1 + imbalance))
+
+
+def _has_twins(pulls: Array, curvatures: Array) -> Array:
+    """Return whether components feel equal pulls, as those do that a symmetry exchanges."""
+    shares = pulls / (pulls + curvatures + _NO_CURVATURE)
+    twins = jnp.tri(len(pulls), k=-1, dtype=bool)
+    for sums in (shares.sum(1), (shares * shares).sum(1)):
+        twins &= jnp.abs(sums[:, None] - sums) < _TIE * sums
+    return _COMPONENTS_PER_TWIN * twins.sum(dtype="int32") >= len(pulls)
 
 
 def _generic_skew(size: int, dtype: Any) -> np.ndarray:
@@ -69,7 +84,8 @@ def doubts_of_pairs(
     Unless the solver has `minimized` this very criterion, a failing pair only raises a suspicion.
     """
     curvature = pair_curvature(criterion, frame, weights)
-    pulls = jnp.sqrt(off_diagonal(_pulls(criterion, frame, weights, curvature)))
+    pulls = off_diagonal(_pulls(criterion, frame, weights, curvature))
+    symmetric, pulls = _has_twins(pulls, curvature.skew), jnp.sqrt(pulls)
     # Errors in the angles of the strongest components reach a weak pair at second order.
     leaked = jnp.maximum(blur**2, FLAT * epsilon(blur.dtype))
     leaked *= jnp.sqrt(jnp.max(curvature.unit) / curvature.unit)
@@ -88,5 +104,5 @@ def doubts_of_pairs(
     if not criterion.orthogonal:
         used = jnp.where(weights[:, None] > 0, frame.diagonals(), 0)
         rows = rows * lax.rsqrt(magnitude(used, 0)).T
-    suspect = jnp.any(unstable)
-    return Doubts(jnp.any(pulls > margin), suspect, suspect & minimized, rows + step @ rows)
+    inexact, suspect = jnp.any(pulls > margin), jnp.any(unstable)
+    return Doubts(inexact, symmetric, suspect, suspect & minimized, rows + step @ rows)

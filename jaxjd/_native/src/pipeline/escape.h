@@ -52,14 +52,15 @@ class Escape {
     const Mask<T> converged = usable && found.status == code(Status::kConverged);
     const Mask<T> stationary =
         converged && (!(rule.slack > 0) || found.num_steps <= rule.cheap_steps(size));
-    const Mask<T> hasty = (is_first() && size > 2) && found.num_steps <= rule.few_steps;
     std::optional<PairTest<T>> test;
     Mask<T> doubtful = false, saddle = false;
     if (any(stationary)) {
       test.emplace(team_, method_, kind.take_measured_set(columns), kind.weights_of_set());
-      if (any(stationary && (hasty || test->has_weak_pair())))
+      Mask<T> unproven = false;
+      if (is_first() && size > 2) unproven = found.num_steps <= rule.few_steps || test->has_twins();
+      if (any(stationary && (unproven || test->has_weak_pair())))
         test->judge(input_errors<T>(team_, problem_, columns, kEpsilon<T>), blur);
-      doubtful = stationary && (test->suspect || (hasty && test->inexact));
+      doubtful = stationary && (test->suspect || (unproven && test->inexact));
       saddle = stationary && test->suspect && test->is_minimized();
     }
 

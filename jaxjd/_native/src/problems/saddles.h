@@ -40,6 +40,28 @@ class PairTest {
     return largest_lane(excess) > 0;
   }
 
+  // Whether components feel equal pulls, as those do that a symmetry exchanges.
+  Mask<T> has_twins() const {
+    constexpr double kTie = 2e-4, kNoCurvature = 1e-9, kComponentsPerTwin = 4;
+    Matrix<R> sums(2, size());
+    pulls_.each([&](Index i, Index j) {
+      const RealPack<T> pull = pulls_.load(i, j), own = absolute(point_.curvature.skew.load(i, j));
+      const RealPack<T> share = pull / (pull + own + R(kNoCurvature));
+      sums.store(0, j, sums.load(0, j) + share);
+      sums.store(1, j, sums.load(1, j) + share * share);
+    });
+    S twins = 0;
+    for (Index i = 0; i < size(); ++i) {
+      for (Index j = 0; j < i; ++j) {
+        const auto ties = [&](Index row) {
+          return absolute(sums.at(row, i) - sums.at(row, j)) < kTie * sums.at(row, j);
+        };
+        twins += where(ties(0) && ties(1), S(1), S(0));
+      }
+    }
+    return kComponentsPerTwin * twins >= static_cast<double>(size());
+  }
+
   // `errors` are those of the diagonals, and relative couplings are known up to `blur`.
   void judge(Input<R> errors, S blur) {
     Matrix<R> scaled(terms_.diagonals.rows(), size());
