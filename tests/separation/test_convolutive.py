@@ -15,7 +15,7 @@ from scipy import optimize, signal
 import jaxjd
 from jaxjd._arguments import memory
 from jaxjd.separation import _convolutive, convolutive
-from jaxjd.separation._convolutive.bin_order import find_order, heard_powers
+from jaxjd.separation._convolutive.bin_order import activities_of, find_order
 from jaxjd.separation._convolutive.short_time import ShortTime
 from tests.paths import on_fastest_path, on_path
 
@@ -108,7 +108,7 @@ def test_the_sources_add_up_to_the_first_channel(window, more, size, seed):
 
 
 def order_of(outputs, patterns):
-    return find_order(heard_powers(outputs, patterns), patterns)
+    return find_order(*activities_of(outputs, patterns), patterns)
 
 
 @pytest.mark.parametrize("count", [2, 3, 6, 12])

@@ -28,21 +28,25 @@ from jaxjd._recordings.recording import Recording
 from jaxjd._recordings.signals import read_samples
 from jaxjd._solution import Status
 from jaxjd._solvers.api import diagonalize
-from jaxjd._solvers.stopping_rule import default_tol
-from jaxjd.separation._convolutive.bin_order import find_order, heard_powers, in_order
+from jaxjd.separation._convolutive.bin_order import activities_of, find_order, in_order
 from jaxjd.separation._convolutive.bins import (
     Bins,
+    Spectra,
     block_set,
     count_blocks,
     patterns_of,
     whiteners_of,
     with_all_channels,
 )
-from jaxjd.separation._convolutive.frame_gains import frame_gains
+from jaxjd.separation._convolutive.frame_gains import with_frame_gains
 from jaxjd.separation._convolutive.short_time import HOPS_PER_WINDOW, ShortTime
+from jaxjd.separation._convolutive.stretches import find_stretches
 
-#: At its peak a call holds about this many copies of the spectra and of the block covariances.
-_COPIES = 4
+#: Beside the spectra, the host holds this many copies of them while it matches the bins, or this
+#: many of the block covariances while it solves. A traced call makes whole copies at each step.
+_MATCHING_COPIES, _SOLVING_COPIES, _TRACED_COPIES = 0.7, 3, 3
+#: With fewer windows than this, speech comes out less than half as well in dB as with many.
+_FEWEST_WINDOWS = 8
 
 
 class RoomSeparation(NamedTuple):
@@ -53,12 +57,13 @@ class RoomSeparation(NamedTuple):
     sources : (..., n_samples, M)
         Each sound as the first microphone hears it, with its echoes and in the unit of the data.
         The loudest comes first. With as many sources as channels, they add up to the first channel
-        less its mean.
+        less its `mean`.
     unmixing : (..., n_bins, M, N)
         The complex filters, in rows, for the frequencies `np.fft.rfftfreq(window)`. They take the
         short-time spectra of `data - mean` to those from which `sources` are made.
     mean : (..., N)
-        The mean of each channel, such as the offset of unsigned samples.
+        The mean of each channel, such as the offset of unsigned samples. Silence and loud passages
+        are left out of it if they would shift it.
     num_steps, status : (...)
         The most steps that any bin took, and the worst `jaxjd.Status` of any bin.
 
@@ -80,64 +85,71 @@ class RoomSeparation(NamedTuple):
 
 
 class _Prepared(NamedTuple):
-    """The bins and their whitening, after dividing by `peaks` and multiplying by `frame_gains`."""
+    """The spectra of the channels divided by their `peaks`, and the whitening of each bin."""
 
-    bins: Bins
+    spectra: Spectra
     whiteners: AnyArray
     peaks: AnyArray
-    frame_gains: AnyArray
 
 
-_PREPARED_AXES: Any = _Prepared(Bins(3, 2, 3, 2), 3, 1, 1)
+_PREPARED_AXES: Any = _Prepared(Spectra(3, 1, 1, 0), 3, 1)
 
 
-def _problems(count: int, bins: Bins) -> tuple[AnyArray, AnyArray, AnyArray]:
+def _standardized(signals: AnyArray, dtype: np.dtype) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Return the channels less their means and divided by their peaks, with the means and peaks."""
+    # NumPy reduces few channels much faster if each lies in one piece.
+    signals = signals.T.copy().T
+    recording = Recording.of(signals)
+    signals = signals - recording.mean
+    signals *= reciprocal(recording.peaks)
+    return signals.astype(dtype), recording.mean, recording.peaks
+
+
+def _problems(count: int, dtype: np.dtype, bins: Bins) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Return the whiteners of some bins, and the matrices to diagonalize with their weights."""
     whiteners = whiteners_of(bins, count)
-    return whiteners, *block_set(whiteners @ bins.spectra, bins.echoes)
+    matrices, weights = block_set(whiteners @ bins.spectra, bins.echoes)
+    return whiteners, matrices.astype(np.promote_types(dtype, np.complex64)), weights.astype(dtype)
 
 
-def _prepare(choices: tuple[ShortTime, int], signals: AnyArray) -> tuple[Any, ...]:
-    """Return the prepared recording, its mean, and the matrices and weights of every bin."""
-    # NumPy reduces few channels much faster if each lies in one piece.
-    (transform, count), recording = choices, Recording.of(signals.T.copy().T)
-    spectra = transform.forward(recording.through(reciprocal(recording.peaks)).whole())
-    gains, sounding = frame_gains(spectra)
-    spectra *= gains
-    bins = Bins.of(spectra, sounding)
-    del spectra
-    whiteners, matrices, weights = bins.in_groups(functools.partial(_problems, count))
-    return (
-        _Prepared(bins, whiteners, recording.peaks, gains),
-        recording.mean,
-        matrices,
-        weights,
-    )
+def _prepare(choices: tuple[ShortTime, int, np.dtype], signals: AnyArray) -> tuple[Any, ...]:
+    """Return the prepared recording, its mean, and the matrices and weights of every bin.
+
+    All that grows with the recording is kept in `dtype`, which is the precision of the result.
+    """
+    transform, count, dtype = choices
+    signals, mean, peaks = _standardized(signals, dtype)
+    stretches = find_stretches(transform, signals)
+    signals -= stretches.offset
+    spectra = with_frame_gains(transform.forward(signals), stretches, count)
+    del signals
+    whiteners, matrices, weights = spectra.map(functools.partial(_problems, count, dtype))
+    return _Prepared(spectra, whiteners, peaks), mean + peaks * stretches.offset, matrices, weights
 
 
-def _outputs(bins: Bins, filters: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Return the final filters of some bins, their patterns, and the powers of their outputs."""
+def _outputs(bins: Bins, filters: AnyArray) -> tuple[AnyArray, ...]:
+    """Return the filters of some bins for the spectra as they are, and what `find_order` needs."""
     if filters.shape[1] < filters.shape[2]:
         filters = with_all_channels(bins, filters)
     patterns = patterns_of(bins, filters)
-    return filters, patterns, heard_powers(filters @ bins.spectra, patterns)
+    # A solve leaves the scale of each output open. Its pattern at the first microphone fixes it.
+    scales = (patterns[:, 0] * bins.levels[:, :1])[..., None] * reciprocal(bins.levels)[:, None]
+    return scales * filters, *activities_of(filters @ bins.spectra, patterns), patterns
 
 
 def _finish(
     choices: tuple[ShortTime, int], arguments: tuple[_Prepared, AnyArray]
 ) -> tuple[AnyArray, AnyArray]:
     """Return the sources and the unmixing, from the diagonalizer of every bin."""
-    (transform, n_samples), (prepared, diagonalizers) = choices, arguments
-    bins, whiteners, peaks, _ = prepared
-    filters, patterns, powers = bins.in_groups(_outputs, diagonalizers @ whiteners)
-    # A solve leaves the scale of each output open. Its pattern at the first microphone fixes it.
-    scales = patterns[:, 0] * bins.levels[:, :1]
-    filters = in_order(scales[..., None] * filters, find_order(powers, patterns))
-    sources = transform.inverse(filters @ bins.spectra * (1 / prepared.frame_gains), n_samples)
-    xp = namespace(peaks)
-    by_loudness = xp.argsort(-(stop_gradient(sources) ** 2).sum(0), stable=True)
-    gains = reciprocal(bins.levels) * (peaks[0] * reciprocal(peaks))
-    return sources[:, by_loudness] * peaks[0], filters[:, by_loudness] * gains[:, None]
+    (transform, n_samples), ((spectra, whiteners, peaks), diagonalizers) = choices, arguments
+    filters, *clues = spectra.map(_outputs, diagonalizers @ whiteners)
+    filters = in_order(filters, find_order(*clues))
+    del clues
+    sources = transform.inverse(spectra.values, n_samples, filters.astype(spectra.values.dtype))
+    by_loudness = namespace(peaks).argsort(-(stop_gradient(sources) ** 2).sum(0), stable=True)
+    sources = sources[:, by_loudness]
+    sources *= peaks[0]
+    return sources, filters[:, by_loudness] * (peaks[0] * reciprocal(peaks))
 
 
 def _read_transform(window: Any, shape: tuple[int, ...]) -> ShortTime:
@@ -151,19 +163,28 @@ def _read_transform(window: Any, shape: tuple[int, ...]) -> ShortTime:
     return ShortTime(length)
 
 
-def _require_room(
-    transform: ShortTime, shape: tuple[int, ...], count: int, bytes_each: int
-) -> None:
-    """Check that the arrays fit in memory, at this many bytes for a real number."""
-    *batch, n_samples, size = shape
+def _require_room(transform: ShortTime, signals: AnyArray, count: int, dtype: np.dtype) -> None:
+    """Check that the arrays fit in memory in this precision."""
+    *batch, n_samples, size = signals.shape
     n_frames, members = transform.n_frames(n_samples), math.prod(batch)
-    entries = size * (n_frames + size) + count_blocks(n_frames) * count**2
+    spectra, matrices = size * (n_frames + size), count_blocks(n_frames) * count**2
+    beside = _MATCHING_COPIES if on_host(signals) else _TRACED_COPIES
+    entries = spectra + max(beside * spectra, _SOLVING_COPIES * matrices)
     # The size of a batch is a symbol in an export for any size.
     if isinstance(members, int):
         require_memory(
             f"data of {n_samples} samples and {size} channels",
-            _COPIES * members * transform.n_bins * entries * 2 * bytes_each,
+            signals.nbytes + members * transform.n_bins * entries * 2 * dtype.itemsize,
             "separate it in shorter parts, or at a lower sampling rate",
+        )
+
+
+def _warn_of_few_windows(transform: ShortTime, n_samples: int) -> None:
+    if n_samples < _FEWEST_WINDOWS * transform.window:
+        warn_caller(
+            f"data of {n_samples} samples spans fewer than {_FEWEST_WINDOWS} windows of "
+            f"{transform.window}, which is too few to tell the sounds apart; pass a longer "
+            "recording or a shorter window"
         )
 
 
@@ -202,7 +223,8 @@ def convolutive(
     ----------
     data : (..., n_samples, N)
         Real or integer samples of N microphones, as `scipy.io.wavfile.read` returns them. Silence,
-        knocks, empty frequency bands, and dead or duplicated microphones are allowed.
+        knocks, loud or clipped passages, empty frequency bands, and dead or duplicated microphones
+        are allowed. The filters are fitted to the rest, so a bad stretch spoils only itself.
     n_sources : int, optional
         The number M of sounds, at most N and by default N. Pass it if there are spare microphones,
         which then improve the result. Otherwise a sound may be split between outputs.
@@ -234,7 +256,8 @@ def convolutive(
     ConvergenceWarning
         Once, if any bins stop short of `tol`.
     UserWarning
-        If the first microphone is dead, so that the sources as it hears them are zero.
+        If the first microphone is dead, so that the sources as it hears them are zero, or if the
+        recording spans fewer than eight windows.
 
     See Also
     --------
@@ -265,17 +288,17 @@ def convolutive(
     transform, (n_samples, size) = _read_transform(window, signals.shape), signals.shape[-2:]
     name = f"with {size} channels, n_sources"
     count = size if n_sources is None else arrays.as_count(name, n_sources, most=size)
-    _require_room(transform, signals.shape, count, 8 if on_host(signals) else signals.itemsize)
+    dtype = jax.dtypes.canonicalize_dtype(signals.dtype)
+    _require_room(transform, signals, count, dtype)
+    _warn_of_few_windows(transform, n_samples)
     _warn_of_a_dead_first_channel(signals)
-    if tol is None:
-        # The host computes in double precision, but needs no more digits than the result keeps.
-        tol = default_tol(jax.dtypes.canonicalize_dtype(signals.dtype))
 
-    prepared, mean, matrices, weights = for_each(_prepare, (transform, count), signals, 2)
+    prepared, mean, matrices, weights = for_each(_prepare, (transform, count, dtype), signals, 2)
     limits = {"n_starts": n_starts, "tol": tol, "max_steps": max_steps, "progress": progress}
     solution = call_solver(diagonalize, matrices, weights=weights, **limits)
     del matrices, weights
     arguments = prepared, solution.diagonalizer
     found = for_each(_finish, (transform, n_samples), arguments, (_PREPARED_AXES, 3))
+    del prepared, arguments
     result = RoomSeparation(*found, mean, solution.num_steps.max(-1), solution.status.max(-1))  # type: ignore[call-arg]
     return deliver(result, signals)  # type: ignore[no-any-return]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import fold, namespace, on_host, running_sums, stop_gradient
+from jaxjd._arrays import cache_groups, fold, namespace, on_host, running_sums, stop_gradient
 from jaxjd._numerics.linalg import squared
 from jaxjd._numerics.matching import match_greedily
 from jaxjd.separation._convolutive.bins import in_blocks
@@ -30,33 +30,36 @@ _NEGLIGIBLE = 1e-6
 _EMPTY = 1e-10
 #: Matching an empty output with a live one costs this much, which is the range of a correlation.
 _LIVE_WEIGHT = 2
+#: The courses are compared over this many times at once, so that no copy of them is large.
+_GROUP_TIMES = 512
 
 
-def _unit(vectors: AnyArray) -> AnyArray:
-    """Scale the last axis to unit length, unless that is negligible."""
-    squares = namespace(vectors).vecdot(vectors, vectors)
-    return vectors * (squares[..., None] + _NEGLIGIBLE) ** -0.5
+def _inverse_lengths(squares: AnyArray) -> AnyArray:
+    """Return the factors (..., 1) that bring vectors to unit length, unless that is negligible."""
+    return (squares[..., None] + _NEGLIGIBLE) ** -0.5
 
 
-def heard_powers(outputs: AnyArray, patterns: AnyArray) -> AnyArray:
-    """Return the course (n_bins, M, n_times) of each output's power at all microphones.
+def _squares(vectors: AnyArray) -> AnyArray:
+    return namespace(vectors).vecdot(vectors, vectors)
 
-    It serves only to compare, for which single precision is enough.
+
+def activities_of(outputs: AnyArray, patterns: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return the course (n_bins, M, n_times) of each output's share of its bin, and its mean power.
+
+    The courses are centred and of unit length. They serve only to compare, for which single
+    precision is enough.
     """
     outputs, patterns = stop_gradient((outputs, patterns))
     pooled = in_blocks(squared(outputs), _POOLED_FRAMES, -(-outputs.shape[-1] // _POOLED_FRAMES))
     powers = sum(pooled[..., one] for one in range(_POOLED_FRAMES))
-    return (powers * squared(patterns).sum(1)[..., None]).astype(np.float32)
-
-
-def _activities(powers: AnyArray) -> AnyArray:
-    """Return the course of each output's share of its bin, centred and of unit length."""
+    powers = (powers * squared(patterns).sum(1)[..., None]).astype(np.float32)
     totals = powers.sum(1, keepdims=True)
     shares = (powers / (totals + _NEGLIGIBLE)) ** 0.5
     # In silence all shares fall to zero together, which says nothing about any of them.
     presence = (totals / (totals + _NEGLIGIBLE)) ** 0.5
     means = shares.sum(-1, keepdims=True) / (presence.sum(-1, keepdims=True) + _NEGLIGIBLE)
-    return _unit(shares - presence * means)
+    courses = shares - presence * means
+    return courses * _inverse_lengths(_squares(courses)), powers.mean(-1)
 
 
 def _contrasted(values: AnyArray) -> AnyArray:
@@ -100,23 +103,23 @@ def _joined_in_pairs(activities: AnyArray, live: AnyArray) -> AnyArray:
     index = np.arange(n_bins, dtype=np.int32)
     unchanged = xp.broadcast_to(xp.arange(count, dtype="int32"), live.shape)
 
-    def padded(bands: AnyArray) -> AnyArray:
-        """Add empty bands, to an even number. A traced loop must keep its first number."""
-        number = len(bands) if on_host(live) else n_bins
-        empty = xp.zeros((number + number % 2 - len(bands), *bands.shape[1:]), bands.dtype)
-        return xp.concatenate([bands, empty])
+    def halved(bands: AnyArray, pairs: AnyArray) -> AnyArray:
+        """Add any odd band to the joined pairs. A traced loop must keep its number of bands."""
+        empty = xp.zeros((0 if on_host(live) else len(pairs), *bands.shape[1:]), bands.dtype)
+        return xp.concatenate([pairs, bands[2 * len(pairs) :], empty])
 
     def joined(state: tuple[AnyArray, ...], width: AnyArray) -> Any:
         (order, courses, live), band = state, index // width
-        scores = _unit(courses[::2]) @ _unit(courses[1::2]).mT
-        matches = _matched(scores, live[::2], live[1::2])
-        moves = xp.where(band[:, None] % 2 == 1, matches[band // 2], unchanged)
-        courses = courses[::2] + in_order(courses[1::2], matches)
-        live = xp.maximum(live[::2], in_order(live[1::2], matches))
-        return xp.take_along_axis(order, moves, 1), padded(courses), padded(live)
+        lower, upper, scales = courses[:-1:2], courses[1::2], _inverse_lengths(_squares(courses))
+        scores = scales[:-1:2] * (lower @ upper.mT) * scales[1::2].mT
+        matches = _matched(scores, live[:-1:2], live[1::2])
+        moves = xp.where(band[:, None] % 2 == 1, matches[(band - 1) // 2], unchanged)
+        courses = halved(courses, lower + in_order(upper, matches))
+        live = halved(live, xp.maximum(live[:-1:2], in_order(live[1::2], matches)))
+        return xp.take_along_axis(order, moves, 1), courses, live
 
     widths = 2 ** np.arange((n_bins - 1).bit_length(), dtype=np.int32)
-    return fold(joined, (unchanged, padded(activities), padded(live)), widths)[0]
+    return fold(joined, (unchanged, activities, live), widths)[0]
 
 
 def _neighbours(values: AnyArray, reach: AnyArray) -> AnyArray:
@@ -130,19 +133,28 @@ def _neighbours(values: AnyArray, reach: AnyArray) -> AnyArray:
     )
 
 
-def find_order(powers: AnyArray, patterns: AnyArray) -> AnyArray:
-    """Return the order of outputs with these `heard_powers` and patterns (n_bins, N, M).
+def _likeness(activities: AnyArray, order: AnyArray, reach: AnyArray) -> AnyArray:
+    """Return the correlations (n_bins, M, M) of the sources in the nearby bins with the outputs."""
+    products = squares = 0
+    for times in cache_groups(activities, activities.shape[-1], _GROUP_TIMES):
+        own = activities[..., times]
+        nearby = _neighbours(in_order(own, order), reach)
+        products, squares = products + nearby @ own.mT, squares + _squares(nearby)
+    return products * _inverse_lengths(squares)
+
+
+def find_order(activities: AnyArray, strengths: AnyArray, patterns: AnyArray) -> AnyArray:
+    """Return the order of outputs, from what `activities_of` gives and patterns (n_bins, N, M).
 
     The patterns lead to channels of about unit power.
     """
-    patterns = stop_gradient(patterns).astype(np.complex64)
-    activities, lags, strengths = _activities(powers), _phase_lags(patterns), powers.mean(-1)
+    lags = _phase_lags(stop_gradient(patterns).astype(np.complex64))
     live = strengths / (strengths + _EMPTY)
 
     def rematched(order: AnyArray, reach: AnyArray) -> AnyArray:
-        together = _unit(_neighbours(in_order(activities, order), reach)) @ activities.mT
+        together = _likeness(activities, order, reach)
         aligned = (_expected_lags(in_order(lags, order)).conj() @ lags.mT).real
         return _matched(together + _DELAY_WEIGHT * aligned, in_order(live, order).mean(0), live)
 
-    reaches = np.ceil(np.multiply(_REACHES, len(powers) - 1)).astype(np.int32)
+    reaches = np.ceil(np.multiply(_REACHES, len(live) - 1)).astype(np.int32)
     return fold(rematched, _joined_in_pairs(activities, live), reaches)

@@ -4,11 +4,8 @@ Spectra are (n_bins, N, n_frames).
 """
 
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
-
-import jax
 
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import (
@@ -22,6 +19,7 @@ from jaxjd._arrays import (
     stop_gradient,
 )
 from jaxjd._numerics.linalg import adjoint, generic_matrix, squared
+from jaxjd.separation._convolutive.groups import joined_groups
 
 #: A bin with less than this share of its channel's mean power is not raised to unit power, so that
 #: an empty one stays empty.
@@ -68,27 +66,51 @@ class Bins(NamedTuple):
     covariance: AnyArray
     echoes: AnyArray
 
-    @classmethod
-    def of(cls, spectra: AnyArray, sounding: AnyArray) -> "Bins":
-        """`sounding` is the share of the frames that are no pause."""
-        xp = namespace(spectra)
-        powers = xp.vecdot(spectra, spectra).real / spectra.shape[-1]
-        powers = powers + _FAINT_BIN * powers.mean(0)
-        levels = xp.where(powers == 0, 0, xp.sqrt(xp.where(powers == 0, 1, powers)))
-        spectra = spectra * reciprocal(levels)[..., None]
-        echoes = xp.broadcast_to(_SHARE_OF_MEAN / sounding, (len(spectra), 1))
-        return cls(spectra, levels, _with_own_noise(_mean_products(spectra, spectra)), echoes)
 
-    def in_groups(self, function: Callable[..., Any], *others: AnyArray) -> Any:
-        """Return `function(bins, *others)`, which on the host takes a few bins at a time."""
-        xp = namespace(self.spectra)
-        groups = cache_groups(
-            self.spectra, len(self.spectra), _GROUP_ENTRIES // self.spectra[0].size
-        )
-        parts = [
-            function(*jax.tree.map(operator.itemgetter(group), (self, *others))) for group in groups
-        ]
-        return jax.tree.map(lambda *own: xp.concatenate(own), *parts)
+class Spectra(NamedTuple):
+    """The spectra of a whole recording, from which the host makes a few `Bins` at a time.
+
+    Attributes
+    ----------
+    values : (n_bins, N, n_frames)
+    gains : (n_frames,)
+        The factor of each frame while the filters are estimated.
+    powers : (N,)
+        About the mean power of each channel after those factors.
+    sounding : ()
+        The share of the frames that are neither a pause nor a loud passage.
+    """
+
+    values: AnyArray
+    gains: AnyArray
+    powers: AnyArray
+    sounding: AnyArray
+
+    @property
+    def _bins_at_once(self) -> int:
+        return _GROUP_ENTRIES // math.prod(self.values.shape[1:])
+
+    def _bins(self, group: slice) -> Bins:
+        xp = namespace(self.values)
+        spectra = self.values[group] * self.gains
+        powers = xp.vecdot(spectra, spectra).real / spectra.shape[-1] + _FAINT_BIN * self.powers
+        levels = xp.where(powers == 0, 0, xp.sqrt(xp.where(powers == 0, 1, powers)))
+        spectra *= reciprocal(levels)[..., None]
+        echoes = xp.broadcast_to(_SHARE_OF_MEAN / self.sounding, (len(spectra), 1))
+        return Bins(spectra, levels, _with_own_noise(_mean_products(spectra, spectra)), echoes)
+
+    def map(self, function: Callable[..., Any], *others: AnyArray) -> Any:
+        """Return `function(bins, *others)`, where all arrays have the bins along the first axis."""
+
+        def of_group(group: slice) -> Any:
+            return function(self._bins(group), *(other[group] for other in others))
+
+        return joined_groups(of_group, self.values, len(self.values), self._bins_at_once)
+
+    def sum(self, function: Callable[[Bins], AnyArray]) -> AnyArray:
+        """Return `function(bins)`, which is a sum over the bins."""
+        groups = cache_groups(self.values, len(self.values), self._bins_at_once)
+        return sum(function(self._bins(group)) for group in groups)
 
 
 def _mean_products(left: AnyArray, right: AnyArray) -> AnyArray:

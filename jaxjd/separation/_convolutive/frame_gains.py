@@ -1,54 +1,73 @@
 """How much each frame of a recording has to say about the filters.
 
-Pauses hold only the noise of the microphones, and a knock comes from a place of its own. Both are
-turned down while the filters are estimated. Spectra are (n_bins, N, n_frames).
+Pauses hold only the noise of the microphones, and a knock or a loud passage comes from a place of
+its own. All are turned down while the filters are estimated. Spectra are (n_bins, N, n_frames).
 """
 
-from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import inverse_cholesky, namespace, reciprocal
-from jaxjd._numerics.linalg import squared
-from jaxjd.separation._convolutive.bins import Bins
+import functools
 
-#: The level of the sounds is that of the frame with this rank. It takes about a second of sound to
-#: reach it, so neither a few knocks nor any length of silence can move it.
-_RANK_OF_LEVEL = 32
-#: A frame with this share of that level counts a quarter. Soft speech stays above it.
-_PAUSE = 1e-3
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import inverse_cholesky, namespace, reciprocal, stop_gradient
+from jaxjd._numerics.linalg import squared
+from jaxjd.separation._convolutive.bins import Bins, Spectra, whiteners_of
+from jaxjd.separation._convolutive.stretches import LEAST, Stretches, below
+
 #: A frame with this many times the usual whitened power counts half. Turning down such frames
 #: of speech too costs about 0.1 dB, where a soft knock left in would cost several.
 _LOUD_FRAME = 4
 #: A knock is part of the first whitening, which hides how loud it is. The second shows that.
 _PASSES = 2
-#: Every frame keeps this weight, so that a recording of nothing but a knock is fitted to that.
-_LEAST_WEIGHT = 1e-6
-#: No share or power is less than this, so that each can be divided by, in silence too.
-_LEAST = 1e-10
-
-
-def _presence(spectra: AnyArray) -> AnyArray:
-    """Return (n_frames,), which is near 1 where something sounds and near 0 in the pauses."""
-    powers = squared(spectra).mean(0)
-    powers = reciprocal(powers.mean(1)) @ powers
-    level = namespace(powers).sort(powers)[-min(_RANK_OF_LEVEL, len(powers) // 4 + 1)]
-    quiet = _PAUSE * level + _LEAST
-    return (powers / (powers + quiet)) ** 2 + _LEAST
+#: A frame keeps this share of its weight, so that a recording of only a knock is fitted to that.
+_LEAST_SHARE = 1e-6
+#: This many bins are enough to tell whether loud passages hold a sound that the rest lacks.
+_PROBED_BINS = 32
+#: Whitening raises a surplus sound in the same room by less than the first of these factors, times
+#: the number of sounds. Even noise that is not acoustic seldom reaches the second.
+_LIKELY_NEW, _SURELY_NEW = 2, 25
+#: The share `voiced` that a passage needs at those factors. Bursts of noise stay below the first.
+_SURELY_VOICED, _LIKELY_VOICED = 0.5, 0.2
 
 
 def _white_power(bins: Bins) -> AnyArray:
-    """Return (1, n_frames). A knock stands out most in the directions where the sounds are weak."""
+    """Return (n_frames,). A knock stands out most in the directions where the sounds are weak."""
     white = inverse_cholesky(bins.covariance) @ bins.spectra
-    return squared(white).sum((0, 1))[None]
+    return squared(white).sum((0, 1))
 
 
-def frame_gains(spectra: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Return a factor for each frame, and the share of the frames that are no pause."""
-    xp, presence = namespace(spectra), _presence(spectra)
-    sounding, weights = presence.mean(), presence
+def _weighted(values: AnyArray, stretches: Stretches, weights: AnyArray) -> Spectra:
+    powers = stretches.powers @ weights / len(weights)
+    return Spectra(values, weights**0.5, powers, stretches.weights.mean())
+
+
+def _log_rise(count: int, bins: Bins, others: AnyArray) -> AnyArray:
+    """Return for each bin the log of the factor by which its whitening raises other spectra."""
+    others = others * reciprocal(bins.levels)[..., None]
+    white = whiteners_of(bins, count) @ others
+    after, before = (squared(one).mean((1, 2)) + LEAST for one in (white, others))
+    return namespace(white).log(after / before)
+
+
+def _missing_voices(values: AnyArray, stretches: Stretches, count: int) -> AnyArray:
+    """Return which frames belong to a loud speaker whom the rest of the recording lacks.
+
+    Such a speaker is one of the sounds, however seldom heard. The rest then leaves a direction
+    almost empty, so its whitening raises the loud passages far more than it would a surplus sound.
+    """
+    xp, few = namespace(values), values[:: max(len(values) // _PROBED_BINS, 1)]
+    rest, loud = _weighted(few, stretches, stretches.usual), few * stretches.loud**0.5
+    rise = xp.exp(rest.map(functools.partial(_log_rise, count), loud).mean()) / count
+    needed = xp.where(rise > _SURELY_NEW, _LIKELY_VOICED, _SURELY_VOICED)
+    return (rise > _LIKELY_NEW) & (stretches.voiced > needed)
+
+
+def with_frame_gains(values: AnyArray, stretches: Stretches, count: int) -> Spectra:
+    """Return the spectra of `count` sounds with a factor for each frame."""
+    missing = _missing_voices(*stop_gradient((values, stretches)), count)
+    voices = namespace(values).where(missing, stretches.loud, 0)
+    weights = stretches.weights + voices
     for _ in range(_PASSES):
-        bins = Bins.of(spectra * weights**0.5, sounding)
-        powers = bins.in_groups(_white_power).sum(0) / weights + _LEAST
+        powers = _weighted(values, stretches, weights).sum(_white_power) / weights + LEAST
         usual = (weights @ powers**0.5 / weights.sum()) ** 2
-        # This is `1 / (1 + ratio⁴)`, in a form that cannot overflow.
-        calm = 0.5 - 0.5 * xp.tanh(2 * xp.log(powers / (_LOUD_FRAME * usual)))
-        weights = presence * calm + _LEAST_WEIGHT
-    return weights**0.5, sounding
+        calm = below(powers, _LOUD_FRAME * usual, 4) + _LEAST_SHARE
+        weights = stretches.weights * calm + voices + LEAST
+    return _weighted(values, stretches, weights)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import cache_groups, namespace
+from jaxjd._arrays import namespace
+from jaxjd.separation._convolutive.groups import joined_groups
 
 #: A frame starts this many times within one window. With 2, speech comes out 0.2 dB worse.
 HOPS_PER_WINDOW = 4
@@ -50,39 +51,49 @@ class ShortTime(NamedTuple):
         taper, place = self.taper(), np.arange(self.window) % self.hop
         return taper / np.bincount(place, taper**2)[place]  # type: ignore[no-any-return]
 
-    def _groups(self, like: AnyArray, n_frames: int, n_channels: int) -> list[slice]:
-        return cache_groups(like, n_frames, _GROUP_SAMPLES // (self.window * n_channels))
+    def hops(self, signals: AnyArray, padding: str = "constant") -> AnyArray:
+        """Return signals (n_samples, N) as (N, n_hops, hop), padded as far as the frames reach."""
+        n_samples, size = signals.shape
+        margins = (self.span - 1) * self.hop, self.n_frames(n_samples) * self.hop - n_samples
+        padded = namespace(signals).pad(signals.T, ((0, 0), margins), padding)
+        return padded.reshape(size, -1, self.hop)
+
+    def by_frame(self, hops: AnyArray) -> list[AnyArray]:
+        """Return the first, second, ... hop (N, n_frames, ...) of all frames."""
+        n_frames = hops.shape[1] - self.span + 1
+        return [hops[:, shift : shift + n_frames] for shift in range(self.span)]
 
     def forward(self, signals: AnyArray) -> AnyArray:
         """Return the spectra of real signals (n_samples, N)."""
         xp, (n_samples, size) = namespace(signals), signals.shape
-        n_frames, taper = self.n_frames(n_samples), self.taper().astype(signals.dtype)
-        margins = (self.span - 1) * self.hop, n_frames * self.hop - n_samples
-        hops = xp.pad(signals.T.copy(), ((0, 0), margins)).reshape(size, -1, self.hop)
-        shifted = [hops[:, shift : shift + n_frames] for shift in range(self.span)]
+        shifted, taper = self.by_frame(self.hops(signals)), self.taper().astype(signals.dtype)
 
         def transformed(group: slice) -> AnyArray:
             frames = xp.concatenate([part[:, group] for part in shifted], -1)[..., : self.window]
             return xp.fft.rfft(frames * taper).transpose(2, 0, 1).copy()
 
-        return xp.concatenate(list(map(transformed, self._groups(signals, n_frames, size))), -1)
+        at_once = _GROUP_SAMPLES // (self.window * size)
+        return joined_groups(transformed, signals, self.n_frames(n_samples), at_once, axis=2)
 
-    def inverse(self, spectra: AnyArray, n_samples: int) -> AnyArray:
-        """Return the signals (n_samples, N) whose spectra are nearest to these."""
-        xp, size, overlap = namespace(spectra), spectra.shape[1], self.span - 1
-        taper = self.dual_taper().astype(spectra.real.dtype)
+    def inverse(
+        self, spectra: AnyArray, n_samples: int, filters: AnyArray | None = None
+    ) -> AnyArray:
+        """Return the signals (n_samples, M) whose spectra are nearest to `filters @ spectra`."""
+        xp, overlap = namespace(spectra), self.span - 1
+        taper, n_hops = self.dual_taper().astype(spectra.real.dtype), spectra.shape[2] - overlap
 
         def hops(group: slice) -> AnyArray:
-            first, last, _ = group.indices(spectra.shape[2] - overlap)
-            own = spectra[..., first : last + overlap].transpose(1, 2, 0).copy()
+            first, last, _ = group.indices(n_hops)
+            own = spectra[..., first : last + overlap]
+            own = (own if filters is None else filters @ own).transpose(1, 2, 0).copy()
             frames = xp.fft.irfft(own, self.window) * taper
             frames = xp.pad(frames, ((0, 0), (0, 0), (0, self.span * self.hop - self.window)))
-            parts = frames.reshape(size, -1, self.span, self.hop)
+            parts = frames.reshape(len(own), -1, self.span, self.hop)
             return sum(
                 parts[:, overlap - shift : parts.shape[1] - shift, shift]
                 for shift in range(self.span)
             )
 
         # Neighbouring groups both transform the frames at their join, so each is made larger.
-        groups = self._groups(spectra, spectra.shape[2] - overlap, 1)
-        return xp.concatenate(list(map(hops, groups)), 1).reshape(size, -1)[:, :n_samples].T
+        joined = joined_groups(hops, spectra, n_hops, _GROUP_SAMPLES // self.window, axis=1)
+        return joined.reshape(len(joined), -1)[:, :n_samples].T
