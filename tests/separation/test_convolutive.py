@@ -2,6 +2,7 @@
 
 import functools
 import tracemalloc
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from scipy import optimize, signal
 import jaxjd
 from jaxjd._arguments import memory
 from jaxjd.separation import _convolutive, convolutive
+from jaxjd.separation._convolutive import bin_order, bins, short_time
 from jaxjd.separation._convolutive.bin_order import activities_of, find_order
 from jaxjd.separation._convolutive.short_time import ShortTime
 from tests.paths import on_fastest_path, on_path
@@ -97,6 +99,7 @@ def test_the_short_time_transform_and_its_inverse_are_scipys(length):
     assert_allclose(ours.inverse(changed, length), expected, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:.*fewer than 8 windows")
 @given(st.integers(4, 70), st.integers(0, 400), st.integers(1, 4), st.integers(0, 99))
 def test_the_sources_add_up_to_the_first_channel(window, more, size, seed):
     """That holds for any samples, window and length, so also for a single microphone."""
@@ -198,6 +201,59 @@ def test_a_long_pause_costs_little(hiss):
     pause = hiss * data.std() * rng.normal(size=(31 * LENGTH, 2))
     found = separate(np.concatenate([data, pause])).sources[:LENGTH]
     assert snr(truth, found) > snr(truth, separate(data).sources) - 1
+
+
+def snr_outside(bad, truth, found):
+    """Return the ratio a window away from the bad samples, where no offset may be left."""
+    good = np.convolve(bad, np.ones(2 * WINDOW + 1), "same") == 0
+    return snr(truth[good], np.asarray(found)[good])
+
+
+def spoiled(data, bad, kind, gain):
+    """Return the data with a passage whose amplitude is `gain` times the usual one."""
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=data.shape)
+    passages = {
+        "noise": data + gain * data.std() * noise[:, :1] * [1, -0.7, 0.2],
+        "one microphone": data + gain * data.std() * noise * [0, 1, 0],
+        "rumble": data + gain * data.std() * signal.lfilter([0.14], [1, -0.99], noise, 0),
+        "clipping": np.clip(gain * data, data.min(), data.max()),
+    }
+    return np.where(bad[:, None], passages[kind], data)
+
+
+TIMES = np.arange(LENGTH)
+PLACES = {
+    "start": TIMES < 50,
+    "middle": abs(TIMES - 4000) < 400,
+    "end": TIMES > 6000,
+    "several": TIMES % 2000 < 250,
+}
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("kind", ["noise", "one microphone", "rumble", "clipping"])
+def test_a_loud_passage_spoils_only_itself(kind, place, x64_off):
+    bad = PLACES[place]
+    calm = snr_outside(bad, TRUTH, two_sources(DATA).sources)
+    for gain in (10, 1000):
+        for call in (two_sources, two_sources_in_jit):
+            found = call(spoiled(DATA, bad, kind, gain))
+            assert found.converged and snr_outside(bad, TRUTH, found.sources) > calm - 3
+
+
+@pytest.mark.parametrize("offset", [1, 1000])
+@pytest.mark.parametrize("start", [0, 2000, 4000])
+def test_silence_at_another_offset_spoils_only_itself(start, offset, x64_off):
+    data, truth = room(0, 2, 3, 4000)
+    calm = snr(truth, two_sources(data).sources)
+    data = data + offset * data.std()
+    for length, call in [(LENGTH - 4000, two_sources_in_jit), (100_000, two_sources)]:
+        places = np.full(length, start)
+        found = call(np.insert(data, places, 0, 0))
+        bad = np.insert(np.zeros(len(data)), places, 1)
+        assert snr_outside(bad, np.insert(truth, places, 0, 0), found.sources) > calm - 2
+        assert_allclose(found.mean, data.mean(0), rtol=0, atol=0.05 * truth.std())
 
 
 def test_microphones_that_hear_almost_the_same_are_enough():
@@ -374,19 +430,32 @@ def test_a_recording_that_cannot_fit_is_refused(monkeypatch):
         separate(DATA)
 
 
-def test_memory_grows_linearly():
-    def peak_for_each_sample(length):
-        data = room(0, length=length)[0]
-        convolutive(data, window=256)
-        tracemalloc.start()
-        try:
-            convolutive(data, window=256)
-            return tracemalloc.get_traced_memory()[1] / data.size
-        finally:
-            tracemalloc.stop()
+def test_a_recording_of_few_windows_gets_a_warning():
+    with pytest.warns(UserWarning, match="128 samples spans fewer than 8 windows of 64"):
+        separate(DATA[:128])
+    with warnings.catch_warnings(action="error"):
+        separate(DATA[:512])
 
-    # The spectra alone take 32 bytes for each sample.
-    assert 32 < peak_for_each_sample(400_000) < min(1.2 * peak_for_each_sample(50_000), 200)
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_long_recording_needs_a_few_times_its_memory_as_estimated(dtype, monkeypatch):
+    data, estimates = np.tile(room(0, length=50_000)[0], (16, 1)).astype(dtype), []
+    monkeypatch.setattr(_convolutive, "require_memory", lambda *told: estimates.append(told[1]))
+    tracemalloc.start()
+    try:
+        convolutive(data, window=256)
+        peak = tracemalloc.get_traced_memory()[1] + data.nbytes
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * data.nbytes and 0.8 * peak < estimates[0] < 1.3 * peak
+
+
+def test_the_size_of_the_groups_does_not_matter(monkeypatch):
+    expected = two_sources(DATA).sources
+    monkeypatch.setattr(bins, "_GROUP_ENTRIES", 4000)
+    monkeypatch.setattr(bin_order, "_GROUP_TIMES", 50)
+    monkeypatch.setattr(short_time, "_GROUP_SAMPLES", 5000)
+    assert distance(two_sources(DATA).sources, expected) < 1e-6
 
 
 def test_a_new_length_compiles_nothing(caplog):
@@ -397,6 +466,39 @@ def test_a_new_length_compiles_nothing(caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1.0)
         assert "Compiling" in caplog.text
+
+
+def two_voices(speech, gains=1):
+    """Return two recorded voices at two microphones, with short echoes, and their first images."""
+    voices = (speech / speech.std(0))[:, :2] * gains
+    echoes = 0.1 * np.random.default_rng(0).normal(size=(2, 2, 200)) * np.exp(-np.arange(200) / 40)
+    echoes[[0, 0, 1, 1], [0, 1, 0, 1], [10, 20, 12, 18]] += 1
+    images = signal.fftconvolve(voices.T[None], echoes, axes=-1)[..., : len(speech)]
+    return images.sum(1).T, images[0].T
+
+
+def snr_of_voices(truth, data, part):
+    found = np.asarray(convolutive(data).sources)[part]
+    return snr(truth[part] - truth[part].mean(0), found - found.mean(0))
+
+
+def test_recorded_speech_survives_loud_noise_and_trailing_silence(recording, x64_off):
+    speech, rng = recording("speech") / 3000, np.random.default_rng(0)
+    data, truth = two_voices(np.tile(speech, (4, 1)))
+    noise = signal.fftconvolve(rng.normal(size=(12000, 1)), rng.normal(size=(100, 2)), axes=0)
+    loud = data + np.pad(10 * data.std() * noise, ((0, len(data) - len(noise)), (0, 0)))
+    later, early = slice(20000, None), slice(40000)
+    assert snr_of_voices(truth, loud, later) > snr_of_voices(truth, data, later) - 1
+    padded = np.vstack([data[early], 0 * data[early]])
+    assert snr_of_voices(truth, padded, early) > snr_of_voices(truth, data[early], early) - 1
+
+
+@pytest.mark.parametrize("gain", [3, 10])
+def test_a_loud_speaker_who_seldom_speaks_is_no_bad_stretch(gain, recording):
+    speech = recording("speech") - recording("speech").mean(0)
+    turn = abs(np.arange(len(speech)) - 18000) < 6000
+    data, truth = two_voices(speech, np.c_[gain * turn, ~turn])
+    assert snr_of_voices(truth, data, slice(None)) > 15
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ from jaxjd.separation._convolutive.stretches import find_stretches
 
 #: Beside the spectra, the host holds this many copies of them while it matches the bins, or this
 #: many of the block covariances while it solves. A traced call makes whole copies at each step.
-_MATCHING_COPIES, _SOLVING_COPIES, _TRACED_COPIES = 0.7, 3, 3
+_MATCHING_COPIES, _SOLVING_COPIES, _TRACED_COPIES = 0.7, 3, 4.5
 #: With fewer windows than this, speech comes out less than half as well in dB as with many.
 _FEWEST_WINDOWS = 8
 

@@ -93,11 +93,13 @@ class Spectra(NamedTuple):
     def _bins(self, group: slice) -> Bins:
         xp = namespace(self.values)
         spectra = self.values[group] * self.gains
-        powers = xp.vecdot(spectra, spectra).real / spectra.shape[-1] + _FAINT_BIN * self.powers
+        products = _mean_products(spectra, spectra)
+        powers = xp.linalg.diagonal(products).real + _FAINT_BIN * self.powers
         levels = xp.where(powers == 0, 0, xp.sqrt(xp.where(powers == 0, 1, powers)))
-        spectra *= reciprocal(levels)[..., None]
+        factors = reciprocal(levels)[..., None]
+        spectra *= factors
         echoes = xp.broadcast_to(_SHARE_OF_MEAN / self.sounding, (len(spectra), 1))
-        return Bins(spectra, levels, _with_own_noise(_mean_products(spectra, spectra)), echoes)
+        return Bins(spectra, levels, _with_own_noise(factors * products * factors.mT), echoes)
 
     def map(self, function: Callable[..., Any], *others: AnyArray) -> Any:
         """Return `function(bins, *others)`, where all arrays have the bins along the first axis."""

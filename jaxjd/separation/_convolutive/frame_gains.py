@@ -16,7 +16,8 @@ from jaxjd.separation._convolutive.stretches import LEAST, Stretches, below
 #: of speech too costs about 0.1 dB, where a soft knock left in would cost several.
 _LOUD_FRAME = 4
 #: A knock is part of the first whitening, which hides how loud it is. The second shows that.
-_PASSES = 2
+#: They look at bins this far apart, since the first need only be rough.
+_BIN_STEPS = 4, 1
 #: A frame keeps this share of its weight, so that a recording of only a knock is fitted to that.
 _LEAST_SHARE = 1e-6
 #: This many bins are enough to tell whether loud passages hold a sound that the rest lacks.
@@ -65,8 +66,8 @@ def with_frame_gains(values: AnyArray, stretches: Stretches, count: int) -> Spec
     missing = _missing_voices(*stop_gradient((values, stretches)), count)
     voices = namespace(values).where(missing, stretches.loud, 0)
     weights = stretches.weights + voices
-    for _ in range(_PASSES):
-        powers = _weighted(values, stretches, weights).sum(_white_power) / weights + LEAST
+    for step in _BIN_STEPS:
+        powers = _weighted(values[::step], stretches, weights).sum(_white_power) / weights + LEAST
         usual = (weights @ powers**0.5 / weights.sum()) ** 2
         calm = below(powers, _LOUD_FRAME * usual, 4) + _LEAST_SHARE
         weights = stretches.weights * calm + voices + LEAST

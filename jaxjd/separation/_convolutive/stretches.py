@@ -23,7 +23,7 @@ _SHARED_VOTES = 16
 #: A syllable and a phrase reach this many frames to either side of their middle.
 _SYLLABLE, _PHRASE = 4, 16
 #: A frame with this share of the level counts a quarter. Soft speech stays above it.
-_PAUSE = 3e-3
+_PAUSE = 4e-3
 #: A syllable with this many times the level counts half. Those of ordinary speech stay below it.
 _LOUD = 20
 #: A phrase above this many times the level holds something that is louder than the usual sounds.
@@ -47,7 +47,7 @@ class Stretches(NamedTuple):
     usual : (n_frames,)
         The same, but also near 0 in any phrase that is louder than usual.
     loud : (n_frames,)
-        Weights that bring loud passages down to the loudest of the sounds, and are near 0 elsewhere.
+        Weights that bring loud passages down to the loudest sounds, and are near 0 elsewhere.
     voiced : (n_frames,)
         The share of the phrase around each frame that is louder than usual and keeps changing.
     offset : (N,)
@@ -89,11 +89,11 @@ def _moments(transform: ShortTime, signals: AnyArray) -> tuple[AnyArray, AnyArra
 
 
 def _sums(values: AnyArray, width: int, margin: int) -> AnyArray:
-    """Return the sum of each run of `width` frames, after mirroring `margin` frames at both ends."""
-    xp = namespace(values)
-    padded = values[..., np.pad(np.arange(values.shape[-1]), margin, "symmetric")]
-    ones = xp.ones(width, values.dtype)
-    return xp.stack([xp.convolve(row, ones, "valid") for row in padded])
+    """Return the sums of all runs of `width` frames, with `margin` frames mirrored at the ends."""
+    # JAX would mirror in several steps, each of which takes time to compile.
+    padded = values[:, np.pad(np.arange(values.shape[1]), margin, "symmetric")]
+    count = padded.shape[1] - width + 1
+    return sum(padded[:, shift : shift + count] for shift in range(width))
 
 
 def _around(values: AnyArray, reach: int) -> AnyArray:
