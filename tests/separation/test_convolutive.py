@@ -204,9 +204,9 @@ def test_a_long_pause_costs_little(hiss):
 
 
 def snr_outside(bad, truth, found):
-    """Return the ratio a window away from the bad samples, where no offset may be left."""
+    """Return the ratio a window away from the bad samples, with any offset forgiven."""
     good = np.convolve(bad, np.ones(2 * WINDOW + 1), "same") == 0
-    return snr(truth[good], np.asarray(found)[good])
+    return snr(*(one[good] - one[good].mean(0) for one in (truth, np.asarray(found))))
 
 
 def spoiled(data, bad, kind, gain):
@@ -215,7 +215,7 @@ def spoiled(data, bad, kind, gain):
     noise = rng.normal(size=data.shape)
     passages = {
         "noise": data + gain * data.std() * noise[:, :1] * [1, -0.7, 0.2],
-        "one microphone": data + gain * data.std() * noise * [0, 1, 0],
+        "one microphone": data + gain * data.std() * noise * [0, 3**0.5, 0],
         "rumble": data + gain * data.std() * signal.lfilter([0.14], [1, -0.99], noise, 0),
         "clipping": np.clip(gain * data, data.min(), data.max()),
     }
@@ -234,12 +234,14 @@ PLACES = {
 @pytest.mark.parametrize("place", PLACES)
 @pytest.mark.parametrize("kind", ["noise", "one microphone", "rumble", "clipping"])
 def test_a_loud_passage_spoils_only_itself(kind, place, x64_off):
+    """The rest comes out about as well as if the passage had been cut from the recording."""
     bad = PLACES[place]
-    calm = snr_outside(bad, TRUTH, two_sources(DATA).sources)
+    calm = snr(TRUTH[~bad], two_sources(DATA[~bad]).sources)
     for gain in (10, 1000):
         for call in (two_sources, two_sources_in_jit):
             found = call(spoiled(DATA, bad, kind, gain))
             assert found.converged and snr_outside(bad, TRUTH, found.sources) > calm - 3
+            assert_allclose(found.mean, DATA[~bad].mean(0), atol=0.05 * DATA.std())
 
 
 @pytest.mark.parametrize("offset", [1, 1000])
@@ -441,6 +443,7 @@ def test_a_recording_of_few_windows_gets_a_warning():
 def test_a_long_recording_needs_a_few_times_its_memory_as_estimated(dtype, monkeypatch):
     data, estimates = np.tile(room(0, length=50_000)[0], (16, 1)).astype(dtype), []
     monkeypatch.setattr(_convolutive, "require_memory", lambda *told: estimates.append(told[1]))
+    convolutive(data, window=256)
     tracemalloc.start()
     try:
         convolutive(data, window=256)

@@ -38,6 +38,8 @@ _LEAST_RATIO = 1e-2
 _BLOCK_FRAMES = 8
 #: A short recording gets shorter blocks, since few matrices tell few sources apart.
 _FEWEST_BLOCKS = 16
+#: Beyond this number of blocks it is rounded down, since more would only take memory.
+_AMPLE_BLOCKS = 512
 #: No source counts as weaker in a block than this share of the block's power, nor than this share
 #: of its own mean power outside the pauses. Below that are echoes, which no filter can cancel.
 _SHARE_OF_BLOCK, _SHARE_OF_MEAN = 0.02, 0.05
@@ -163,7 +165,8 @@ def whiteners_of(bins: Bins, count: int) -> AnyArray:
 
 def count_blocks(n_frames: int) -> int:
     """Return a power of two, because the solver is compiled anew for each number of matrices."""
-    return max(_FEWEST_BLOCKS, 1 << max(round(math.log2(n_frames / _BLOCK_FRAMES)), 0))
+    wanted = max(n_frames / _BLOCK_FRAMES, _FEWEST_BLOCKS)
+    return 1 << (math.floor if wanted > _AMPLE_BLOCKS else round)(math.log2(wanted))
 
 
 def in_blocks(series: AnyArray, length: int, number: int) -> AnyArray:

@@ -40,9 +40,9 @@ def _weighted(values: AnyArray, stretches: Stretches, weights: AnyArray) -> Spec
     return Spectra(values, weights**0.5, powers, stretches.weights.mean())
 
 
-def _log_rise(count: int, bins: Bins, others: AnyArray) -> AnyArray:
+def _log_rise(count: int, gains: AnyArray, bins: Bins, others: AnyArray) -> AnyArray:
     """Return for each bin the log of the factor by which its whitening raises other spectra."""
-    others = others * reciprocal(bins.levels)[..., None]
+    others = others * gains * reciprocal(bins.levels)[..., None]
     white = whiteners_of(bins, count) @ others
     after, before = (squared(one).mean((1, 2)) + LEAST for one in (white, others))
     return namespace(white).log(after / before)
@@ -55,8 +55,8 @@ def _missing_voices(values: AnyArray, stretches: Stretches, count: int) -> AnyAr
     almost empty, so its whitening raises the loud passages far more than it would a surplus sound.
     """
     xp, few = namespace(values), values[:: max(len(values) // _PROBED_BINS, 1)]
-    rest, loud = _weighted(few, stretches, stretches.usual), few * stretches.loud**0.5
-    rise = xp.exp(rest.map(functools.partial(_log_rise, count), loud).mean()) / count
+    log_rise = functools.partial(_log_rise, count, stretches.loud**0.5)
+    rise = xp.exp(_weighted(few, stretches, stretches.usual).map(log_rise, few).mean()) / count
     needed = xp.where(rise > _SURELY_NEW, _LIKELY_VOICED, _SURELY_VOICED)
     return (rise > _LIKELY_NEW) & (stretches.voiced > needed)
 

@@ -18,6 +18,8 @@ _RUN_FRAMES = 6
 #: Powers whose difference is this share of their sum give half a vote. That is 3 dB, which speech
 #: exceeds most of the time and steady noise almost never.
 _CHANGE = 1 / 3
+#: Differences of less than this power are the rounding of single precision, and count as silence.
+_ROUNDING = 1e-14
 #: All frames share this many further votes, which decide if nothing changes but for a few knocks.
 _SHARED_VOTES = 16
 #: A syllable and a phrase reach this many frames to either side of their middle.
@@ -32,7 +34,9 @@ _RAISED = 3
 #: power. Beyond that the offset has stepped, as where silence was joined to a recording.
 _STEP = 0.03
 #: Two means are taken to be the same within this many standard errors.
-_STANDARD_ERRORS = 4
+_STANDARD_ERRORS = 2
+#: The power of a shorter frame is largely chance, so weights drawn from it would bias the mean.
+_SHORTEST_FRAME = 32
 #: No power or weight is less. Its square, by which a derivative divides, fits in single precision.
 LEAST = 1e-15
 
@@ -51,7 +55,7 @@ class Stretches(NamedTuple):
     voiced : (n_frames,)
         The share of the phrase around each frame that is louder than usual and keeps changing.
     offset : (N,)
-        The mean of the sounds, or zero if the difference could be chance.
+        The mean of the sounds, or zero if nothing is loud and the difference could be chance.
     powers : (N, n_frames)
         About the mean power of the bins, once that offset is removed.
     """
@@ -72,7 +76,7 @@ def below(values: AnyArray, limit: AnyArray, steepness: int) -> AnyArray:
 
 
 def _moments(transform: ShortTime, signals: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Return the mean, the variance and the energy of the differences (N, n_frames) of each frame.
+    """Return the mean, the variance and the power of the differences (N, n_frames) of each frame.
 
     The differences leave out rumble, whose power changes from frame to frame by chance.
     """
@@ -85,7 +89,11 @@ def _moments(transform: ShortTime, signals: AnyArray) -> tuple[AnyArray, AnyArra
         xp.stack(transform.by_frame(widen(one)))
         for one in (starts + centres, variances, xp.vecdot(differences, differences))
     )
-    return means.mean(0), variances.mean(0) + (means - means[0]).var(0), energies.sum(0)
+    return (
+        means.mean(0),
+        variances.mean(0) + (means - means[0]).var(0),
+        energies.mean(0) / transform.hop,
+    )
 
 
 def _sums(values: AnyArray, width: int, margin: int) -> AnyArray:
@@ -106,7 +114,7 @@ def _votes(energies: AnyArray) -> AnyArray:
 
     So the edge of a steady stretch has no vote. Nor has a constant, which has no level.
     """
-    run, live = _RUN_FRAMES, namespace(energies).sign(energies)
+    run, live = _RUN_FRAMES, (energies > _ROUNDING).astype(energies.dtype)
     runs = _sums(energies, run, 3 * run // 2)[:, :-1]
     early, late = runs[:, :-run], runs[:, run:]
     changes = below(_CHANGE * (early + late), abs(early - late), 8)
@@ -123,11 +131,14 @@ def _median(values: AnyArray, votes: AnyArray) -> AnyArray:
     return xp.take_along_axis(values, xp.take_along_axis(order, place, -1), -1)
 
 
-def _offset(means: AnyArray, variances: AnyArray, weights: AnyArray, hop: int) -> AnyArray:
+def _offset(
+    transform: ShortTime, means: AnyArray, variances: AnyArray, weights: AnyArray, spoiled: AnyArray
+) -> AnyArray:
     """Return the mean of the frames that count. An ordinary recording keeps its plain mean."""
     shares = weights / weights.sum()
-    offset, squared_error = means @ shares, variances @ shares / (hop * weights.sum() + 1)
-    return namespace(means).where(offset**2 > _STANDARD_ERRORS**2 * squared_error, offset, 0)
+    offset, squared_error = means @ shares, variances @ shares / (transform.hop * weights.sum() + 1)
+    shifted = spoiled | (offset**2 > _STANDARD_ERRORS**2 * squared_error)
+    return namespace(means).where(shifted & (transform.window >= _SHORTEST_FRAME), offset, 0)
 
 
 def find_stretches(transform: ShortTime, signals: AnyArray) -> Stretches:
@@ -149,6 +160,7 @@ def find_stretches(transform: ShortTime, signals: AnyArray) -> Stretches:
     loud = below(_LOUD * level, syllable, 6) * below(syllable, _LOUD * level, 1)
     voiced = _around(votes * below(_RAISED * level, power, 6), _PHRASE)
     weights, usual = weights[0] + LEAST, usual[0] + LEAST
-    offset, taper = _offset(means, variances, weights, transform.hop), transform.taper()
+    offset = _offset(transform, means, variances, weights, (syllable > _LOUD * level).any())
+    taper = transform.taper()
     powers = (variances + (means - offset[:, None]) ** 2) * float(taper @ taper)
     return Stretches(weights, usual, loud[0], voiced[0], offset, powers)
