@@ -63,7 +63,7 @@ def _missing_voices(values: AnyArray, stretches: Stretches, count: int) -> AnyAr
 
 def with_frame_gains(values: AnyArray, stretches: Stretches, count: int) -> Spectra:
     """Return the spectra of `count` sounds with a factor for each frame."""
-    missing = _missing_voices(*stop_gradient((values, stretches)), count)
+    missing = _missing_voices(stop_gradient(values), stop_gradient(stretches), count)
     voices = namespace(values).where(missing, stretches.loud, 0)
     weights = stretches.weights + voices
     for step in _BIN_STEPS:

@@ -28,6 +28,8 @@ _SYLLABLE, _PHRASE = 4, 16
 _PAUSE = 4e-3
 #: A syllable with this many times the level counts half. Those of ordinary speech stay below it.
 _LOUD = 20
+#: A syllable with this many times the level counts for nothing, and is left out of the mean too.
+_SURELY_LOUD = 50
 #: A phrase above this many times the level holds something that is louder than the usual sounds.
 _RAISED = 3
 #: The squared mean of a frame of sound, however low its tones, seldom exceeds this share of its
@@ -160,7 +162,7 @@ def find_stretches(transform: ShortTime, signals: AnyArray) -> Stretches:
     loud = below(_LOUD * level, syllable, 6) * below(syllable, _LOUD * level, 1)
     voiced = _around(votes * below(_RAISED * level, power, 6), _PHRASE)
     weights, usual = weights[0] + LEAST, usual[0] + LEAST
-    offset = _offset(transform, means, variances, weights, (syllable > _LOUD * level).any())
+    offset = _offset(transform, means, variances, weights, syllable.max() > _SURELY_LOUD * level[0])
     taper = transform.taper()
     powers = (variances + (means - offset[:, None]) ** 2) * float(taper @ taper)
     return Stretches(weights, usual, loud[0], voiced[0], offset, powers)
