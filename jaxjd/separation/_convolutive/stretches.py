@@ -129,7 +129,7 @@ def _median(values: AnyArray, votes: AnyArray) -> AnyArray:
     xp = namespace(values)
     order = xp.argsort(stop_gradient(values))
     sums = xp.take_along_axis(votes, order, -1).cumsum(-1)
-    place = (2 * sums >= sums[:, -1:]).argmax(-1, keepdims=True)
+    place = (2 * sums < sums[:, -1:]).sum(-1, keepdims=True)
     return xp.take_along_axis(values, xp.take_along_axis(order, place, -1), -1)
 
 
