@@ -1,24 +1,29 @@
 """Counting sources, finding shared ones, and dense arrays.
 
-Run `python -m benchmarks.sources [count] [shared] [dense]`. The last needs the extra `mne`.
+Run `python -m benchmarks.sources [count] [shared] [chance] [dense]`. The last needs MNE.
 """
 
+import itertools
 import time
 import warnings
 
 import jax
 import numpy as np
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter, sosfilt
 
 from jaxjd import metrics, separation
 
-#: The samples, the channels, the sources, and the deviation of the noise beside unit sources.
+#: The samples, the channels, the sources, the deviation of the noise beside unit sources, and the
+#: gain of a twentieth of the noise.
 COUNT_DESIGNS = [
-    (2000, 8, 0, 1),
-    (500, 8, 3, 1),
-    (2000, 8, 3, 1),
-    (2000, 8, 3, 3),
-    (5000, 32, 10, 2),
+    (2000, 8, 0, 1, 1),
+    (2000, 8, 0, 1, 10),
+    (500, 8, 3, 1, 1),
+    (2000, 8, 3, 1, 1),
+    (2000, 8, 3, 1, 10),
+    (2000, 8, 3, 3, 1),
+    (5000, 32, 10, 2, 1),
+    (1000, 64, 3, 1, 1),
 ]
 
 
@@ -30,17 +35,22 @@ def resonances(rng: np.random.Generator, length: int, angles: np.ndarray) -> np.
     return shocks / shocks.std(0)
 
 
-def count_trial(seed: int, length: int, size: int, count: int, noise: float) -> int:
+def count_trial(
+    seed: int, length: int, size: int, count: int, noise: float, gain: float = 1
+) -> int:
     rng = np.random.default_rng(seed)
     data = resonances(rng, length, np.linspace(0.2, 2.5, count)) @ rng.normal(size=(count, size))
-    data += noise * rng.uniform(0.5, 1.5, size) * rng.standard_t(5, (length, size)) * 0.6**0.5
+    levels = noise * np.where(20 * np.arange(length)[:, None] // length == 7, gain, 1)
+    data += levels * rng.uniform(0.5, 1.5, size) * rng.standard_t(5, (length, size)) * 0.6**0.5
     return int(separation.select_n_sources(jax.random.key(seed), data).n_sources)
 
 
 def count() -> None:
     from benchmarks.timing import header, row
 
-    header("samples", "channels", "sources", "noise", "too few, %", "right, %", "too many, %")
+    header(
+        "samples", "channels", "sources", "noise", "gain", "too few, %", "right, %", "too many, %"
+    )
     for design in COUNT_DESIGNS:
         errors = np.sign([count_trial(seed, *design) - design[2] for seed in range(100)])
         row([*design, *(np.sum(errors == sign) for sign in (-1, 0, 1))])
@@ -85,6 +95,33 @@ def shared() -> None:
         row([*names, *(f"{one:.3f}" for one in errors), *(f"{one:.0f}" for one in times)])
 
 
+#: Filters that give white noise (n, N) a memory.
+COLOURS = {
+    "white noise": lambda noise: noise,
+    "random walks": lambda noise: noise.cumsum(0),
+    "band-passed noise": lambda noise: sosfilt(
+        butter(4, (0.15, 0.2), "band", output="sos"), noise, 0
+    ),
+}
+
+
+def chance() -> None:
+    from benchmarks.timing import header, row
+
+    header("each set holds", "sets", "fitted correlation", "`consistency`", "calls that warn, %")
+    for (name, colour), number in itertools.product(COLOURS.items(), (2, 6)):
+        figures = []
+        for seed in range(200):
+            sets = list(map(colour, np.random.default_rng(seed).normal(size=(number, 1000, 8))))
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                found = separation.shared(sets, 1)
+            pair = [sets[index] @ np.asarray(found.unmixing[index][0]) for index in (0, 1)]
+            figures.append([np.corrcoef(pair)[0, 1], found.consistency[0], bool(caught)])
+        fitted, held_out, warned = np.mean(figures, 0)
+        row([name, number, f"{fitted:.2f}", f"{held_out:.2f}", f"{100 * warned:.1f}"])
+
+
 def dense() -> None:
     import mne
 
@@ -113,4 +150,4 @@ if __name__ == "__main__":
     # Importing that turns on double precision, which the tests that use this file must not get.
     from benchmarks.timing import main
 
-    main(count=count, shared=shared, dense=dense)
+    main(count=count, shared=shared, chance=chance, dense=dense)

@@ -1,10 +1,9 @@
 """Sources that several data sets have in common."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
@@ -15,11 +14,10 @@ from jaxjd._arrays import (
     facing,
     for_each,
     inverse_cholesky,
-    leading_basis,
     namespace,
     on_host,
     placed,
-    spectrum_of,
+    stop_gradient,
 )
 from jaxjd._numerics.linalg import epsilon, generic_matrix
 from jaxjd._numerics.long_sums import cross_products
@@ -29,88 +27,71 @@ from jaxjd._recordings.moments import cumulant_matrices, require_room_for_cumula
 from jaxjd._recordings.recording import Recording
 from jaxjd._recordings.signals import cut, read_samples
 from jaxjd._recordings.whitening import MAPS_AXES, Maps, Reduction, require_rank, whiten_recording
-from jaxjd._solution import Status
+from jaxjd.separation._shared import held_out
+from jaxjd.separation._shared.result import SharedSources
+from jaxjd.separation._shared.span import shared_span
+
+__all__ = ["SharedSources", "shared"]
 
 
-class SharedSources(NamedTuple):
-    """The sources that data sets share, and how each set holds them.
-
-    Attributes
-    ----------
-    sources : (..., n_samples, M)
-        The estimate from all sets together, with unit variance. The strongest comes first.
-    unmixing : list of (..., M, N_i)
-        For each set, the filters that estimate the sources from it alone, with unit variance.
-    mixing : list of (..., N_i, M)
-        For each set, the least-squares patterns: `data ≈ sources @ mixing.T + mean`.
-    mean : list of (..., N_i)
-        The mean of each channel of each set.
-    num_steps, status : (...)
-        Those of the solver, as in `jaxjd.Solution`.
-
-    See Also
-    --------
-    shared : The function that returns it.
-    """
-
-    sources: Array
-    unmixing: list[Array]
-    mixing: list[Array]
-    mean: list[Array]
-    num_steps: Array
-    status: Array
-
-    @property
-    def converged(self) -> Array:
-        """(...) True where `status` is `Status.CONVERGED`."""
-        return self.status == Status.CONVERGED.value
+def _whitened(samples: AnyArray, rank: int) -> tuple[Maps, AnyArray]:
+    """Return the whitening of one set, and its white channels in rows."""
+    # NumPy reduces a few channels several times faster if each is contiguous.
+    channels = samples.T.copy()
+    maps = whiten_recording(Reduction(rank, True), Recording.of(channels.T))
+    return maps, maps.whitener @ (channels - maps.mean[:, None])
 
 
 def _in_common(choices: tuple[int, tuple[int, ...]], sets: list[AnyArray]) -> tuple[Any, ...]:
-    """Return the whitening of all channels into the shared span, and the set to solve there."""
-    count, ranks = choices
-    xp, recordings = namespace(sets[0]), [Recording.of(one) for one in sets]
-    own = [
-        whiten_recording(Reduction(rank, True), one)
-        for rank, one in zip(ranks, recordings, strict=True)
-    ]
-    white = [one.through(maps.whitener).whole() for one, maps in zip(recordings, own, strict=True)]
-    joined, length = xp.concatenate(white, 1), len(white[0])
+    """Return each set's whitening, the joined white sets, their shared span, and what to solve."""
+    (count, ranks), xp = choices, namespace(sets[0])
+    own, white = zip(*map(_whitened, sets, ranks), strict=True)
+    joined = xp.concatenate(white).T
 
-    # Multiset CCA: the leading principal components of the whitened sets are what they share.
-    covariance = cross_products(joined, joined) / length
-    basis = leading_basis(count, covariance, spectrum_of(covariance))
+    basis = shared_span(count, ranks, joined)
     basis = facing(basis, generic_matrix(len(basis), count, basis.dtype))
-    rows = inverse_cholesky(basis.T @ covariance @ basis) @ basis.T
-    filters, patterns = cut(rows.T, ranks), cut(covariance @ rows.T, ranks)
+    components = joined @ basis
+    products = cross_products(joined, components) / len(joined)
+    scaling = inverse_cholesky(basis.T @ products).T
+    filters, patterns = basis @ scaling, products @ scaling
 
     # Each set's estimate is the sources plus its own noise, so its covariance is diagonal too.
-    estimates = len(sets) ** 2 * xp.stack([part.T @ part for part in filters])
+    estimates = len(sets) ** 2 * xp.stack([part.T @ part for part in cut(filters, ranks)])
     noise = xp.trace(estimates.mean(0)) / count - 1
     noise = xp.maximum(noise, epsilon(noise.dtype) ** 0.5)
     # An entry of those has the variance `noise (2 + noise)`, and a cumulant at least 2.
     estimates = estimates * (2 / (noise * (2 + noise))) ** 0.5
     # Too low a rank gives NaN, which must not be read as gaps.
-    together = Recording.of(xp.nan_to_num(joined @ rows.T))
+    together = Recording.of(xp.nan_to_num(scaling.T @ components.T).T)
     matrices = xp.concatenate([estimates, cumulant_matrices(together)])
-    maps = Maps(
-        xp.concatenate([part.T @ one.whitener for part, one in zip(filters, own, strict=True)], 1),
-        xp.concatenate([one.dewhitener @ part for part, one in zip(patterns, own, strict=True)]),
-        xp.concatenate([one.mean for one in own]),
-        xp.stack([one.rank for one in own]),
-        xp.concatenate([one.scales for one in own]),
-    )
-    return maps, matrices
+    parts = [one.dewhitener @ part for part, one in zip(cut(patterns, ranks), own, strict=True)]
+    return list(own), joined, (filters, xp.concatenate(parts)), matrices
 
 
-def _finish(_: None, arguments: tuple[list[AnyArray], Maps, AnyArray]) -> tuple[Any, ...]:
-    sets, maps, rotation = arguments
-    widths = tuple(one.shape[1] for one in sets)
-    unmixing, mixing = arrange(maps, rotation, rotation.T)
-    filters, means = cut(unmixing.T, widths), cut(maps.mean, widths)
-    parts = [(one - mean) @ own for one, mean, own in zip(sets, means, filters, strict=True)]
-    filters = [(own / part.std(0)).T for own, part in zip(filters, parts, strict=True)]
-    return sum(parts), filters, cut(mixing, widths), means
+def _finish(ranks: tuple[int, ...], arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the fields of the result that hold signals, and the filters of the white sets."""
+    own, joined, (filters, patterns), rotation = arguments
+    span = own[0]._replace(whitener=filters.T, dewhitener=patterns)
+    rows, mixing = arrange(span, rotation, rotation.T)
+    unmixing = [
+        (part / (part**2).sum(0, keepdims=True) ** 0.5).T @ one.whitener
+        for part, one in zip(cut(rows.T, ranks), own, strict=True)
+    ]
+    widths = tuple(len(one.mean) for one in own)
+    return joined @ rows.T, unmixing, cut(mixing, widths), [one.mean for one in own], rows.T
+
+
+def _require_more_samples(sets: list[AnyArray], ranks: tuple[int, ...], count: int) -> None:
+    """Refuse sets that cannot be whitened, by their shapes alone."""
+    for index, (one, rank) in enumerate(zip(sets, ranks, strict=True)):
+        length, size = one.shape[-2:]
+        if rank >= length:
+            enough = held_out.affordable_rank(count, length)
+            raise ValueError(
+                f"datasets[{index}] was read as {length} samples of {size} channels, too few for "
+                f"{rank} components; check the layout, which has samples in rows"
+                + (f", or pass rank={enough}" if enough < length else "")
+            )
 
 
 @entry_point
@@ -130,6 +111,10 @@ def shared(
     set. One rotation then diagonalizes both each set's covariance there and the cumulants of their
     sum. So sources come apart if their noise differs between the sets, or if they are not Gaussian.
 
+    Sets with nothing in common still correlate in the samples that were fitted, so judge a source
+    by its `consistency`. An eager call warns if that is within chance at a level of 1%, given the
+    spectra of the signals, or far below the correlation in the fitted samples.
+
     Parameters
     ----------
     datasets : sequence of (..., n_samples, N_i)
@@ -146,7 +131,7 @@ def shared(
     Returns
     -------
     SharedSources
-        The sources, and the filters and the patterns of each set.
+        The sources, their `consistency`, and the filters and the patterns of each set.
 
     See Also
     --------
@@ -169,6 +154,8 @@ def shared(
     >>> found = shared(sets, 2)
     >>> bool(np.abs(np.corrcoef(found.sources.T, truth.T)[:2, 2:]).max(1).min() > 0.98)
     True
+    >>> bool(found.consistency.min() > 0.9)
+    True
     """
     read = [
         read_samples(f"datasets[{index}]", one, "n_samples", "n_channels")
@@ -183,17 +170,18 @@ def shared(
     most = np.inf if rank is None else arrays.as_count("rank", rank)
     ranks, length = tuple(int(min(one.shape[-1], most)) for one in sets), sets[0].shape[-2]
     count = arrays.as_count("n_components", n_components, most=min(ranks))
+    _require_more_samples(sets, ranks, count)
     require_room_for_cumulants(count, None, dtype)
     sets = sets if host else [one.astype(dtype) for one in sets]
 
-    maps, matrices = for_each(_in_common, (count, ranks), sets, [2] * len(sets))
-    for index, one in enumerate(sets):
-        require_rank(
-            f"datasets[{index}]", maps.rank[..., index], ranks[index], one.shape[-2:], "rank"
-        )
+    own, joined, span, matrices = for_each(_in_common, (count, ranks), sets, [2] * len(sets))
+    for index, (one, maps) in enumerate(zip(sets, own, strict=True)):
+        require_rank(f"datasets[{index}]", maps.rank, ranks[index], one.shape[-2:], "rank")
     limits = {"n_starts": n_starts, "tol": tol, "max_steps": max_steps, "progress": progress}
     solution = solve_set(Cumulants(None), matrices, length, **limits)
-    axes = [2] * len(sets), MAPS_AXES._replace(rank=1), 2
-    found = for_each(_finish, None, (sets, maps, solution.diagonalizer), axes)
-    result = SharedSources(*found, solution.num_steps, solution.status)  # type: ignore[call-arg]
+    axes = [MAPS_AXES] * len(sets), 2, (2, 2), 2
+    *found, filters = for_each(_finish, ranks, (own, joined, span, solution.diagonalizer), axes)
+    agreement = for_each(held_out.agreement, ranks, stop_gradient((joined, filters)), (2, 2))
+    held_out.warn_if_unreliable(agreement, ranks, length)
+    result = SharedSources(*found, solution.num_steps, solution.status, agreement.held_out)  # type: ignore[call-arg]
     return deliver(result, np.empty(0, dtype) if host else sets[0])  # type: ignore[no-any-return]
