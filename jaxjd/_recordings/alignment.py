@@ -3,18 +3,37 @@
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import namespace, reciprocal, stop_gradient
+from jaxjd._arrays import constant_scale, namespace, reciprocal, stop_gradient
 from jaxjd._numerics.matching import match_greedily
 
 
-def align(unmixing: AnyArray, mixing: AnyArray, reference: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Put a separation in the order and the signs of the one whose mixing is `reference`."""
-    xp, overlap = namespace(unmixing), unmixing @ reference
-    overlap = overlap * reciprocal(xp.linalg.norm(overlap, axis=1, keepdims=True))
-    order = match_greedily(abs(stop_gradient(overlap.T)))
-    links = xp.diagonal(overlap[order])
+def _paired(unmixing: AnyArray, mixing: AnyArray, overlap: AnyArray) -> tuple[AnyArray, ...]:
+    """Return the components that continue earlier ones, with their signs, and their indices.
+
+    Row i of `overlap` says how much earlier component i holds of each of these, which may be more.
+    """
+    xp, (count, size) = namespace(unmixing), overlap.shape
+    closeness = xp.pad(abs(stop_gradient(overlap)), ((0, size - count), (0, 0)))
+    order = match_greedily(closeness)[:count]
+    links = xp.diagonal(overlap[:, order])
     phases = xp.where(links == 0, 1, links * reciprocal(abs(links)))
-    return phases.conj()[:, None] * unmixing[order], mixing[:, order] * phases
+    return phases[:, None] * unmixing[order], mixing[:, order] * phases.conj(), order
+
+
+def unit_length(rows: AnyArray) -> AnyArray:
+    """Return the rows, each divided by its norm."""
+    rows = rows / constant_scale(rows, 1)
+    return rows * reciprocal(namespace(rows).linalg.norm(rows, axis=1, keepdims=True))
+
+
+def align(unmixing: AnyArray, mixing: AnyArray, reference: AnyArray) -> tuple[AnyArray, ...]:
+    """Put a separation in the order and the signs of the one whose mixing is `reference`."""
+    return _paired(unmixing, mixing, unit_length(unmixing @ reference).conj().T)[:2]
+
+
+def follow(unmixing: AnyArray, mixing: AnyArray, filters: AnyArray) -> tuple[AnyArray, ...]:
+    """Return the components that best correlate with the outputs of `filters`, and the indices."""
+    return _paired(unmixing, mixing, unit_length(stop_gradient(filters) @ mixing))
 
 
 def purities(overlaps: AnyArray) -> AnyArray:

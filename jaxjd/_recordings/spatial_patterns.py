@@ -28,6 +28,7 @@ from jaxjd._numerics.linalg import (
     singular_level,
 )
 from jaxjd._numerics.long_sums import cross_products
+from jaxjd._recordings.alignment import follow
 from jaxjd._recordings.channels import Channels, from_moments
 from jaxjd._recordings.class_means import automatic_shrinkage, riemannian_means, shrink
 from jaxjd._recordings.classes import explained
@@ -184,12 +185,17 @@ def _first_of_two(_: None, covariances: AnyArray) -> tuple[AnyArray, AnyArray]:
     return whitener, whitener @ covariances[:1] @ whitener.T
 
 
-def solve_classes(classes: Classes, **limits: Any) -> tuple[Solution, AnyArray | None]:
-    """Return the solution, and any further whitening that its filters come after."""
+def solve_classes(
+    classes: Classes, init: AnyArray | None = None, **limits: Any
+) -> tuple[Solution, AnyArray | None]:
+    """Return the solution, and any further whitening that its filters come after.
+
+    Two classes have one solution, and need no `init`.
+    """
     if classes.covariances.shape[-3] > 2:
         with explained():
             return call_solver(
-                diagonalize, classes.covariances, weights=classes.sizes, **limits
+                diagonalize, classes.covariances, weights=classes.sizes, init=init, **limits
             ), None
     # Once their sum is white, the eigenvectors of one class serve both, even if it is singular.
     whitener, first = for_each(_first_of_two, None, classes.covariances, 3)
@@ -199,14 +205,27 @@ def solve_classes(classes: Classes, **limits: Any) -> tuple[Solution, AnyArray |
 
 
 def spatial_patterns(
-    choices: Choices, classes: Classes, rows: AnyArray, whitener: AnyArray | None
+    choices: Choices,
+    classes: Classes,
+    rows: AnyArray,
+    whitener: AnyArray | None,
+    leaders: AnyArray | None = None,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Return the unmixing, the mixing and the class variances, in the chosen order."""
+    """Return the unmixing, the mixing and the class variances.
+
+    They are in the chosen order, unless they are to follow the filters in `leaders`.
+    """
     xp = namespace(rows)
     if whitener is not None:
         rows = rows @ whitener
         rows = rows / xp.linalg.norm(rows, axis=1, keepdims=True)
     variances = (rows @ classes.covariances * rows).sum(-1)
+    if leaders is not None:
+        maps = classes.maps
+        unmixing, mixing, order = follow(
+            rows @ maps.whitener, maps.dewhitener @ xp.linalg.inv(rows), leaders
+        )
+        return unmixing, mixing, variances[:, order]
     levels = xp.maximum(stop_gradient(variances), epsilon(variances.dtype))
     if choices.component_order == "alternate":
         places = np.arange(len(rows))

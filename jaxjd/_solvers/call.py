@@ -48,7 +48,7 @@ def read_matrices(matrices: Matrices, n_components: int | None) -> tuple[AnyArra
     return stack, arrays.as_count("n_components", n_components, most=size)
 
 
-def _filters_of(init: Any) -> Any:
+def filters_of(init: Any) -> Any:
     """Return the filters of an earlier result or of a fitted estimator, or else `init` itself."""
     return next((getattr(init, name) for name in _NAMES_OF_FILTERS if hasattr(init, name)), init)
 
@@ -96,7 +96,7 @@ def _read_inputs(
         _check_batch("weights", shares, (count,), batch)
     start = None
     if init is not None:
-        start = arrays.as_array("init", _filters_of(init))
+        start = arrays.as_array("init", filters_of(init))
         shared = jnp.broadcast_shapes(batch, shares.shape[:-1])
         _check_batch("init", start, (method.n_components, size), shared)
         if jnp.iscomplexobj(start) and dtype.kind != "c":
@@ -141,19 +141,25 @@ def _solve(method: Method, inputs: Inputs, narrow: bool, progress: bool) -> Solu
 _compiled: Callable[..., Callable[[Inputs], Solution]] = functools.lru_cache(256)(_compile)
 
 
-def _with_starts(
-    method: Method, matrices: AnyArray, init: Any, order: Order, n_starts: int
-) -> Method:
+def follows_init(order: Order, init: Any) -> bool:
+    """Check a user's `order`, and return whether the rows are to follow `init`."""
     checks.require_choice("order", order, "sorted", "init")
     if order == "init" and init is None:
         raise ValueError("order='init' needs an init; for the first solve of a series omit order")
+    return order == "init"
+
+
+def _with_starts(
+    method: Method, matrices: AnyArray, init: Any, order: Order, n_starts: int
+) -> Method:
+    method = method._replace(follows_init=follows_init(order, init))
     count = arrays.as_count("n_starts", n_starts)
     if isinstance(matrices.size, int):
         # Each start has its rotation, and for each batch element filters, patterns and diagonals.
         size, rows = matrices.shape[-1], matrices.size // matrices.shape[-1]
         entries = _COPIES * size * size + 2 * rows // matrices.shape[-3] * size + rows
         require_memory("n_starts", 8 * (count - 1) * entries, "lower it")
-    return method._replace(follows_init=order == "init", n_starts=count)
+    return method._replace(n_starts=count)
 
 
 @unchecked

@@ -26,8 +26,10 @@ from jaxjd._recordings.spatial_patterns import (
     spatial_patterns,
     white_classes,
 )
+from jaxjd._recordings.warm_start import WarmStart
 from jaxjd._recordings.whitening import report_channels
 from jaxjd._solution import Status
+from jaxjd._solvers.call import Init, Order
 
 
 class SpatialPatterns(NamedTuple):
@@ -70,11 +72,9 @@ def _white_classes(
     return white_classes(choices, Epochs.of(arguments[0], choices.covariances), *arguments[1:])
 
 
-def _finish(
-    choices: Choices, arguments: tuple[AnyArray, Classes, AnyArray, AnyArray | None]
-) -> tuple[AnyArray, ...]:
+def _finish(choices: Choices, arguments: tuple[Any, ...]) -> tuple[AnyArray, ...]:
     stack, *found = arguments
-    unmixing, mixing, variances = spatial_patterns(choices, *found)  # type: ignore[arg-type]
+    unmixing, mixing, variances = spatial_patterns(choices, *found)
     sources = unmixing @ stack @ unmixing.T if choices.covariances else unmixing @ centred(stack)
     return unmixing, mixing, sources, variances
 
@@ -112,6 +112,8 @@ def csp(
     component_order: Literal["contrast", "alternate"] = "contrast",
     covariances: bool | None = None,
     n_classes: int | None = None,
+    init: Init | None = None,
+    order: Order = "sorted",
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -147,6 +149,12 @@ def csp(
         on that, so say it.
     n_classes : int, optional
         Needed only if `labels` is traced, when it must hold 0 to `n_classes − 1`.
+    init : (..., M, N), optional
+        An earlier result or its `unmixing`, from which the solver starts.
+    order : {"sorted", "init"}
+        `"sorted"` ranks the filters by `component_order`. With `"init"`, filter i is the one that
+        continues filter i of `init`, with its sign, whatever its contrast. That keeps the outputs
+        of a layer steady from one minibatch to the next.
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
@@ -186,6 +194,8 @@ def csp(
         rank=rank, n_components=kept
     )
     share = read_shrinkage(shrinkage, stack.dtype)
+    start = WarmStart.read(init, order, stack, 3)
+    leaders, leaders_axes = start.leaders
     widened = checks.widened_symmetric(epochs)
     matrices = stack if widened is epochs else placed(widened, on_host(stack))
     limits = {"n_starts": n_starts, "tol": tol, "max_steps": max_steps, "progress": progress}
@@ -198,11 +208,11 @@ def csp(
         axes = 3, 2, None if share is None else 0
         classes = for_each(_white_classes, read, (given, members, share), axes)
         report_channels("epochs", classes.maps, (count * length, size), "rank")
-        solution, whitener = solve_classes(classes, **limits)
-        arguments = given, classes, solution.diagonalizer, whitener
-        found = for_each(
-            _finish, read, arguments, (3, CLASSES_AXES, 2, None if whitener is None else 2)
-        )
+        rows = start.rows(classes.maps.dewhitener, kept, orthogonal=False)
+        solution, whitener = solve_classes(classes, rows, **limits)
+        arguments = given, classes, solution.diagonalizer, whitener, leaders
+        own_axes = 3, CLASSES_AXES, 2, None if whitener is None else 2, leaders_axes
+        found = for_each(_finish, read, arguments, own_axes)
         return deliver(SpatialPatterns(*found, solution.num_steps, solution.status), stack)  # type: ignore[no-any-return, call-arg]
 
     # Under `jit`, a constant is known only as the user gave it.
