@@ -20,16 +20,20 @@ def shrink(covariances: AnyArray, prior: AnyArray, shrinkage: AnyArray) -> AnyAr
     return (1 - shrinkage) * covariances + shrinkage * powers * prior
 
 
-def automatic_shrinkage(covariances: AnyArray, shares: AnyArray, prior: AnyArray) -> AnyArray:
+def automatic_shrinkage(
+    covariances: AnyArray, shares: AnyArray, sizes: AnyArray, prior: AnyArray
+) -> AnyArray:
     """Return Ledoit and Wolf's intensity, with epochs rather than samples as independent draws.
 
     It is the variance of the class means over their squared distance from the target. Samples of
-    filtered signals depend on each other, and counting them would give far too little.
+    filtered signals depend on each other, and counting them would give far too little. The
+    `sizes` are the summed weights of the classes, but weights below 1 do not make epochs fewer.
     """
     xp = namespace(covariances)
     root = inverse_cholesky(prior)
     standard = root @ covariances @ root.T
-    means, sizes = xp.tensordot(shares, standard, 1), (shares > 0).sum(1).astype(shares.dtype)
+    means = xp.tensordot(shares, standard, 1)
+    sizes = xp.maximum(sizes, (shares > 0).sum(1).astype(shares.dtype))
     spreads = shares @ (standard**2).sum((1, 2)) - (means**2).sum((1, 2))
     distances = (means**2).sum((1, 2)) - xp.trace(means, axis1=1, axis2=2) ** 2 / len(prior)
     variance = (spreads / xp.maximum(sizes - 1, 1)).sum()

@@ -33,6 +33,7 @@ from jaxjd._recordings.channels import Channels, from_moments
 from jaxjd._recordings.class_means import automatic_shrinkage, riemannian_means, shrink
 from jaxjd._recordings.classes import explained
 from jaxjd._recordings.fit import arrange
+from jaxjd._recordings.quantization import resolved_rank, with_rank_for
 from jaxjd._recordings.whitening import MAPS_AXES, Maps, whitening_rows
 from jaxjd._solution import Solution
 from jaxjd._solvers.api import diagonalize
@@ -103,46 +104,65 @@ def centred(epochs: AnyArray) -> AnyArray:
 class Epochs(NamedTuple):
     """The examined channels, and a function from rows (M, N) to every epoch's covariance.
 
-    The rows act on the standardized channels.
+    The rows act on the standardized channels. An epoch counts as often as its positive weight
+    says, whatever its length.
     """
 
     channels: Channels
     covariances: Callable[[AnyArray], AnyArray]
+    weights: AnyArray | None
+    resolved_rank: AnyArray
 
     @classmethod
-    def of(cls, stack: AnyArray, covariances: bool) -> "Epochs":
-        return (cls._of_covariances if covariances else cls._of_signals)(stack)
+    def of(cls, stack: AnyArray, covariances: bool, weights: AnyArray | None = None) -> "Epochs":
+        """Read a stack, or a list of trials (N, n_i)."""
+        if covariances:
+            return cls._of_covariances(stack, weights)
+        stacks = [trial[None] for trial in stack] if isinstance(stack, list) else [stack]
+        return cls._of_signals(stacks, weights)
 
     @classmethod
-    def _of_covariances(cls, stack: AnyArray) -> "Epochs":
+    def _of_covariances(cls, stack: AnyArray, weights: AnyArray | None) -> "Epochs":
         peaks = widen(abs(stop_gradient(stack).diagonal(0, 1, 2)).max(0) ** 0.5)
         scaled = reciprocal(peaks)[:, None] * hermitian_part(stack) * reciprocal(peaks)
         least = singular_level(len(peaks), epsilon(stack.dtype))
-        channels = from_moments(scaled.mean(0), None, peaks, 0 * peaks, 100 * len(stack), least)
-        return cls(channels, functools.partial(_congruence, scaled, peaks * channels.gains))
+        pooled = _pooled(scaled, weights)
+        channels = from_moments(pooled, None, peaks, 0 * peaks, 100 * len(stack), least)
+        covariances = functools.partial(_congruence, scaled, peaks * channels.gains)
+        return cls(channels, covariances, weights, channels.rank)
 
     @classmethod
-    def _of_signals(cls, stack: AnyArray) -> "Epochs":
-        xp = namespace(stack)
-        constant = stop_gradient(stack)
-        peaks = (widen(constant.max(2)) - constant.min(2)).max(0) / 2
+    def _of_signals(cls, stacks: list[AnyArray], weights: AnyArray | None) -> "Epochs":
+        xp = namespace(stacks[0])
+        constants = stop_gradient(stacks)
+        peaks = xp.concatenate([widen(one.max(2)) - one.min(2) for one in constants]).max(0) / 2
+        offsets = xp.concatenate([abs(one[..., 0]) for one in constants]).max(0)
         units = reciprocal(peaks)[:, None]
 
         def moments(rows: AnyArray | None = None) -> AnyArray:
             parts = []
-            for group in cache_groups(stack, len(stack), _ENTRIES_AT_ONCE // stack[0].size):
-                signals = centred(stack[group])
-                signals *= units
-                signals = signals if rows is None else rows @ signals
-                parts.append(cross_products(signals.mT, signals.mT) / stack.shape[-1])
+            for stack in stacks:
+                for group in cache_groups(stack, len(stack), _ENTRIES_AT_ONCE // stack[0].size):
+                    signals = centred(stack[group])
+                    signals *= units
+                    signals = signals if rows is None else rows @ signals
+                    parts.append(cross_products(signals.mT, signals.mT) / stack.shape[-1])
             return xp.concatenate(parts)
 
-        scaled, rounding = moments(), epsilon(stack.dtype) * (peaks + abs(constant[..., 0]).max(0))
-        channels = from_moments(scaled.mean(0), None, peaks, rounding, stack.size // len(peaks))
+        scaled, rounding = moments(), max(epsilon(one.dtype) for one in stacks) * (peaks + offsets)
+        count = sum(one.size for one in stacks) // len(peaks)
+        channels = from_moments(_pooled(scaled, weights), None, peaks, rounding, count)
+        factors = peaks * channels.gains
+        trials = stacks[0].mT if len(stacks) == 1 else [one[0].T for one in stacks]
+        rank = resolved_rank(channels, trials)
         if is_single(scaled.dtype):
             # Filtering first keeps the digits that squaring would lose.
-            return cls(channels, lambda rows: moments(rows * (peaks * channels.gains)))
-        return cls(channels, functools.partial(_congruence, scaled, peaks * channels.gains))
+            return cls(channels, lambda rows: moments(rows * factors), weights, rank)
+        return cls(channels, functools.partial(_congruence, scaled, factors), weights, rank)
+
+
+def _pooled(covariances: AnyArray, weights: AnyArray | None) -> AnyArray:
+    return namespace(covariances).average(covariances, 0, weights)
 
 
 def _congruence(matrices: AnyArray, factors: AnyArray, rows: AnyArray) -> AnyArray:
@@ -153,16 +173,17 @@ def white_classes(
     choices: Choices, epochs: Epochs, members: AnyArray, shrinkage: AnyArray | None
 ) -> Classes:
     """Whiten the epochs together, and average and shrink the covariances of each class."""
-    channels = epochs.channels
+    channels = with_rank_for(choices.rank, epochs.channels, epochs.resolved_rank)
     xp = namespace(channels.scales)
     rows = whitening_rows(channels, choices.rank, standardize=True)
     covariances = epochs.covariances(rows)
-    correction = inverse_cholesky(covariances.mean(0))
+    correction = inverse_cholesky(_pooled(covariances, epochs.weights))
     rows, covariances = correction @ rows, correction @ covariances @ correction.T
+    members = members if epochs.weights is None else members * epochs.weights
     sizes = members.sum(1).astype(rows.dtype)
     shares, prior = members / sizes[:, None], rows @ rows.T
     if shrinkage is None:
-        shrinkage = automatic_shrinkage(covariances, shares, prior)
+        shrinkage = automatic_shrinkage(covariances, shares, sizes, prior)
     if choices.average == "riemann" and may_hold(channels.rank >= choices.rank):
         means = riemannian_means(shrink(covariances, prior, shrinkage), shares)
     else:

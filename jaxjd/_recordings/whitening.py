@@ -18,6 +18,7 @@ from jaxjd._recordings.channels import (
     leading_subspace,
     warn_of_dead,
 )
+from jaxjd._recordings.quantization import resolved_rank, with_rank_for
 from jaxjd._recordings.recording import Recording
 from jaxjd._recordings.signals import Signals
 
@@ -74,6 +75,8 @@ class Reduction(NamedTuple):
 
 def is_share(n_components: Any) -> bool:
     """Return whether `n_components` is a share of the variance rather than a number."""
+    if getattr(n_components, "shape", None) == () and not arrays.is_traced(n_components):
+        n_components = n_components.item()
     return isinstance(n_components, numbers.Real) and 0 < float(n_components) < 1
 
 
@@ -126,7 +129,10 @@ def _find_maps(recording: Recording, channels: Channels, count: int, standardize
 def whiten_recording(reduction: Reduction, recording: Recording) -> Maps:
     """Return the whitening of one recording."""
     channels = examine(recording)
-    return _find_maps(recording, channels, reduction.count(channels), reduction.standardize)
+    resolved = resolved_rank(channels, recording.segments)
+    count = reduction.count(channels._replace(rank=resolved))
+    channels = with_rank_for(count, channels, resolved)
+    return _find_maps(recording, channels, count, reduction.standardize)
 
 
 def require_rank(name: str, rank: Array, wanted: int, shape: tuple[int, int], option: str) -> None:
