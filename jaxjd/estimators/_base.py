@@ -1,5 +1,7 @@
 """What the estimators share: their base class, and what they make of the rank of the data."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,46 @@ from jaxjd._arguments.warning import warn_caller
 FLOATS = [np.float64, np.float32]
 
 
+class _Containers(TransformerMixin):
+    """scikit-learn puts what this `transform` returns in the container of `set_output`."""
+
+    def transform(self, X: Any, table: Any) -> Any:
+        return table
+
+
+def _with_tables_contained(method: Callable) -> Callable:
+    """Apply `set_output` only to tables, since no data frame can hold epochs or a list of runs."""
+
+    @functools.wraps(method)
+    def wrapped(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
+        result = method(self, X, *args, **kwargs)
+        is_table = getattr(result, "ndim", None) == 2
+        return _Containers.transform(self, X, result) if is_table else result
+
+    return wrapped
+
+
 class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """A transformer with `n_components_` outputs."""
 
     n_components_: int
     # Stored estimators from before this parameter take their value from here.
     n_starts = 1
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        own = {name: vars(cls).get(name) for name in ("transform", "fit_transform")}
+        super().__init_subclass__(**options)
+        for name, method in own.items():
+            if method is not None:
+                setattr(cls, name, _with_tables_contained(method))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_iter_")
+
+    def _forget(self) -> None:
+        """Drop an earlier fit, so that a fit that fails leaves no mixture of the two."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
 
     @property
     def _n_features_out(self) -> int:

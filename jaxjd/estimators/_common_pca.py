@@ -11,9 +11,10 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from jaxjd._numerics.linalg import leading_signs
 from jaxjd._recordings.channels import Channels, examine, leading_subspace
 from jaxjd._recordings.common_components import common_components
+from jaxjd._recordings.quantization import resolved_rank
 from jaxjd._recordings.recording import Recording
 from jaxjd.estimators._base import FLOATS, Transformer, number_to_keep
-from jaxjd.estimators._forms import unwrapped
+from jaxjd.estimators._forms import unmasked
 
 _AUTOMATIC_SHRINKAGE = 0.01
 
@@ -115,7 +116,8 @@ class CommonPCA(Transformer):
         self
             The fitted estimator.
         """
-        samples, labels = validate_data(self, unwrapped(X), y, dtype=FLOATS, ensure_min_samples=4)
+        self._forget()
+        samples, labels = validate_data(self, unmasked(X), y, dtype=FLOATS, ensure_min_samples=4)
         check_classification_targets(labels)
         classes, counts = np.unique(labels, return_counts=True)
         self.classes_, size = classes[counts > 1], samples.shape[1]
@@ -128,6 +130,7 @@ class CommonPCA(Transformer):
         exponents = np.frexp(np.ptp(samples, 0))[1]
         groups = [np.ldexp(samples[labels == name], -exponents) for name in self.classes_]
         channels, *own = (examine(Recording.of(*some)) for some in [groups, *zip(groups)])
+        channels = channels._replace(rank=resolved_rank(channels, groups))
         self.rank_ = int(channels.rank)
         self.n_components_ = number_to_keep(self.n_components, self.rank_, size)
         singular = any(one.rank < self.rank_ for one in own)
@@ -167,7 +170,7 @@ class CommonPCA(Transformer):
         """
         check_is_fitted(self)
         return (
-            validate_data(self, unwrapped(X), dtype=float, reset=False) - self.mean_
+            validate_data(self, unmasked(X), dtype=float, reset=False) - self.mean_
         ) @ self.components_.T
 
     def inverse_transform(self, X: ArrayLike) -> NDArray:

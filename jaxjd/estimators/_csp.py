@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._recordings.channels import warn_of_dead
@@ -19,15 +19,35 @@ from jaxjd._recordings.spatial_patterns import (
     spatial_patterns,
     white_classes,
 )
-from jaxjd.estimators._base import (
-    FLOATS,
-    Transformer,
-    number_to_keep,
-)
-from jaxjd.estimators._forms import unwrapped
+from jaxjd.estimators._base import number_to_keep
+from jaxjd.estimators._channels import ChannelTransformer
+from jaxjd.estimators._forms import trials_of
 
 
-class CSP(Transformer):
+def _is_ragged(trials: Any) -> bool:
+    return isinstance(trials, list) and len(trials) > 0 and np.ndim(trials[0]) == 2
+
+
+def _read_labels(y: ArrayLike | None, count: int) -> NDArray:
+    if y is None:
+        raise ValueError("CSP requires y to be passed, but the target y is None")
+    arrays.require_unmasked("y", y)
+    labels = column_or_1d(y, warn=True)
+    checks.require_shape("y, with one label for each epoch,", labels, (count,))
+    check_classification_targets(labels)
+    return labels  # type: ignore[no-any-return]
+
+
+def _read_weights(sample_weight: ArrayLike, count: int) -> NDArray:
+    given = np.asarray(arrays.as_array("sample_weight", sample_weight))
+    weights = checks.read_array("sample_weight", given, np.dtype(float), (count,), ())
+    checks.require_positive("sample_weight", weights, zero=True)
+    if not weights.any():
+        raise ValueError("sample_weight must have at least one weight that is not zero")
+    return np.broadcast_to(weights, count)
+
+
+class CSP(ChannelTransformer):
     """Common spatial patterns of epochs or of their covariances, for any number of classes.
 
     Parameters
@@ -43,8 +63,8 @@ class CSP(Transformer):
         Whether the filters are ranked by contrast, or take turns between two classes.
     transform_into : {"average_power", "csp_space"}
         Whether `transform` returns the variance of each filtered epoch, or the epochs.
-    log : bool
-        Whether those variances are returned as logarithms.
+    log : bool or None
+        Whether those variances are returned as logarithms. None means that they are, as in MNE.
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
@@ -58,6 +78,8 @@ class CSP(Transformer):
         The sorted labels.
     variances_ : (n_classes, n_components)
         The variance of each filter's output in each class.
+    feature_names_in_ : (n_channels,)
+        The channels that the filters act on, if they were fitted to MNE's epochs.
     shrinkage_ : float
         The shrinkage that was used.
     rank_, n_components_, n_iter_ : int
@@ -87,7 +109,7 @@ class CSP(Transformer):
         average: Literal["mean", "riemann"] = "mean",
         component_order: Literal["contrast", "alternate"] = "contrast",
         transform_into: Literal["average_power", "csp_space"] = "average_power",
-        log: bool = True,
+        log: bool | None = True,
         n_starts: int = 1,
         tol: float | None = None,
         max_steps: int | None = None,
@@ -112,39 +134,64 @@ class CSP(Transformer):
         tags.target_tags.required = True
         return tags
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def _check_output(self) -> None:
+        checks.require_choice("transform_into", self.transform_into, "average_power", "csp_space")
+        if self.log not in (True, False, None):
+            raise ValueError(f"log must be True, False or None, not {self.log!r}")
+
+    def _read(self, X: Any, names: list[str] | None) -> Any:
+        """Return the fitted channels, as a stack or as a list of trials of unequal length."""
+
+        def checked(given: Any) -> NDArray:
+            stack = self._checked(given, bool(names), allow_nd=True)
+            checks.require_axes("X", stack, "n_epochs", "n_channels", "n_times")
+            return stack
+
+        given = trials_of(X, names)
+        if _is_ragged(given):
+            return [checked(trial[None])[0] for trial in given]
+        return checked(given)
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Find the filters.
 
         Parameters
         ----------
         X : (n_epochs, n_channels, n_times) or (n_epochs, n_channels, n_channels)
-            Epochs, which may be MNE's, or a stack of symmetric matrices: their covariances.
+            Epochs, or a stack of symmetric matrices: their covariances. A list may hold trials
+            (n_channels, n_times) of any lengths, which all count alike. Of MNE's `Epochs`, or a
+            list of them, the good data channels are used.
         y : (n_epochs,)
             The class of each epoch.
+        sample_weight : (n_epochs,), optional
+            How often each epoch counts. A weight of zero leaves it out.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        checks.require_choice("transform_into", self.transform_into, "average_power", "csp_space")
-        stack, labels = validate_data(self, unwrapped(X), y, dtype=FLOATS, allow_nd=True)
-        checks.require_axes("X", stack, "n_epochs", "n_channels", "n_times")
-        check_classification_targets(labels)
-        self.classes_, size = np.unique(labels), stack.shape[1]
-        members = read_labels(labels, len(stack), None, 1)
-        choices = Choices.read(
-            are_covariances(stack), self.average, self.component_order, len(members)
-        )
-        epochs = Epochs.of(stack, choices.covariances)
-        self.rank_ = int(epochs.channels.rank)
+        self._check_output()
+        stack = self._read(X, self._start_fit(X))
+        ragged, size = isinstance(stack, list), self.n_features_in_
+        labels, weights = _read_labels(y, len(stack)), None
+        if sample_weight is not None:
+            weights = _read_weights(sample_weight, len(stack))
+            if len(kept := np.flatnonzero(weights)) < len(stack):
+                stack = [stack[index] for index in kept] if ragged else stack[kept]
+                labels, weights = labels[kept], weights[kept]
+        self.classes_, members = np.unique(labels), read_labels(labels, len(stack), None, 1)
+        covariances = not ragged and are_covariances(stack)
+        choices = Choices.read(covariances, self.average, self.component_order, len(members))
+        epochs = Epochs.of(stack, covariances, weights)
+        self.rank_ = int(epochs.resolved_rank)
         wanted = (
             size
             if self.n_components is None
             else arrays.as_count("n_components", self.n_components)
         )
         self.n_components_ = min(wanted, number_to_keep(None, self.rank_, size))
-        warn_of_dead("X", epochs.channels.scales)
+        warn_of_dead(self._data_name, epochs.channels.scales)
 
         choices = choices._replace(rank=self.rank_, n_components=self.n_components_)
         shrinkage = read_shrinkage(self.shrinkage, np.dtype(float))
@@ -159,31 +206,38 @@ class CSP(Transformer):
         self.n_iter_ = int(solution.num_steps)
         return self
 
-    def transform(self, X: ArrayLike) -> NDArray:
+    def transform(self, X: ArrayLike) -> Any:
         """Filter epochs, and by default return the log variance of each source.
 
         Parameters
         ----------
         X : (n_epochs, n_channels, n_times) or (n_epochs, n_channels, n_channels)
-            Epochs or their covariances, as in `fit`.
+            Epochs or their covariances, as in `fit`. MNE's channels are matched by name.
 
         Returns
         -------
         (n_epochs, n_components)
-            The features. With `transform_into="csp_space"`, the filtered epochs or covariances.
+            The features. With `transform_into="csp_space"`, the filtered epochs or covariances,
+            in a list if their lengths differ.
         """
         check_is_fitted(self)
-        stack = validate_data(self, unwrapped(X), dtype=FLOATS, allow_nd=True, reset=False)
-        checks.require_axes("X", stack, "n_epochs", "n_channels", "n_times")
-        sources, covariances = self.filters_ @ stack, are_covariances(stack)
+        self._check_output()
+        stack = self._read(X, self._fitted_names(X))
+        if not isinstance(stack, list):
+            return self._features(stack, are_covariances(stack))
+        features = [self._features(trial, covariances=False) for trial in stack]
+        return features if self.transform_into == "csp_space" else np.array(features)
+
+    def _features(self, stack: NDArray, covariances: bool) -> NDArray:
+        sources = self.filters_ @ stack
         if self.transform_into == "csp_space":
             return sources @ self.filters_.T if covariances else sources
         variances = (sources * self.filters_).sum(-1) if covariances else sources.var(-1)
         # The filters give unit variance, so this floor only touches a flat epoch.
         variances = np.maximum(variances, np.finfo(float).eps ** 2)
-        return np.log(variances) if self.log else variances
+        return np.log(variances) if self.log or self.log is None else variances
 
-    def inverse_transform(self, X: ArrayLike) -> NDArray:
+    def inverse_transform(self, X: ArrayLike) -> Any:
         """Take features back to the channels, as MNE's `get_coef` does with a decoder's weights.
 
         Parameters
@@ -197,7 +251,9 @@ class CSP(Transformer):
             Each pattern times its weight, or the epochs that the sources make.
         """
         check_is_fitted(self)
-        given = check_array(X, dtype=float, allow_nd=True)
+        if _is_ragged(trials := trials_of(X)):
+            return [self.inverse_transform(trial[None])[0] for trial in trials]
+        given = check_array(trials, dtype=float, allow_nd=True)
         if given.shape[1] != self.n_components_:
             raise ValueError(
                 f"X has {given.shape[1]} components, but {self.n_components_} were fitted"

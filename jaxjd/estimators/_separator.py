@@ -1,12 +1,12 @@
 """What the blind separators share: fitting, transforming, and removing sources."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.warning import warn_caller
@@ -15,14 +15,16 @@ from jaxjd._recordings.fit import fit
 from jaxjd._recordings.recording import WINDOW, Recording
 from jaxjd._recordings.whitening import Reduction, is_share
 from jaxjd._recordings.windows import between_gaps
-from jaxjd.estimators._base import FLOATS, Transformer, number_to_keep, read_count
+from jaxjd.estimators._base import FLOATS, number_to_keep, read_count
+from jaxjd.estimators._channels import ChannelTransformer
 from jaxjd.estimators._forms import runs_of
+from jaxjd.estimators._mne_objects import is_epochs, objects_in, positions, runs_to_fit
 
 #: With this many channels for each sample, the axes are more likely swapped than meant.
 _SUSPICIOUS_WIDTH = 3
 
 
-class Separator(Transformer, abc.ABC):
+class Separator(ChannelTransformer, abc.ABC):
     """The methods of `SOBI`, `JADE`, `Nonstationary` and `AJDC`."""
 
     n_components: int | float | None
@@ -40,17 +42,17 @@ class Separator(Transformer, abc.ABC):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _read(self, X: Any, reset: bool) -> tuple[list[NDArray], Callable[[list[NDArray]], Any]]:
-        given, restore = runs_of(X)
-        options = {"dtype": FLOATS, "ensure_all_finite": "allow-nan"}
-        runs = [validate_data(self, given[0], reset=reset, **options)]
-        if getattr(X, "ndim", None) == 3 and runs[0].dtype == given[0].dtype:
+    def _read(self, X: Any, given: list[Any]) -> list[NDArray]:
+        """Check the runs of `X`, and return their fitted channels."""
+        matched, options = bool(objects_in(X)), {"ensure_all_finite": "allow-nan"}
+        first = self._checked(given[0], matched, **options)
+        is_stack = getattr(X, "ndim", None) == 3 or is_epochs(X)
+        if is_stack and (first.dtype, first.shape) == (given[0].dtype, given[0].shape):
             # Checking a thousand epochs one by one would take longer than the fit.
-            check_array(np.asarray(X), allow_nd=True, **options)
-            return given, restore
-        return runs + [
-            validate_data(self, run, reset=False, **options) for run in given[1:]
-        ], restore
+            stack = np.asarray(given if matched else X)
+            check_array(stack, allow_nd=True, dtype=FLOATS, **options)
+            return given
+        return [first] + [self._checked(run, matched, **options) for run in given[1:]]
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Find the sources.
@@ -59,6 +61,8 @@ class Separator(Transformer, abc.ABC):
         ----------
         X : (n_samples, n_channels), (n_epochs, n_channels, n_times) or a list of runs
             Rows with NaN are gaps. Each epoch, run and stretch between gaps is centred on its own.
+            Of MNE's `Raw` or `Epochs`, or a list of either, the good data channels are used, and
+            `feature_names_in_` names them. Bad annotations are gaps, and a join ends a run.
         y : optional
             Not used.
 
@@ -67,12 +71,13 @@ class Separator(Transformer, abc.ABC):
         self
             The fitted estimator.
         """
-        runs, _ = self._read(X, reset=True)
+        names = self._start_fit(X)
+        runs = runs_to_fit(objects_in(X), names) if names else self._read(X, runs_of(X)[0])
         segments = [segment for run in runs for segment in between_gaps(run)]
         count, size = sum(map(len, segments)), self.n_features_in_
         if count < 2:
-            raise ValueError(f"X has {count} sample(s) without NaN, and at least 2 are needed")
-        if self.n_components is None and size > _SUSPICIOUS_WIDTH * count:
+            raise ValueError(f"X has {count} sample(s) outside its gaps, and at least 2 are needed")
+        if self.n_components is None and not names and size > _SUSPICIOUS_WIDTH * count:
             warn_caller(
                 f"X was read as {count} samples of {size} channels; if its layout is MNE's "
                 "(n_channels, n_times), pass X.T, and otherwise pass n_components"
@@ -86,7 +91,7 @@ class Separator(Transformer, abc.ABC):
             float(wanted) if share else read_count(wanted, size), self.standardize, up_to_rank=True
         )
         limits = {"n_starts": self.n_starts, "tol": self.tol, "max_steps": self.max_steps}
-        found = fit("X", recording, self._contrast(recording), reduction, **limits)
+        found = fit(self._data_name, recording, self._contrast(recording), reduction, **limits)
         self.components_, self.mixing_, self.mean_ = found.unmixing, found.mixing, found.maps.mean
         self.rank_, self.n_iter_ = int(found.maps.rank), int(found.solution.num_steps)
         self.n_components_ = (
@@ -106,16 +111,17 @@ class Separator(Transformer, abc.ABC):
         Parameters
         ----------
         X : (n_samples, n_channels), (n_epochs, n_channels, n_times) or a list of runs
-            The recording.
+            The recording. The channels of MNE's objects are matched by name.
 
         Returns
         -------
         array or list
             The sources, in the form of `X` with components in place of channels. Gaps are NaN.
+            Those of `Raw` are (n_samples, n_components), and include its annotated samples.
         """
         check_is_fitted(self)
-        runs, restore = self._read(X, reset=False)
-        return restore([self._filtered(run, self.components_) for run in runs])
+        given, restore = runs_of(X, self._fitted_names(X))
+        return restore([self._filtered(run, self.components_) for run in self._read(X, given)])
 
     def inverse_transform(self, X: ArrayLike) -> Any:
         """Return the recording that sources make.
@@ -143,7 +149,7 @@ class Separator(Transformer, abc.ABC):
         Parameters
         ----------
         X : (n_samples, n_channels), (n_epochs, n_channels, n_times) or a list of runs
-            The recording.
+            The recording. The channels of MNE's objects are matched by name.
         components : int, sequence of int, or (n_components,) of bool
             The sources to remove, as indices or as a mask.
 
@@ -151,19 +157,31 @@ class Separator(Transformer, abc.ABC):
         -------
         array or list
             The recording in the form of `X`, with its gaps as they were. A data frame stays one if
-            `set_output` asks for pandas.
+            `set_output` asks for pandas. MNE's objects give arrays with all of their channels.
         """
         check_is_fitted(self)
-        runs, restore = self._read(X, reset=False)
-        chosen = self._indices(components)
+        chosen, names = self._indices(components), self._fitted_names(X)
+        given, restore = runs_of(X)
+        if names:
+            columns = [
+                found
+                for one in objects_in(X)
+                for found in [positions(one.ch_names, names)] * (len(one) if is_epochs(one) else 1)
+            ]
+            runs = self._read(X, [run[:, own] for run, own in zip(given, columns, strict=True)])
+        else:
+            runs = self._read(X, given)
+            columns = [self._fitted_columns(np.shape(run)[1]) for run in given]
         cleaned = []
-        for run in runs:
+        for original, run, own in zip(given, runs, columns, strict=True):
+            cleaned.append(whole := np.array(run if isinstance(own, slice) else original, float))
             sources = np.nan_to_num(self._filtered(run, self.components_[chosen]), copy=False)
-            removed = sources @ self.mixing_[:, chosen].T
-            cleaned.append(np.subtract(run, removed, out=removed))
-        given: Any = X
-        if hasattr(given, "iloc") and hasattr(self.transform(given.iloc[:1]), "iloc"):
-            return type(given)(cleaned[0], index=given.index, columns=given.columns)
+            for first in range(0, len(run), WINDOW):
+                rows = slice(first, first + WINDOW)
+                whole[rows, own] -= sources[rows] @ self.mixing_[:, chosen].T
+        frame: Any = X
+        if hasattr(frame, "iloc") and hasattr(self.transform(frame.iloc[:1]), "iloc"):
+            return type(frame)(cleaned[0], index=frame.index, columns=frame.columns)
         return restore(cleaned)
 
     def _indices(self, components: Any) -> NDArray:
