@@ -24,10 +24,14 @@ def _find(path: str) -> Any:
         ) from error
 
 
-def picked_info(info: Any, picks: Any) -> Any:
-    """Return the info of the channels that `ICA.fit` would take, or refuse as it would."""
-    chosen = _find("_fiff.pick._picks_to_idx")(info, picks, allow_empty=False, with_ref_meg=False)
-    _find("preprocessing.ica._check_for_unsupported_ica_channels")(chosen, info)
+def picked_info(info: Any, picks: Any, allow_ref_meg: bool) -> Any:
+    """Return the info of the channels that `ICA.fit` would take, or refuse as it would.
+
+    They are in the order of the recording, in which `ICA.apply` takes them whatever their names.
+    """
+    indices = _find("_fiff.pick._picks_to_idx")
+    chosen = np.unique(indices(info, picks, allow_empty=False, with_ref_meg=allow_ref_meg))
+    _find("preprocessing.ica._check_for_unsupported_ica_channels")(chosen, info, allow_ref_meg)
     info = info.copy()
     with _find("Info._unlock")(info):
         info["comps"] = []

@@ -11,11 +11,13 @@ from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.extras import import_extra
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._recordings.recording import WINDOW, Recording
+from jaxjd._recordings.whitening import is_share
 from jaxjd._recordings.windows import between_gaps, gaps_in
 
 _mne = import_extra("mne", "mne")
 
 from jaxjd import _mne_private, estimators  # noqa: E402
+from jaxjd.estimators._mne_objects import joins_in, require_values  # noqa: E402
 
 __all__ = ["fit_ica"]
 
@@ -34,6 +36,8 @@ _WIDEST_BAND_HZ = 44
 _SAMPLES_PER_CHANNEL, _FEWEST_BLOCKS, _MOST_BLOCKS = 2, 20, 1000
 #: MNE's default share of the variance, which leaves out what storing the data has added.
 _KEPT_VARIANCE = 0.999999
+#: Blinks make a channel a few times as large as the median of its type, and a loose contact more.
+_LOUD = 10
 
 
 class _Selection(NamedTuple):
@@ -48,27 +52,22 @@ class _Selection(NamedTuple):
     reject_by_annotation: bool
 
 
-def _require_values(samples: NDArray, names: list[str]) -> None:
-    """Name the channels of (..., N) that are NaN wherever others are not, or that are infinite."""
-    known = ~np.isnan(samples).all(tuple(range(samples.ndim - 1)))
-    broken = (known.any() & ~known) | np.isinf(samples).any(tuple(range(samples.ndim - 1)))
-    if broken.any():
-        raise ValueError(
-            f"channels {np.array(names)[broken].tolist()} are all NaN or have infinite values; add "
-            "them to info['bads'], or interpolate them"
-        )
+def _plain(value: Any) -> Any:
+    """Return NumPy's and JAX's values as Python's own, which MNE recognizes and can save."""
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple | range):
+        return list(map(_plain, value))
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _segments_of_raw(raw: Any, ica: Any, chosen: _Selection) -> list[NDArray]:
-    """Return the stretches (n_i, N) of the samples that `ICA.fit` would take, and note the rest.
-
-    Bad annotations of no duration mark where two recordings were concatenated.
-    """
+    """Return the stretches (n_i, N) of the samples that `ICA.fit` would take, and note the rest."""
     start, stop = _mne_private.sample_range(raw, chosen.start, chosen.stop)
     marking = "NaN" if chosen.reject_by_annotation else None
     given = raw.get_data(ica.ch_names, start, stop, marking, verbose="error")
     samples = np.require(given, requirements="O").T
-    _require_values(samples, ica.ch_names)
+    require_values(samples, ica.ch_names)
     kept, ica.reject_ = np.flatnonzero(~gaps_in(samples))[:: chosen.decim], chosen.reject
     if len(kept) and (chosen.reject is not None or chosen.flat is not None):
         count, ica.drop_inds_ = _mne_private.rejected_segments(
@@ -76,11 +75,7 @@ def _segments_of_raw(raw: Any, ica: Any, chosen: _Selection) -> list[NDArray]:
         )
         dropped = [index for bounds in ica.drop_inds_ for index in range(*bounds)]
         kept = np.delete(kept, dropped)[:count]
-    joins = [
-        round((note["onset"] - raw.first_time) * raw.info["sfreq"]) - start
-        for note in raw.annotations
-        if note["description"].lower().startswith(("bad", "edge"))
-    ]
+    joins = joins_in(raw) - start
     cuts = np.union1d(
         np.flatnonzero(np.diff(kept) != chosen.decim) + 1, np.searchsorted(kept, joins)
     )
@@ -95,8 +90,8 @@ def _segments_of_epochs(epochs: Any, ica: Any, chosen: _Selection) -> list[NDArr
     if given:
         warn_caller(f"{', '.join(given)} only apply to raw data, and are ignored")
     samples = epochs.get_data(ica.ch_names, copy=True, verbose="error").mT[:, :: chosen.decim]
-    _require_values(samples, ica.ch_names)
-    ica.reject_ = epochs.reject
+    require_values(samples, ica.ch_names)
+    ica.reject_ = _plain(epochs.reject)
     return [segment for epoch in samples for segment in between_gaps(epoch)]
 
 
@@ -131,11 +126,34 @@ def _default_options(method: str, info: Any, sfreq: float, recording: Recording)
     return {}
 
 
+def _variances(recording: Recording) -> NDArray:
+    return recording.sum_windows(lambda window: np.sum(window**2, 0)) / recording.count  # type: ignore[no-any-return]
+
+
 def _scales_by_type(recording: Recording, info: Any) -> NDArray:
     """Return the RMS (N, 1) of each channel's type, by which MNE makes the types comparable."""
-    variances = recording.sum_windows(lambda window: np.sum(window**2, 0)) / recording.count
-    kinds = np.array(info.get_channel_types())
+    variances, kinds = _variances(recording), np.array(info.get_channel_types())
     return np.array([[np.sqrt(variances[kinds == kind].mean()) or 1] for kind in kinds])
+
+
+def _check_share(n_components: float | None, count: int, recording: Recording, info: Any) -> None:
+    """Say if a share of the variance has left only one component, or was taken by loud channels."""
+    variances, kinds = _variances(recording), np.array(info.get_channel_types())
+    usual = np.array([np.median(variances[kinds == kind]) for kind in kinds])
+    loud = np.array(info["ch_names"])[(variances > _LOUD**2 * usual) & (usual > 0)].tolist()
+    cause = (
+        f"channels {loud} are over {_LOUD} times as large as the others; add them to info['bads']"
+        if loud
+        else "it holds most of the variance; pass a larger share"
+    )
+    message = (
+        f"n_components={n_components} keeps only {count} principal component(s), since {cause}, "
+        "or pass n_components as an integer"
+    )
+    if count == 1 and n_components is not None:
+        raise ValueError(message)
+    if loud:
+        warn_caller(message)
 
 
 def _principal_components(recording: Recording, mixing: NDArray) -> tuple[NDArray, NDArray]:
@@ -163,14 +181,49 @@ def _store(ica: Any, model: Any, recording: Recording) -> None:
     _mne_private.name_components(ica)
 
 
-def _refit(ica: Any, options: dict[str, Any], inst: Any, *ordered: Any, **named: Any) -> Any:
-    """Stand in for `ICA.fit`, which would wipe the fit and then not know the method."""
-    named = dict(zip(("picks", *_Selection._fields), ordered, strict=False)) | named
-    named.pop("verbose", None)
-    fitted = vars(fit_ica(inst, **options, **named))
+def _refit(ica: Any, earlier: dict[str, Any], inst: Any, *ordered: Any, **named: Any) -> Any:
+    """Stand in for `ICA.fit`, which would wipe the fit and then not know the method.
+
+    The settings are the object's. Defaults that the `earlier` call derived are derived anew.
+    """
+    named = dict(zip(("picks", *_Selection._fields, "verbose"), ordered, strict=False)) | named
+    before = earlier.get("fit_params", ica.fit_params)
+    given = earlier if ica.method == earlier["method"] else {}
+    for name, value in _plain(ica.fit_params).items():
+        if name in given or (name, value) not in before.items():
+            named.setdefault(name, value)
+    only_one = ica.n_components is None and earlier["n_components"] == 1
+    fitted = fit_ica(
+        inst,
+        method=ica.method,
+        n_components=1 if only_one else ica.n_components,
+        noise_cov=ica.noise_cov,
+        allow_ref_meg=ica.allow_ref_meg,
+        **named,
+    )
+    fitted.n_pca_components = ica.n_pca_components
     vars(ica).clear()
-    vars(ica).update(fitted, fit=functools.partial(_refit, ica, options))
+    return _refittable(vars(fitted), fitted.fit.args[1], ica)
+
+
+def _refittable(state: dict[str, Any], call: dict[str, Any], ica: Any = None) -> Any:
+    """Give `state` to an ICA, by default a new one, with a `fit` that acts on that object alone.
+
+    The class stays MNE's, so `fit` is an attribute. Every kind of copy is therefore made here.
+    """
+    ica = object.__new__(_mne.preprocessing.ICA) if ica is None else ica
+    vars(ica).update(
+        state,
+        fit=functools.partial(_refit, ica, call),
+        __reduce_ex__=functools.partial(_reduced, ica, call),
+    )
     return ica
+
+
+def _reduced(ica: Any, call: dict[str, Any], protocol: int) -> tuple[Any, ...]:
+    """Tell `copy` and `pickle` how to rebuild the object."""
+    state = {name: one for name, one in vars(ica).items() if name not in ("fit", "__reduce_ex__")}
+    return _refittable, (state, call)
 
 
 @entry_point
@@ -188,6 +241,8 @@ def fit_ica(
     tstep: float = 2.0,
     reject_by_annotation: bool = True,
     noise_cov: Any = None,
+    allow_ref_meg: bool = False,
+    verbose: bool | str | int | None = None,
     **options: Any,
 ) -> Any:
     """Separate an MNE recording, and return the result as MNE's own ICA object.
@@ -203,13 +258,18 @@ def fit_ica(
         The separator: `SOBI`, `JADE`, `Nonstationary` or `AJDC` of `jaxjd.estimators`.
     n_components : int or float, optional
         The number of sources, or the share of the variance that they hold. The default is MNE's
-        share of 0.999999.
+        share of 0.999999. As in MNE, a share that leaves only one component is refused.
     picks : optional
-        The channels, as for `ICA.fit`. By default they are all good data channels.
+        The channels, as for `ICA.fit`. By default they are all good data channels. They keep
+        the order that they have in the recording.
     start, stop, decim, reject, flat, tstep, reject_by_annotation : optional
         Which samples are used, as in `ICA.fit`. Lags count the samples that `decim` keeps.
     noise_cov : mne.Covariance, optional
         What to whiten the channels by. Without it, each type of channel is scaled to unit RMS.
+    allow_ref_meg : bool
+        Whether the reference channels of MEG are separated along with the others.
+    verbose : bool, str or int, optional
+        The level of MNE's log during the call.
     **options
         Parameters of the separator. By default SOBI's lags span 0.1 s, and blocks and frames last
         1 s. AJDC uses the band of the recording's filters, up to a width of 44 Hz.
@@ -218,7 +278,8 @@ def fit_ica(
     -------
     mne.preprocessing.ICA
         Fitted, so that `plot_components`, `find_bads_eog`, `apply` and `save` work. Its `fit`
-        separates anew by the same method, but that of an object from `read_ica` cannot.
+        separates anew with the settings that the object then has, such as `n_components`. That of
+        an object from `read_ica` cannot.
 
     See Also
     --------
@@ -241,24 +302,29 @@ def fit_ica(
         raise ValueError("MNE's ICA scales channels by their type, so omit standardize")
     if inst.info["highpass"] == 0:
         warn_caller("the data have not been high-passed, and slow drift may take over the sources")
+    method, n_components, options = _plain([method, n_components, options])
     step = arrays.as_count("decim", 1 if decim is None else decim)
-    chosen = _Selection(start, stop, step, reject, flat, tstep, reject_by_annotation)
-    ica = _mne.preprocessing.ICA(method="infomax", noise_cov=noise_cov, verbose="error")
-    ica.info = _mne_private.picked_info(inst.info, picks)
-    ica.ch_names, is_raw = ica.info["ch_names"], isinstance(inst, _mne.io.BaseRaw)
-    segments = (_segments_of_raw if is_raw else _segments_of_epochs)(inst, ica, chosen)
+    chosen = _Selection(*_plain([start, stop, step, reject, flat, tstep, reject_by_annotation]))
+    ica = _mne.preprocessing.ICA(
+        method="infomax", noise_cov=noise_cov, allow_ref_meg=bool(allow_ref_meg), verbose="error"
+    )
+    is_raw = isinstance(inst, _mne.io.BaseRaw)
+    with _mne.use_log_level(_plain(verbose)):
+        ica.info = _mne_private.picked_info(inst.info, _plain(picks), ica.allow_ref_meg)
+        ica.ch_names = ica.info["ch_names"]
+        segments = (_segments_of_raw if is_raw else _segments_of_epochs)(inst, ica, chosen)
     if sum(map(len, segments)) < 2:
         raise ValueError("inst has no data outside its bad annotations")
     recording = _pre_whitened(ica, segments)
     filled = _default_options(method, ica.info, ica.info["sfreq"] / step, recording) | options
     wanted = _KEPT_VARIANCE if n_components is None else n_components
-    model = _SEPARATORS[method](wanted, standardize=False, **filled)
-    _store(ica, model._fit_recording(recording), recording)
+    model = _SEPARATORS[method](wanted, standardize=False, **filled)._fit_recording(recording)
+    if is_share(wanted) and model.n_components_ < model.rank_:
+        _check_share(n_components, model.n_components_, recording, ica.info)
+    _store(ica, model, recording)
 
     # MNE would refuse to read a file that asks for one component.
     ica.method, ica.n_components = method, None if n_components == 1 else n_components
-    ica.fit_params = {name: np.asarray(value).tolist() for name, value in filled.items()}
-    ica.current_fit = "raw" if is_raw else "epochs"
-    own = {"method": method, "n_components": n_components, "noise_cov": noise_cov}
-    ica.fit = functools.partial(_refit, ica, own | options)
-    return ica
+    ica.fit_params, ica.current_fit = _plain(filled), "raw" if is_raw else "epochs"
+    call = {"method": method, "n_components": n_components, "fit_params": _plain(filled)}
+    return _refittable({}, call | options, ica)

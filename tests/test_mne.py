@@ -1,8 +1,11 @@
 """`fit_ica` gives an object that MNE's own functions work with."""
 
+import copy
 import functools
+import pickle
 import tracemalloc
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
@@ -177,6 +180,91 @@ def test_fit_separates_anew_and_a_refusal_keeps_the_fit():
     with pytest.raises(ValueError, match="decim"):
         ica.fit(raw, decim=0)
     assert ica.ch_names == NAMES and ica.get_components().shape == (8, 4)
+
+
+def test_a_refit_takes_the_settings_that_the_object_has():
+    raw = with_blinks(np.random.default_rng(0))[0].crop(tmax=30)
+    ica = fit_ica(raw, n_components=6, lags=5)
+    for changes, options in [
+        ({"n_components": 4}, {"lags": 5}),
+        ({"fit_params": {"lags": 9}}, {"lags": 9}),
+        ({"method": "jade"}, {"method": "jade"}),
+    ]:
+        vars(ica).update(changes)
+        expected = fit_ica(raw, n_components=4, **options)
+        assert_allclose(ica.fit(raw).get_components(), expected.get_components())
+    assert fit_ica(raw, n_components=1).fit(raw).n_components_ == 1
+    assert len(fit_ica(raw).fit(raw.copy().resample(256)).fit_params["lags"]) == 26
+
+
+@pytest.mark.parametrize(
+    "duplicate",
+    [copy.copy, copy.deepcopy, mne.preprocessing.ICA.copy, lambda x: pickle.loads(pickle.dumps(x))],
+)
+def test_a_refit_changes_no_other_copy(duplicate):
+    raw = with_blinks(np.random.default_rng(0))[0].crop(tmax=30)
+    first = fit_ica(raw, n_components=4)
+    second = duplicate(first)
+    third = duplicate(second)
+    assert second.fit(raw, NAMES[:6]) is second and type(second) is mne.preprocessing.ICA
+    fourth = duplicate(second)
+    assert_allclose(third.get_components(), first.get_components())
+    first.fit(raw, NAMES[:5]), fourth.fit(raw, NAMES[:7])
+    assert [len(one.ch_names) for one in (first, second, third, fourth)] == [5, 6, 8, 7]
+
+
+def test_the_order_of_the_picks_does_not_change_what_apply_cleans():
+    raw, brain, _ = with_blinks(np.random.default_rng(0))
+    for picks in (NAMES[::-1], [3, 7, 0, 1, 2, 6, 5, 4]):
+        ica = fit_ica(raw, picks=picks)
+        eyes = ica.find_bads_eog(raw, measure="correlation", threshold=0.9)[0]
+        clean = ica.apply(raw.copy(), exclude=eyes).get_data("eeg")
+        assert np.std(clean - brain) < 0.15 * np.std(raw.get_data("eeg") - brain)
+
+
+def test_loose_electrodes_that_take_the_share_of_the_variance_are_named():
+    rng = np.random.default_rng(0)
+    raw = with_blinks(rng)[0]
+    raw["C3"] = 1e-2 * rng.normal(size=12_000)
+    with pytest.raises(ValueError, match=r"only 1 principal .* \['C3'\]"):
+        fit_ica(raw, n_components=0.99)
+    raw["O1"] = 1e-2 * rng.normal(size=12_000)
+    with pytest.warns(UserWarning, match=r"only 2 principal .* \['C3', 'O1'\]"):
+        fit_ica(raw, n_components=0.99)
+    raw.info["bads"] = ["C3", "O1"]
+    with pytest.raises(ValueError, match="larger share"):
+        fit_ica(raw, n_components=0.1)
+
+
+def test_reference_channels_are_separated_if_that_is_allowed():
+    info = mne.create_info(6, 128, ["mag"] * 4 + ["ref_meg"] * 2)
+    raw = mne.io.RawArray(np.random.default_rng(0).laplace(size=(6, 2000)), info).filter(1, None)
+    ica = fit_ica(raw, allow_ref_meg=True)
+    assert ica.allow_ref_meg and ica.fit(raw).n_components_ == 6
+    assert_white_and_reversible(ica, raw)
+
+
+def test_verbose_sets_the_level_of_the_log():
+    raw = with_blinks(np.random.default_rng(0))[0]
+    raw[0, 7000] = 1.0
+    for verbose in (True, False):
+        with mne.utils.catch_logging() as log:
+            fit_ica(raw, reject={"eeg": 0.1}, verbose=verbose)
+            assert ("Artifact detected" in log.getvalue()) == verbose
+
+
+@pytest.mark.parametrize("scalar", [lambda x: np.float32(x) if x % 1 else np.int16(x), jnp.asarray])
+def test_scalars_of_numpy_and_jax_mean_the_same_and_can_be_saved(scalar, tmp_path):
+    raw = with_blinks(np.random.default_rng(0))[0]
+    options = {"start": 2.5, "stop": 9000, "decim": 2, "tstep": 1.5, "lags": 7, "tol": 2.0**-20}
+    for count in (0.875, 4):
+        plain = options | {"n_components": count}
+        given = {name: scalar(value) for name, value in plain.items()}
+        ica = fit_ica(raw, reject={"eeg": scalar(0.5)}, **given)
+        ica.save(tmp_path / "fit-ica.fif", overwrite=True)
+        loaded = mne.preprocessing.read_ica(tmp_path / "fit-ica.fif")
+        expected = fit_ica(raw, reject={"eeg": 0.5}, **plain)
+        assert_allclose(loaded.get_components(), expected.get_components(), atol=1e-9)
 
 
 def test_one_component_saves_and_loads(tmp_path):
