@@ -1,6 +1,6 @@
 """The estimators on MNE's objects, against the same estimators on arrays that are cut by hand."""
 
-import subprocess
+import importlib
 import sys
 
 import mne
@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
+import jaxjd
 from jaxjd.estimators import CSP, SOBI
 from tests.signals import autoregressive, labelled_epochs
 
@@ -175,15 +176,13 @@ def test_only_tables_become_data_frames():
         assert list(table) == ["csp0", "csp1"] and table.equals(both.transform(form))
 
 
-WITHOUT_MNE = """
-import sys, numpy as np
-from jaxjd.estimators import CSP, SOBI
-data = np.random.default_rng(0).normal(size=(6, 2, 50))
-CSP().fit_transform(SOBI().fit(data).remove(data, []), np.arange(6) % 2)
-assert "mne" not in sys.modules
-"""
-
-
-@pytest.mark.thorough
-def test_arrays_do_not_import_mne():
-    subprocess.run([sys.executable, "-c", WITHOUT_MNE], check=True)
+def test_arrays_do_not_need_mne(monkeypatch):
+    monkeypatch.setattr(jaxjd, "estimators", jaxjd.estimators)
+    for name in list(sys.modules):
+        if name.partition(".")[0] == "mne":
+            monkeypatch.setitem(sys.modules, name, None)
+        elif name.startswith(("jaxjd.estimators", "jaxjd._mne_private")):
+            monkeypatch.delitem(sys.modules, name)
+    anew, (data, labels, _) = importlib.import_module("jaxjd.estimators"), labelled_epochs()
+    cleaned = anew.SOBI().fit(data).remove(data, [0])
+    assert anew.CSP(None).fit_transform(cleaned, labels).shape == (60, 4)
