@@ -28,7 +28,17 @@ from jaxjd._arrays.linalg import (
     running_sums,
     spectrum_of,
 )
-from jaxjd._arrays.loops import cache_groups, fold, for_each, map_items, settle, slice_rows
+from jaxjd._arrays.loops import (
+    cache_groups,
+    either,
+    fold,
+    for_each,
+    map_items,
+    repeat_while,
+    settle,
+    slice_rows,
+    sum_groups,
+)
 from jaxjd._arrays.placement import belongs_on_host, call_solver, deliver, placed
 
 __all__ = [
@@ -37,6 +47,7 @@ __all__ = [
     "call_solver",
     "constant_scale",
     "deliver",
+    "either",
     "facing",
     "fold",
     "for_each",
@@ -51,11 +62,13 @@ __all__ = [
     "on_host",
     "placed",
     "reciprocal",
+    "repeat_while",
     "running_sums",
     "settle",
     "slice_rows",
     "special_functions",
     "spectrum_of",
     "stop_gradient",
+    "sum_groups",
     "widen",
 ]

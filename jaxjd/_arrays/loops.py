@@ -1,6 +1,7 @@
 """Loops that Python runs over NumPy's arrays, and that JAX traces."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,10 @@ from jaxjd._parallel.batch_axes import batch_shape, over_batch
 
 #: A change below this is about the last digit of a result in single precision.
 _NEGLIGIBLE_CHANGE = 1e-8
+#: An array of this many entries stays in the cache, with several more that are made of it.
+_CACHED_ENTRIES = 2**15
+#: This many keep an accelerator busy, and leave room for some dozens of copies.
+_TRACED_ENTRIES = 2**21
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -83,11 +88,45 @@ def settle(step: Callable[[Any], tuple[Any, Any]], state: Any, most: int) -> Any
     return state
 
 
+def repeat_while(running: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    """Return the first state that is not `running`."""
+    if not on_host(state):
+        return loops.while_loop(running, step, state)
+    while running(state):
+        state = step(state)
+    return state
+
+
+def either(condition: AnyArray, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """Return the result of one of two functions."""
+    if not on_host(condition):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
 def cache_groups(like: AnyArray, count: int, size: int) -> list[slice]:
     """Return the groups in which to take items, of which `size` fit in the cache."""
     if not on_host(like):
         return [slice(None)]
     return [slice(first, first + max(size, 1)) for first in range(0, count, max(size, 1))]
+
+
+def sum_groups(term: Callable[[Any], Any], items: Any) -> Any:
+    """Add up `term` over groups of the items along the first axis of a pytree.
+
+    The first leaf sets their size, which on the host fits in the cache.
+    """
+    first = jax.tree.leaves(items)[0]
+    if not on_host(first):
+        terms = lax.map(
+            lambda item: term(jax.tree.map(operator.itemgetter(None), item)),
+            items,
+            batch_size=min(max(_TRACED_ENTRIES // first[0].size, 1), len(first)),
+        )
+        return jax.tree.map(lambda parts: parts.sum(0), terms)
+    groups = cache_groups(first, len(first), _CACHED_ENTRIES // first[0].size)
+    terms = (term(jax.tree.map(operator.itemgetter(group), items)) for group in groups)
+    return functools.reduce(functools.partial(jax.tree.map, operator.add), terms)
 
 
 def slice_rows(array: AnyArray, first: Any, count: int) -> AnyArray:

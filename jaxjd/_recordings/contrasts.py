@@ -10,6 +10,7 @@ from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import constant_scale, namespace
 from jaxjd._numerics.linalg import epsilon, singular_level
+from jaxjd._recordings.cells import BLOCK_LENGTH, cell_covariances, levelled
 from jaxjd._recordings.moments import (
     cospectra,
     cumulant_matrices,
@@ -156,3 +157,15 @@ class Cospectra:
         groups = np.arange(len(spectra)) * number // len(spectra) == np.arange(number)[:, None]
         spectra = white.xp.tensordot(groups.astype(spectra.dtype), spectra, 1)
         return _with_silence_floor(spectra / constant_scale(spectra, (-2, -1))), None
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """The covariances of short blocks and time-frequency cells. The solution may be `refined`."""
+
+    refined: bool
+    solver: ClassVar[dict[str, Any]] = {}
+    reach, strata = BLOCK_LENGTH, 1
+
+    def matrices(self, white: Recording) -> tuple[AnyArray, None]:
+        return _with_silence_floor(cell_covariances(levelled(white)[0])), None

@@ -1,10 +1,13 @@
 """The fit of a blind method: whiten, build a set of matrices, and diagonalize it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.arrays import AnyArray, first_index, subscript
+from jaxjd._arguments.precision import is_eager_call
+from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import (
     call_solver,
     constant_scale,
@@ -15,9 +18,13 @@ from jaxjd._arrays import (
     stop_gradient,
 )
 from jaxjd._numerics.linalg import first_largest
-from jaxjd._recordings.contrasts import Contrast
+from jaxjd._numerics.no_derivative import refusing_derivative
+from jaxjd._recordings.alignment import follow
+from jaxjd._recordings.contrasts import Cells, Contrast
 from jaxjd._recordings.recording import Recording
+from jaxjd._recordings.refinement import refine
 from jaxjd._recordings.signals import Signals
+from jaxjd._recordings.warm_start import WarmStart
 from jaxjd._recordings.whitening import (
     MAPS_AXES,
     Maps,
@@ -25,7 +32,7 @@ from jaxjd._recordings.whitening import (
     report_channels,
     whiten_recording,
 )
-from jaxjd._solution import Solution
+from jaxjd._solution import ConvergenceWarning, Solution, Status
 from jaxjd._solvers.api import default_method, diagonalize
 from jaxjd._solvers.call import read_matrices, run
 from jaxjd._solvers.stopping_rule import default_tol
@@ -37,6 +44,7 @@ _MOST_CHEAP_COMPONENTS = 64
 _EXACT_STEPS = 100
 #: The solver divides `tol` by a tenth of its steps, so a long solve ends at a few percent.
 _SHARE_OF_SAMPLING_ERROR = 0.5
+_NO_START = WarmStart()
 
 
 class Fit(NamedTuple):
@@ -100,24 +108,75 @@ def solve_set(contrast: Contrast, matrices: AnyArray, n_samples: int, **limits: 
         iteration = method.iteration.stopping(early_steps=_EXACT_STEPS, early_tol=exact)
         choices = "sorted", limits.get("n_starts", 1), limits.get("progress", False)
         tol = _SHARE_OF_SAMPLING_ERROR / n_samples**0.5
-        return run(method._replace(iteration=iteration), stack, *choices, None, None, tol, None)  # type: ignore[arg-type]
+        options = None, limits.get("init"), tol, None
+        return run(method._replace(iteration=iteration), stack, *choices, *options)  # type: ignore[arg-type]
 
     return call_solver(solve, matrices)
 
 
-def _arrange(_: None, arguments: tuple[Maps, AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-    return arrange(*arguments)
+def _refine_member(_: None, recording: Recording, whitener: AnyArray, rows: AnyArray) -> Any:
+    rows, num_steps, settled = refine(recording.through(whitener), rows)
+    return rows, namespace(rows).linalg.inv(rows), num_steps, settled
+
+
+def _refined(name: str, data: Signals | Recording, maps: Maps, solution: Solution) -> Solution:
+    """Return the solution with the filters, patterns, steps and status of the second stage."""
+    arguments = maps.whitener, solution.diagonalizer
+    if isinstance(data, Recording) or on_host(data.array):
+        found = data.each(_refine_member, None, *arguments, axes=(2, 2))
+    else:
+        lengths = data.lengths
+        found = refusing_derivative(
+            "adaptive has no derivative with refine=True, since the likelihood that it chooses "
+            "for a source jumps; pass refine=False",
+            lambda array, *own: Signals(array, lengths).each(
+                _refine_member, None, *own, axes=(2, 2)
+            ),
+            data.array,
+            *arguments,
+        )
+    rows, columns, num_steps, settled = found
+    cut_short = solution.converged & ~settled
+    if is_eager_call() and np.any(cut_short):
+        warn_caller(
+            f"the second stage did not settle for {subscript(name, first_index(cut_short))}; lower "
+            "n_components, or pass refine=False",
+            ConvergenceWarning,
+        )
+    return dataclasses.replace(
+        solution,
+        diagonalizer=rows,
+        mixing=columns,
+        num_steps=solution.num_steps + num_steps,
+        status=namespace(rows).where(cut_short, Status.MAX_STEPS.value, solution.status),
+    )
+
+
+def _arrange(_: None, arguments: tuple[Maps, AnyArray, AnyArray, Any]) -> tuple[AnyArray, ...]:
+    maps, rows, columns, leaders = arguments
+    if leaders is None:
+        return arrange(maps, rows, columns)
+    return follow(rows @ maps.whitener, maps.dewhitener @ columns, leaders)[:2]
 
 
 def fit(
-    name: str, data: Signals | Recording, contrast: Contrast, reduction: Reduction, **limits: Any
+    name: str,
+    data: Signals | Recording,
+    contrast: Contrast,
+    reduction: Reduction,
+    start: WarmStart = _NO_START,
+    **limits: Any,
 ) -> Fit:
     """Separate the data that the user knows by this `name`. The `limits` are the solver's."""
     maps, matrices, counts = data.each(_prepare, (contrast, reduction))
     report_channels(name, maps, data.shape, "n_components")
     # Only the host knows of gaps, whose rows are no samples.
     n_samples = int(np.max(counts)) if on_host(counts) else data.shape[0]
-    solution = solve_set(contrast, matrices, n_samples, **limits)
-    arguments = maps, solution.diagonalizer, solution.mixing
-    unmixing, mixing = for_each(_arrange, None, arguments, (MAPS_AXES, 2, 2))
+    init = start.rows(maps.dewhitener, matrices.shape[-1], contrast.solver.get("orthogonal", False))
+    solution = solve_set(contrast, matrices, n_samples, init=init, **limits)
+    if isinstance(contrast, Cells) and contrast.refined:
+        solution = _refined(name, data, maps, solution)
+    leaders, leaders_axes = start.leaders
+    arguments = maps, solution.diagonalizer, solution.mixing, leaders
+    unmixing, mixing = for_each(_arrange, None, arguments, (MAPS_AXES, 2, 2, leaders_axes))
     return Fit(unmixing, mixing, maps, solution)

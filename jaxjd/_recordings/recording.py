@@ -82,10 +82,10 @@ class Recording:
         count = self.count
         return sum(centre * (len(segment) / count) for segment, centre in self.pairs)
 
-    def each(self, function: Callable[[Any, "Recording"], Any], choices: Any) -> Any:
+    def each(self, function: Callable, choices: Any, *others: AnyArray, axes: Any = None) -> Any:
         """Stand in for `Signals` that hold this one recording, on the host."""
         with np.errstate(invalid="ignore", divide="ignore"):
-            return function(choices, self)
+            return function(choices, self, *others)
 
     def rescale(self, factors: np.ndarray) -> None:
         """Multiply the channels by positive factors (N,), in the arrays that were given."""

@@ -37,10 +37,13 @@ class Signals(NamedTuple):
         """The numbers of rows and of channels of one recording."""
         return self.array.shape[-2:]  # type: ignore[no-any-return]
 
-    def each(self, function: Callable, choices: Any, *shared: AnyArray) -> Any:
-        """Call `function(choices, recording, *shared)` for each element of the batch."""
-        axes = 2, *(array.ndim for array in shared)
-        return for_each(_of_member, (function, choices, self.lengths), (self.array, *shared), axes)
+    def each(self, function: Callable, choices: Any, *others: AnyArray, axes: Any = None) -> Any:
+        """Call `function(choices, recording, *others)` for each element of the batch.
+
+        All elements share the `others`, unless `axes` says how many of their axes are their own.
+        """
+        own = 2, *(axes or (array.ndim for array in others))
+        return for_each(_of_member, (function, choices, self.lengths), (self.array, *others), own)
 
     def filtered(self, mean: AnyArray, filters: AnyArray) -> Any:
         """Return the output of filters (..., M, N), in the user's runs if there were any."""

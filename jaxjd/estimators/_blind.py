@@ -5,10 +5,75 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxjd._arguments import arrays
-from jaxjd._recordings.contrasts import Blocks, Contrast, Cospectra, Cumulants, Lags
+from jaxjd._recordings.contrasts import Blocks, Cells, Contrast, Cospectra, Cumulants, Lags
 from jaxjd._recordings.moments import read_lags
 from jaxjd._recordings.recording import Recording
 from jaxjd.estimators._separator import Separator
+
+
+class Adaptive(Separator):
+    """Separation of independent sources of any kind, with no choice of a statistic.
+
+    Parameters
+    ----------
+    n_components : int or float, optional
+        The number of sources, or the share of the variance that they hold. By default it is the
+        rank of the data.
+    refine : bool
+        Whether to run the second stage, which fits a likelihood to each source.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced to `n_components`. Pass
+        False if they share a unit and the weak ones are mostly noise, as in spectra.
+    n_starts : int
+        The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
+    tol, max_steps : optional
+        When the first stage stops, as in `jaxjd.separation.sobi`.
+
+    Attributes
+    ----------
+    components_ : (n_components, n_channels)
+        The unmixing matrix. Sources are scaled and sorted as in `separation.Separation`.
+    mixing_ : (n_channels, n_components)
+        The patterns.
+    mean_ : (n_channels,)
+        The mean of each channel.
+    rank_, n_components_, n_iter_ : int
+        The rank of the data, the number of sources, and the steps of the solver.
+
+    See Also
+    --------
+    jaxjd.separation.adaptive : The method, as a function.
+    jaxjd.mne.fit_ica : A separation as an ICA object of MNE.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from jaxjd.estimators import Adaptive
+    >>> chirps = np.sin(np.arange(2000)[:, None] ** 1.1 * [0.1, 0.4])
+    >>> recording = chirps @ [[1, 0.5, 2], [0.4, 1, 0]]
+    >>> Adaptive().fit_transform(recording).shape
+    (2000, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | float | None = None,
+        *,
+        refine: bool = True,
+        standardize: bool = True,
+        n_starts: int = 1,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.refine = refine
+        self.standardize = standardize
+        self.n_starts = n_starts
+        self.tol = tol
+        self.max_steps = max_steps
+
+    def _contrast(self, recording: Recording) -> Contrast:
+        return Cells(bool(self.refine))
 
 
 class SOBI(Separator):

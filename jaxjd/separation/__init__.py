@@ -1,11 +1,12 @@
 """From signals to sources.
 
 Signals have samples in rows: (..., n_samples, n_channels). Only `csp` takes epochs. Every function
-works under `jit`, `vmap` and `grad`. An eager call on a CPU compiles nothing for a new length,
-except that `convolutive` does so once for each doubling.
+works under `jit`, `vmap` and `grad`, the last for `adaptive` only with `refine=False`. An eager
+call on a CPU compiles nothing for a new length, except that `adaptive` and `convolutive` do so once
+for each doubling.
 """
 
-from jaxjd.separation._blind import Separation, jade, nonstationary, sobi, spectral
+from jaxjd.separation._blind import Separation, adaptive, jade, nonstationary, sobi, spectral
 from jaxjd.separation._bootstrap import Bootstrap, bootstrap
 from jaxjd.separation._convolutive import RoomSeparation, convolutive
 from jaxjd.separation._cpc import CommonComponents, cpc
@@ -24,6 +25,7 @@ __all__ = [
     "SourceCount",
     "SpatialPatterns",
     "Whitening",
+    "adaptive",
     "block_covariances",
     "bootstrap",
     "convolutive",

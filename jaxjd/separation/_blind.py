@@ -8,12 +8,14 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.entry import entry_point
-from jaxjd._recordings.contrasts import Blocks, Contrast, Cospectra, Cumulants, Lags
+from jaxjd._recordings.contrasts import Blocks, Cells, Contrast, Cospectra, Cumulants, Lags
 from jaxjd._recordings.fit import fit
 from jaxjd._recordings.moments import read_lags, require_room_for_cumulants
 from jaxjd._recordings.signals import Signals, read_signals
+from jaxjd._recordings.warm_start import WarmStart
 from jaxjd._recordings.whitening import Reduction
 from jaxjd._solution import Status
+from jaxjd._solvers.call import Init, Order
 
 _LIMITS = "n_starts", "tol", "max_steps", "progress"
 
@@ -68,15 +70,99 @@ class Separation(_Fields):
 
 
 def _separate(
-    contrast: Contrast, signals: Signals, reduction: Reduction, *limits: Any
+    contrast: Contrast,
+    signals: Signals,
+    reduction: Reduction,
+    init: Any,
+    order: Order,
+    *limits: Any,
 ) -> Separation:
-    options = dict(zip(_LIMITS, limits, strict=True))
-    unmixing, mixing, maps, solution = fit("data", signals, contrast, reduction, **options)
+    options, start = (
+        dict(zip(_LIMITS, limits, strict=True)),
+        WarmStart.read(init, order, signals.array, 2),
+    )
+    unmixing, mixing, maps, solution = fit("data", signals, contrast, reduction, start, **options)
     found = unmixing, mixing, signals.filtered(maps.mean, unmixing), maps.mean
     result: Separation = signals.deliver(Separation(*found, solution.num_steps, solution.status))
     count, size = solution.diagonals.shape[-2:]
     result._needs = contrast.reach, contrast.strata, count * size**2
     return result
+
+
+def _require_real(signals: Signals) -> None:
+    if signals.array.dtype.kind == "c":
+        raise ValueError("data must be real; for complex signals use sobi, jade or nonstationary")
+
+
+@entry_point
+def adaptive(
+    data: ArrayLike,
+    *,
+    refine: bool = True,
+    n_components: int | float | None = None,
+    standardize: bool = True,
+    init: Init | None = None,
+    order: Order = "sorted",
+    n_starts: int = 1,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    progress: bool = False,
+    runs: bool | None = None,
+) -> Separation:
+    """Separate independent sources of any kind, with no choice of a statistic.
+
+    The first stage diagonalizes the covariances of short blocks and of time-frequency cells
+    together. The second maximizes a likelihood that it fits to each source: heavy or light tails,
+    colour, and changing power. Where the sources prove not to be quite independent, as in EEG, it
+    keeps the filters that make their samples most independent.
+
+    Parameters
+    ----------
+    data : (..., n_samples, N)
+        Real, in any form that `sobi` takes. Silence is left out, and passages that are loud in
+        most directions are turned down.
+    refine : bool
+        Whether to run the second stage. The first alone is several times as fast and has
+        gradients, but cannot separate white sources with light tails.
+    n_components : int or float, optional
+        The number M of sources, or the share of the variance that they hold, as in `whiten`.
+    standardize : bool
+        Whether the channels get unit variance before they are reduced, as in `whiten`.
+    init, order : optional
+        An earlier result to start from, and whether to follow its order, as in `sobi`.
+    n_starts, tol, max_steps, progress : optional
+        How the first stage runs, as in `sobi`. The second ends once a round of its steps gains
+        less than the sampling error.
+    runs : bool, optional
+        Whether a list holds the runs of one recording or a batch, as in `sobi`.
+
+    Returns
+    -------
+    Separation
+        The sources with their filters and patterns. `num_steps` counts both stages.
+
+    See Also
+    --------
+    jaxjd.separation.sobi : Better for coloured sources under sensor noise.
+    jaxjd.separation.bootstrap : Intervals for a separation.
+    jaxjd.estimators.Adaptive : The same method, as a scikit-learn estimator.
+    jaxjd.mne.fit_ica : A separation as an ICA object of MNE.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from jaxjd.metrics import md_index
+    >>> from jaxjd.separation import adaptive
+    >>> rng, mixing = np.random.default_rng(0), np.eye(3) + 0.5
+    >>> coloured = np.convolve(rng.normal(size=5001), [1, 0.9], "valid")
+    >>> sources = np.stack([rng.laplace(size=5000), rng.uniform(size=5000), coloured], 1)
+    >>> bool(md_index(adaptive(sources @ mixing.T).unmixing @ mixing) < 0.05)
+    True
+    """
+    signals, contrast = read_signals(data, runs), Cells(bool(refine))
+    _require_real(signals)
+    reduction = Reduction.read(n_components, standardize, signals)
+    return _separate(contrast, signals, reduction, init, order, n_starts, tol, max_steps, progress)
 
 
 @entry_point
@@ -86,6 +172,8 @@ def sobi(
     lags: int | Sequence[int] = 12,
     n_components: int | float | None = None,
     standardize: bool = True,
+    init: Init | None = None,
+    order: Order = "sorted",
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -107,6 +195,11 @@ def sobi(
         The number M of sources, or the share of the variance that they hold, as in `whiten`.
     standardize : bool
         Whether the channels get unit variance before they are reduced, as in `whiten`.
+    init : (..., M, N), optional
+        An earlier result or its `unmixing`, from which the solver starts.
+    order : {"sorted", "init"}
+        `"sorted"` sorts the sources by the variance that they explain. With `"init"`, source i
+        continues filter i of `init`, with its sign or phase, as the steps of a training loop need.
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
@@ -126,6 +219,7 @@ def sobi(
 
     See Also
     --------
+    jaxjd.separation.adaptive : For sources of any kind.
     jaxjd.separation.spectral : For sources that differ within a band of frequencies.
     jaxjd.separation.jade : For independent sources that are not Gaussian.
     jaxjd.separation.nonstationary : For sources whose power changes over time.
@@ -151,7 +245,7 @@ def sobi(
     signals = read_signals(data, runs)
     reduction = Reduction.read(n_components, standardize, signals)
     contrast = Lags(read_lags(lags, signals.array.shape[-2]))
-    return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
+    return _separate(contrast, signals, reduction, init, order, n_starts, tol, max_steps, progress)
 
 
 @entry_point
@@ -161,6 +255,8 @@ def jade(
     n_components: int | float | None = None,
     band: int | None = None,
     standardize: bool = True,
+    init: Init | None = None,
+    order: Order = "sorted",
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -182,6 +278,8 @@ def jade(
         are less than `band` apart. In theory at most `band` sources may share a kurtosis.
     standardize : bool
         Whether the channels get unit variance before they are reduced, as in `whiten`.
+    init, order : optional
+        An earlier result to start from, and whether to follow its order, as in `sobi`.
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
@@ -198,6 +296,7 @@ def jade(
 
     See Also
     --------
+    jaxjd.separation.adaptive : For sources of any kind.
     jaxjd.separation.sobi : For sources with different spectra.
     jaxjd.separation.nonstationary : For sources whose power changes over time.
     jaxjd.separation.bootstrap : Intervals for a separation.
@@ -227,7 +326,7 @@ def jade(
     require_room_for_cumulants(
         int(reduction.n_components), contrast.band, signals.array.dtype, members
     )
-    return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
+    return _separate(contrast, signals, reduction, init, order, n_starts, tol, max_steps, progress)
 
 
 @entry_point
@@ -237,6 +336,8 @@ def nonstationary(
     n_blocks: int = 20,
     n_components: int | float | None = None,
     standardize: bool = True,
+    init: Init | None = None,
+    order: Order = "sorted",
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -255,6 +356,8 @@ def nonstationary(
         The number M of sources, or the share of the variance that they hold, as in `whiten`.
     standardize : bool
         Whether the channels get unit variance before they are reduced, as in `whiten`.
+    init, order : optional
+        An earlier result to start from, and whether to follow its order, as in `sobi`.
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
@@ -271,6 +374,7 @@ def nonstationary(
 
     See Also
     --------
+    jaxjd.separation.adaptive : For sources of any kind.
     jaxjd.separation.sobi : For sources with different spectra.
     jaxjd.separation.convolutive : For sounds that arrive with delays and echoes.
     jaxjd.separation.bootstrap : Intervals for a separation.
@@ -294,7 +398,7 @@ def nonstationary(
     """
     signals, contrast = read_signals(data, runs), Blocks(arrays.as_count("n_blocks", n_blocks, 2))
     reduction = Reduction.read(n_components, standardize, signals)
-    return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
+    return _separate(contrast, signals, reduction, init, order, n_starts, tol, max_steps, progress)
 
 
 @entry_point
@@ -307,6 +411,8 @@ def spectral(
     window: int = 128,
     n_components: int | float | None = None,
     standardize: bool = True,
+    init: Init | None = None,
+    order: Order = "sorted",
     n_starts: int = 1,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -332,6 +438,8 @@ def spectral(
         The number M of sources, or the share of the variance that they hold, as in `whiten`.
     standardize : bool
         Whether the channels get unit variance before they are reduced, as in `whiten`.
+    init, order : optional
+        An earlier result to start from, and whether to follow its order, as in `sobi`.
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
@@ -348,6 +456,7 @@ def spectral(
 
     See Also
     --------
+    jaxjd.separation.adaptive : For sources of any kind.
     jaxjd.separation.sobi : For sources with different spectra.
     jaxjd.separation.bootstrap : Intervals for a separation.
     jaxjd.estimators.AJDC : The same method, as a scikit-learn estimator.
@@ -370,8 +479,7 @@ def spectral(
     True
     """
     signals = read_signals(data, runs)
-    if signals.array.dtype.kind == "c":
-        raise ValueError("data must be real; for complex signals use sobi")
+    _require_real(signals)
     reduction = Reduction.read(n_components, standardize, signals)
     contrast = Cospectra.read(sfreq, fmin, fmax, window)
-    return _separate(contrast, signals, reduction, n_starts, tol, max_steps, progress)
+    return _separate(contrast, signals, reduction, init, order, n_starts, tol, max_steps, progress)

@@ -27,7 +27,7 @@ from jaxjd._recordings.moments import read_lags
 from jaxjd._recordings.recording import Recording
 from jaxjd._recordings.signals import cut, read_signals
 from jaxjd._summary import Summary, interval_columns
-from jaxjd.separation._blind import Separation, jade, nonstationary, sobi, spectral
+from jaxjd.separation._blind import Separation, adaptive, jade, nonstationary, sobi, spectral
 from jaxjd.separation._bootstrap.lagged_sums import Blocks, sobi_draws
 from jaxjd.separation._bootstrap.resampling import Design, best_block_length
 from jaxjd.separation._bootstrap.segments import go_whole, joined, segment_counts
@@ -137,7 +137,7 @@ class _Plan:
 #: Makes the unmixings and the mixings of some number of draws.
 _Draw = Callable[[int], tuple[Any, Any]]
 #: These are known to take batches, gaps and `runs`.
-_OWN_METHODS = sobi, jade, nonstationary, spectral
+_OWN_METHODS = adaptive, sobi, jade, nonstationary, spectral
 
 
 def _one_by_one(plan: _Plan, recordings: Iterable[NDArray]) -> tuple[Any, Any]:
@@ -197,6 +197,8 @@ def _on_host(
     if by_sums or options.get("n_components") is not None:
         options["n_components"] = len(unmixing)
     if by_sums:
+        # The sums give each draw a whitening of its own, and it is aligned in any case.
+        options = {name: options[name] for name in options.keys() - {"init", "order"}}
         options["lags"] = read_lags(options.get("lags", _DEFAULT_LAGS), count)
     plan = dataclasses.replace(plan, options=options)
 
@@ -274,9 +276,9 @@ def bootstrap(
         between gaps, and their power differs, they are resampled whole. Otherwise they are centred
         and joined, and then resampled in blocks.
     method : callable
-        `sobi`, `jade`, `nonstationary`, `spectral`, or any function of a recording whose result
-        has an `unmixing` and a `mixing`. A function that returns the `Separation` of one of these
-        four gets blocks that suit that method's lags, window or number of blocks.
+        `adaptive`, `sobi`, `jade`, `nonstationary`, `spectral`, or any function of a recording
+        whose result has an `unmixing` and a `mixing`. A function that returns the `Separation` of
+        one of these five gets blocks that suit that method's lags, window or number of blocks.
     num_draws : int
         The number of resampled recordings.
     block_length : int, optional
@@ -336,7 +338,7 @@ def bootstrap(
     if not (hasattr(estimate, "unmixing") and hasattr(estimate, "mixing")):
         raise TypeError(
             f"method must return an unmixing and a mixing, which a {type(estimate).__name__} does "
-            "not have; use sobi, jade, nonstationary or spectral"
+            "not have; use adaptive, sobi, jade, nonstationary or spectral"
         )
     # The draws are held in double precision, and twice while they are stacked.
     require_memory("the draws", 32 * num_draws * estimate.unmixing.size, "lower num_draws")
