@@ -22,6 +22,7 @@ from jaxjd.estimators._mne_objects import joins_in, require_values  # noqa: E402
 __all__ = ["fit_ica"]
 
 _SEPARATORS = {
+    "adaptive": estimators.Adaptive,
     "sobi": estimators.SOBI,
     "jade": estimators.JADE,
     "nonstationary": estimators.Nonstationary,
@@ -230,7 +231,7 @@ def _reduced(ica: Any, call: dict[str, Any], protocol: int) -> tuple[Any, ...]:
 def fit_ica(
     inst: Any,
     *,
-    method: Literal["sobi", "jade", "nonstationary", "spectral"] = "sobi",
+    method: Literal["adaptive", "sobi", "jade", "nonstationary", "spectral"] = "sobi",
     n_components: int | float | None = None,
     picks: Any = None,
     start: int | float | None = None,
@@ -254,8 +255,8 @@ def fit_ica(
     ----------
     inst : mne.io.Raw or mne.Epochs
         The recording. It is not changed.
-    method : {"sobi", "jade", "nonstationary", "spectral"}
-        The separator: `SOBI`, `JADE`, `Nonstationary` or `AJDC` of `jaxjd.estimators`.
+    method : {"adaptive", "sobi", "jade", "nonstationary", "spectral"}
+        The separator: `Adaptive`, `SOBI`, `JADE`, `Nonstationary` or `AJDC` of `jaxjd.estimators`.
     n_components : int or float, optional
         The number of sources, or the share of the variance that they hold. The default is MNE's
         share of 0.999999. As in MNE, a share that leaves only one component is refused.

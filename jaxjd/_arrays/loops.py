@@ -19,7 +19,7 @@ from jaxjd._parallel.batch_axes import batch_shape, over_batch
 #: A change below this is about the last digit of a result in single precision.
 _NEGLIGIBLE_CHANGE = 1e-8
 #: An array of this many entries stays in the cache, with several more that are made of it.
-_CACHED_ENTRIES = 2**15
+_CACHED_ENTRIES = 2**17
 #: This many keep an accelerator busy, and leave room for some dozens of copies.
 _TRACED_ENTRIES = 2**21
 

@@ -4,13 +4,12 @@ Blocks tell sources apart by their changing power and their heavy tails, and cel
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import constant_scale, namespace
-from jaxjd._numerics.linalg import epsilon, singular_level
+from jaxjd._arrays import namespace, stop_gradient
+from jaxjd._recordings.bad_stretches import usable_blocks
 from jaxjd._recordings.recording import Recording
 
 #: A block has about this many samples, or two for each component if that is more.
@@ -23,11 +22,6 @@ _FEWEST_BLOCKS, _MOST_ENTRIES = 32, 2**20
 _BLOCKS_PER_CELL, _MOST_BANDS = 4, 32
 #: Each covariance is shrunk toward the mean of its kind, as if by this many further samples.
 _BLOCK_PRIOR, _CELL_PRIOR = 32, 8
-#: The usual level is the one that this share of the blocks stay below, since many may be pauses.
-_USUAL_QUANTILE = 0.75
-#: A block beyond this many times the usual level is turned down. The louder it is, the less it is
-#: trusted, and from the square of this number on it counts as a usual block.
-_LOUDEST = 16
 
 
 def count_blocks(n_samples: int, size: int) -> int:
@@ -42,53 +36,19 @@ def _stretches(signals: AnyArray, number: int) -> AnyArray:
     return signals[:, : number * length].reshape(size, number, length).swapaxes(0, 1)
 
 
-def _covariances(stretches: AnyArray) -> AnyArray:
-    return stretches @ stretches.mT / stretches.shape[-1]
+def heard_signals(white: Recording) -> tuple[AnyArray, AnyArray]:
+    """Return the signals (M, n), and which samples lie outside silence and loud noise.
 
-
-def _with_neighbours(extreme: Callable, values: AnyArray) -> AnyArray:
-    padded = namespace(values).pad(values, 1, "edge")
-    return extreme(extreme(padded[:-2], padded[2:]), values)
-
-
-def _block_gains(blocks: AnyArray) -> AnyArray:
-    """Return a factor for each block, which is zero in silence.
-
-    The level of a block is the geometric mean of its principal variances. That does not depend on
-    the mixing, and a burst of one source, such as a blink, hardly raises it. Noise or silence may
-    reach partly into the next block, so that is treated alike.
-    """
-    xp, size, eps = namespace(blocks), blocks.shape[1], epsilon(blocks.dtype)
-    covariances = _covariances(blocks - blocks.mean(-1, keepdims=True))
-    powers = xp.trace(covariances, axis1=1, axis2=2) / size
-    varies = powers > (size * eps * constant_scale(blocks[..., 0], 1)[:, 0]) ** 2
-    ridges = xp.where(varies, size * singular_level(size, eps) * powers, 1)
-    ridged = covariances + ridges[:, None, None] * xp.eye(size, dtype=blocks.dtype)
-    pivots = xp.linalg.diagonal(xp.linalg.cholesky(xp.nan_to_num(ridged)))
-    levels = xp.where(varies, xp.exp(2 * xp.log(pivots).mean(1)), 0)
-    heard = _with_neighbours(xp.minimum, varies)
-    # What is constant nearly throughout is no silence, but sources that move in steps.
-    heard |= heard.sum() < _FEWEST_BLOCKS // _BLOCKS_PER_CELL
-    rank = ((1 - _USUAL_QUANTILE) * varies.sum().astype(levels.dtype)).astype(np.int32)
-    usual = xp.where(varies.any(), xp.sort(levels)[::-1][rank], 1)
-    loudness = xp.maximum(_with_neighbours(xp.maximum, levels) / usual, _LOUDEST)
-    return xp.where(heard, (xp.maximum(_LOUDEST**2 / loudness, 1) / loudness) ** 0.5, 0)
-
-
-def levelled(white: Recording) -> tuple[AnyArray, AnyArray]:
-    """Return the signals (M, n) with loud passages turned down, and the gain of each sample.
-
-    A gain that all channels share leaves the mixing as it is. Silence becomes zero, and the rest
-    has the mean zero and unit power.
+    Those have the mean zero and unit power, and the others are zero.
     """
     xp, signals = white.xp, white.whole().T
     number = count_blocks(white.count, white.size)
     owners = np.minimum(np.arange(white.count) // (white.count // number), number - 1)
-    gains = _block_gains(_stretches(signals, number))[owners]
-    signals = (signals - (signals @ gains**2)[:, None] / (gains @ gains)) * gains
-    power = xp.vecdot(signals, signals).mean() / (gains > 0).sum().astype(gains.dtype)
-    signals *= power**-0.5
-    return signals, gains
+    heard = usable_blocks(stop_gradient(_stretches(signals, number)))[owners].astype(signals.dtype)
+    signals -= (signals @ heard)[:, None] / heard.sum()
+    signals *= heard[None]
+    signals *= (xp.vecdot(signals, signals).mean() / heard.sum()) ** -0.5
+    return signals, heard > 0
 
 
 def _cosine_transform(stretches: AnyArray) -> AnyArray:
@@ -104,7 +64,8 @@ def _cosine_transform(stretches: AnyArray) -> AnyArray:
 
 def _shrunk(stretches: AnyArray, prior: int) -> AnyArray:
     """Return the covariances of (n, ..., M, length), shrunk toward their mean over the n."""
-    covariances, share = _covariances(stretches), prior / (prior + stretches.shape[-1])
+    length = stretches.shape[-1]
+    covariances, share = stretches @ stretches.mT / length, prior / (prior + length)
     return (1 - share) * covariances + share * covariances.mean(0)
 
 

@@ -10,7 +10,7 @@ from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import constant_scale, namespace
 from jaxjd._numerics.linalg import epsilon, singular_level
-from jaxjd._recordings.cells import BLOCK_LENGTH, cell_covariances, levelled
+from jaxjd._recordings.cells import BLOCK_LENGTH, cell_covariances, heard_signals
 from jaxjd._recordings.moments import (
     cospectra,
     cumulant_matrices,
@@ -168,4 +168,4 @@ class Cells:
     reach, strata = BLOCK_LENGTH, 1
 
     def matrices(self, white: Recording) -> tuple[AnyArray, None]:
-        return _with_silence_floor(cell_covariances(levelled(white)[0])), None
+        return _with_silence_floor(cell_covariances(heard_signals(white)[0])), None

@@ -17,7 +17,7 @@ import numpy as np
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import namespace, repeat_while
 from jaxjd._recordings.alignment import unit_length
-from jaxjd._recordings.cells import levelled
+from jaxjd._recordings.cells import heard_signals
 from jaxjd._recordings.likelihood_search import maximize
 from jaxjd._recordings.recording import Recording
 from jaxjd._recordings.source_models import ORDER, Frames, fit_model
@@ -29,7 +29,7 @@ _FRAME_LENGTH = 2 * LONGEST_BLOCK
 #: pair, the promise at which the steps end, their most, and the gain at which the rounds end.
 #: Dependent sources need shorter steps, and show in a few of the efficient ones.
 _SCHEDULE = np.array(
-    [[0.1, 3e-3, 10, 0.5], [0.02, 1e-5, 3, np.inf], [0.02, 1e-5, 15, 0.01]], np.float32
+    [[0.1, 3e-3, 10, 0.5], [0.02, 1e-5, 3, np.inf], [0.02, 1e-5, 15, 3e-3]], np.float32
 )
 #: Light-tailed sources start from a random mixture, and 64 of them need about half as many rounds.
 _MOST_ROUNDS = 60
@@ -49,8 +49,8 @@ class _State(NamedTuple):
 
 
 def _framed(white: Recording) -> Frames:
-    """Return the levelled signals in frames, of which the last is filled up with silence."""
-    xp, (signals, gains) = white.xp, levelled(white)
+    """Return the signals in frames, of which the last is filled up with silence."""
+    xp, (signals, heard) = white.xp, heard_signals(white)
     length = LONGEST_BLOCK if white.count <= LONGEST_BLOCK else _FRAME_LENGTH
     number = math.ceil(white.count / length)
 
@@ -60,8 +60,8 @@ def _framed(white: Recording) -> Frames:
 
     places = np.concatenate([np.arange(len(segment)) for segment in white.segments])
     inside = np.minimum(places, np.arange(white.count) % length) >= ORDER
-    continued = (gains > 0) & (gains == xp.roll(gains, ORDER)) & inside
-    return Frames(cut(signals), cut(gains[None] > 0), cut(continued[None]))
+    continued = heard & xp.roll(heard, ORDER) & inside
+    return Frames(cut(signals), cut(heard[None]), cut(continued[None]))
 
 
 def _sources(frames: Frames, rows: AnyArray) -> tuple[AnyArray, Frames]:

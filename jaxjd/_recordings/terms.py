@@ -15,7 +15,7 @@ from jaxjd._numerics.linalg import first_largest
 
 #: A source has at most this many terms. A further one must raise the information by this share
 #: over the number of samples, since otherwise it would fit noise.
-_MOST_TERMS, _PRICE_OF_A_TERM = 3, 20
+_MOST_TERMS, _PRICE_OF_A_TERM = 3, 40
 #: Terms may be nearly alike, and this share of independent noise in each keeps them apart.
 _RIDGE = 1e-4
 
