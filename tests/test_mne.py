@@ -47,7 +47,7 @@ def with_blinks(rng):
     return as_raw(data, ["eeg"] * 8 + ["eog"], [*NAMES, "EOG"]), 1e-5 * brain, blinks
 
 
-@pytest.mark.parametrize("method", ["sobi", "jade", "nonstationary", "spectral"])
+@pytest.mark.parametrize("method", ["adaptive", "sobi", "jade", "nonstationary", "spectral"])
 def test_find_plot_apply_and_save(method, tmp_path):
     raw, brain, blinks = with_blinks(np.random.default_rng(0))
     ica = fit_ica(raw, method=method)

@@ -78,7 +78,7 @@ IN_DOUBLE = {
     "joint_eig": on_sets(jaxjd.joint_eig),
     "n_starts": on_sets(jaxjd.diagonalize, n_starts=2),
     **{name: USES[name] for name in ("sobi", "jade", "nonstationary", "spectral", "csp", "shared")},
-    **{name: USES[name] for name in ("mmsd", "kernels", "metrics", "convolutive")},
+    **{name: USES[name] for name in ("mmsd", "kernels", "metrics", "convolutive", "adaptive")},
     **{name: use for name, use in USES.items() if name.startswith("stats")},
 }
 

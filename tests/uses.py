@@ -62,6 +62,7 @@ USES = {
     "separate": lambda x: (bayes.separate(KEY, x, 2), bayes.separate_map(x, 2)),
     "mmsd": jax.grad(lambda x: subspace.mmsd(x, BASIS, **OPTIONS).sum()),
     "sobi": jax.grad(lambda x: separation.sobi(x, n_components=3).sources[0, 0]),
+    "adaptive": lambda x: separation.adaptive(x, init=x[:5], order="init"),
     "jade": separation.jade,
     "nonstationary": separation.nonstationary,
     "spectral": lambda x: separation.spectral(x, window=16),

@@ -100,7 +100,7 @@ def repeat_while(running: Callable[[Any], Any], step: Callable[[Any], Any], stat
 def either(condition: AnyArray, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
     """Return the result of one of two functions."""
     if not on_host(condition):
-        return lax.cond(condition, if_true, if_false)
+        return loops.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 

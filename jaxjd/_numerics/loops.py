@@ -63,6 +63,14 @@ def while_loop(
     return lax.while_loop(running, lambda carry: _like(carry, step(carry)), start)
 
 
+def cond(condition: Array, if_true: Callable[[], _Carry], if_false: Callable[[], _Carry]) -> _Carry:
+    """Return `lax.cond`, for branches that vary no more than their `condition` or all alike."""
+    axes = varying_axes(jax.typeof(condition))
+    return lax.cond(  # type: ignore[no-any-return]
+        condition, lambda: _vary_tree(axes, if_true()), lambda: _vary_tree(axes, if_false())
+    )
+
+
 def fori_loop(
     lower: Any, upper: Any, step: Callable[[Any, _Carry], _Carry], start: _Carry
 ) -> _Carry:

@@ -44,7 +44,6 @@ _MOST_CHEAP_COMPONENTS = 64
 _EXACT_STEPS = 100
 #: The solver divides `tol` by a tenth of its steps, so a long solve ends at a few percent.
 _SHARE_OF_SAMPLING_ERROR = 0.5
-_NO_START = WarmStart()
 
 
 class Fit(NamedTuple):
@@ -164,7 +163,7 @@ def fit(
     data: Signals | Recording,
     contrast: Contrast,
     reduction: Reduction,
-    start: WarmStart = _NO_START,
+    start: WarmStart,
     **limits: Any,
 ) -> Fit:
     """Separate the data that the user knows by this `name`. The `limits` are the solver's."""

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import namespace, repeat_while
+from jaxjd._arrays import either, namespace, repeat_while
+from jaxjd._numerics.linalg import first_largest
 from jaxjd._recordings.alignment import unit_length
 from jaxjd._recordings.cells import heard_signals
 from jaxjd._recordings.likelihood_search import maximize
@@ -33,6 +34,8 @@ _SCHEDULE = np.array(
 )
 #: Light-tailed sources start from a random mixture, and 64 of them need about half as many rounds.
 _MOST_ROUNDS = 60
+#: Two uniform sources gain 1.2 in kurtosis when they come apart, and chance gives less than this.
+_LEAST_UNTANGLING = 0.6
 #: Spacings count as at least this wide, since quantized sources have ties.
 _LEAST_SPACING = 1e-3
 
@@ -72,6 +75,24 @@ def _sources(frames: Frames, rows: AnyArray) -> tuple[AnyArray, Frames]:
     return gains * rows, frames._replace(signals=signals)
 
 
+def _untangling(sources: Frames) -> AnyArray:
+    """Return rotations by 45° of the pairs of light-tailed sources whose tails get lighter by it.
+
+    Such a pair is the sum and the difference of two sources, and its likelihood can be at a local
+    maximum. The rotation lowers `E u⁴ + E v⁴` by `(E u⁴ + E v⁴) / 2 − 3 E u² v²`.
+    """
+    xp, squares = namespace(sources.signals), sources.signals**2
+    moments = (squares @ squares.mT).sum(0) / sources.heard.sum()
+    own, index = xp.diagonal(moments), xp.arange(len(moments), dtype=np.int32)
+    light = xp.maximum(own[:, None], own[None]) < 3
+    gains = xp.where(light, (own[:, None] + own[None]) / 2 - 3 * moments, 0)
+    partners = first_largest(gains, 1)[:, 0]
+    paired = (partners[partners] == index) & (gains.max(1) > _LEAST_UNTANGLING)
+    identity = xp.eye(len(moments), dtype=np.float32)
+    signs = xp.sign(partners - index).astype(np.float32)[:, None]
+    return xp.where(paired[:, None], (identity + signs * identity[partners]) * 0.5**0.5, identity)
+
+
 def _dependence(rows: AnyArray, sources: Frames) -> AnyArray:
     """Return the mutual information of the sources up to a constant, by Vasicek's spacings."""
     xp = namespace(rows)
@@ -92,7 +113,11 @@ def refine(white: Recording, rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArr
 
     def one_round(state: _State) -> _State:
         floor, tol, most_steps, least_gain = xp.asarray(_SCHEDULE)[state.phase]
-        efficient, (rows, sources) = state.phase > 0, _sources(frames, state.rows)
+        efficient, rows = state.phase > 0, state.rows
+        untangled = either(
+            state.phase > 1, lambda: rows, lambda: _untangling(_sources(frames, rows)[1]) @ rows
+        )
+        rows, sources = _sources(frames, untangled)
         model = fit_model(sources, efficient)
         change, gain, steps = maximize(
             model, sources, floor, tol * unit, most_steps.astype(np.int32)
@@ -102,7 +127,9 @@ def refine(white: Recording, rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArr
         # Simulated independent sources of all kinds reach about half of this. Few vary more.
         chance = (1 + model.inflation) * (size + 2) ** 2 / count
         refuted = efficient & ~(dependence <= state.cautious_dependence + chance)
-        moves_on = ~(gain > least_gain * unit)
+        # With few samples, two models can take turns for ever. So the last rounds must gain more.
+        lateness = (state.num_rounds.astype(np.float32) / _MOST_ROUNDS) ** 6
+        moves_on = ~(gain > xp.maximum(least_gain, lateness) * unit)
         return _State(
             xp.where(refuted, state.cautious_rows, rows),
             xp.where(efficient, state.cautious_rows, rows),
@@ -112,7 +139,8 @@ def refine(white: Recording, rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArr
             state.num_steps + steps,
         )
 
-    start, zero = rows.astype(np.float32), np.int32(0)
+    start = _sources(frames, rows.astype(np.float32))[0]
+    zero = xp.zeros_like(count, np.int32)
     end = repeat_while(
         lambda state: (state.phase < done) & (state.num_rounds < _MOST_ROUNDS),
         one_round,

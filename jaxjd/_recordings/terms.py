@@ -71,7 +71,7 @@ class _FreePower(NamedTuple):
         return factor * (1 - 2 / self.length + 2 * self.floor / self.length * factor)
 
 
-GAUSSIAN, CHANGING_POWER = _Gaussian(), _FreePower(128, 1e-4)
+GAUSSIAN, CHANGING_POWER = _Gaussian(), _FreePower(16, 0.1)
 #: The densities that a source can be fitted by before it has come apart from the others. A sharper
 #: one could fit the peaks of a mixture, and so hold on to it.
 SMOOTH = _FreePower(1, 4.0), _LightTails(), GAUSSIAN
@@ -81,8 +81,8 @@ LONGEST_BLOCK = 512
 TERMS = (
     *SMOOTH,
     _FreePower(1, 0.5),
-    _FreePower(16, 0.1),
     CHANGING_POWER,
+    _FreePower(128, 1e-4),
     _FreePower(LONGEST_BLOCK, 1e-4),
 )
 

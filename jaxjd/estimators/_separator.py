@@ -13,6 +13,7 @@ from jaxjd._arguments.warning import warn_caller
 from jaxjd._recordings.contrasts import Contrast
 from jaxjd._recordings.fit import fit
 from jaxjd._recordings.recording import WINDOW, Recording
+from jaxjd._recordings.warm_start import WarmStart
 from jaxjd._recordings.whitening import Reduction, is_share
 from jaxjd._recordings.windows import between_gaps
 from jaxjd.estimators._base import FLOATS, number_to_keep, read_count
@@ -25,7 +26,7 @@ _SUSPICIOUS_WIDTH = 3
 
 
 class Separator(ChannelTransformer, abc.ABC):
-    """The methods of `SOBI`, `JADE`, `Nonstationary` and `AJDC`."""
+    """The methods of `Adaptive`, `SOBI`, `JADE`, `Nonstationary` and `AJDC`."""
 
     n_components: int | float | None
     tol: float | None
@@ -91,7 +92,9 @@ class Separator(ChannelTransformer, abc.ABC):
             float(wanted) if share else read_count(wanted, size), self.standardize, up_to_rank=True
         )
         limits = {"n_starts": self.n_starts, "tol": self.tol, "max_steps": self.max_steps}
-        found = fit(self._data_name, recording, self._contrast(recording), reduction, **limits)
+        found = fit(
+            self._data_name, recording, self._contrast(recording), reduction, WarmStart(), **limits
+        )
         self.components_, self.mixing_, self.mean_ = found.unmixing, found.mixing, found.maps.mean
         self.rank_, self.n_iter_ = int(found.maps.rank), int(found.solution.num_steps)
         self.n_components_ = (

@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
-from jaxjd.estimators import AJDC, CSP, JADE, SOBI, CommonPCA, Nonstationary
+from jaxjd.estimators import AJDC, CSP, JADE, SOBI, Adaptive, CommonPCA, Nonstationary
 from tests.signals import labelled_epochs, least_correlation, mixture
 
 #: Ways in which five channels come to have rank four, as matrices that act on a sample.
@@ -27,7 +27,16 @@ UNITS = np.array([1e-5, 1e-5, 1e-13, 1e-13, 1])
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore:X has rank")
 @pytest.mark.parametrize(
-    "estimator", [SOBI(), JADE(), Nonstationary(), AJDC(), CommonPCA()], ids=str
+    "estimator",
+    [
+        pytest.param(Adaptive(), marks=pytest.mark.thorough),
+        SOBI(),
+        JADE(),
+        Nonstationary(),
+        AJDC(),
+        CommonPCA(),
+    ],
+    ids=str,
 )
 def test_check_estimator(estimator):
     check_estimator(estimator)
