@@ -284,6 +284,7 @@ def fit_ica(
 
     See Also
     --------
+    jaxjd.separation.adaptive : For sources of any kind, and the best choice for EEG.
     jaxjd.separation.sobi : For sources with different spectra.
     jaxjd.separation.select_n_sources : How many sources stand out from the noise.
 

@@ -71,7 +71,7 @@ def entry_point(function: Callable[_Params, _Result]) -> Callable[_Params, _Resu
         )
         # A named tuple may have attributes beside its fields, which are no part of the tree.
         if isinstance(result, tuple) and hasattr(result, "__dict__"):
-            vars(placed).update(vars(result))
+            vars(placed).update(vars(result) | vars(placed))
         return placed  # type: ignore[no-any-return]
 
     return unchecked(wrapped)

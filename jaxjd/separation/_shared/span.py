@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import gram_schmidt, leading_basis, namespace, on_host, spectrum_of
-from jaxjd._numerics import loops
+from jaxjd._arrays import gram_schmidt, leading_basis, namespace, on_host, repeat_while, spectrum_of
 from jaxjd._numerics.linalg import epsilon, generic_matrix
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._numerics.settings import own_settings
@@ -50,11 +49,7 @@ def _iterate(count: int, tol: float, samples: AnyArray) -> AnyArray:
 
     start = generic_matrix(samples.shape[1], 3 * width, samples.dtype)
     state = np.int32(0), start, np.array(np.inf, samples.dtype)
-    if not on_host(samples):
-        return loops.while_loop(running, step, state)[1][:, :count]
-    while running(state):
-        state = step(state)
-    return state[1][:, :count]
+    return repeat_while(running, step, state)[1][:, :count]
 
 
 _differentiable = jax.custom_jvp(_iterate, nondiff_argnums=(0, 1))
