@@ -34,7 +34,8 @@ def _branch_of_cuda(*arguments: Any, **branches: Callable[..., Any]) -> Any:
 def as_on_a_gpu(card: types.SimpleNamespace = H100) -> Iterator[None]:
     """Lower the library's code as for this card, whatever the platform."""
     rules = mlir._platform_specific_lowerings
-    of_cuda = {one: rule for one, rule in rules["cuda"].items() if one.name.startswith("jaxjd")}
+    own = [one for one in (*rules["cpu"], *rules["cuda"]) if one.name.startswith("jaxjd")]
+    of_cuda = {one: rules["cuda"].get(one) or mlir._lowerings[one] for one in own}
     with (
         mock.patch.dict(rules["cpu"], of_cuda),
         mock.patch.object(platforms, "local_device", lambda _: card),

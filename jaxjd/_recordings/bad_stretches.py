@@ -8,7 +8,7 @@ from jaxjd._numerics.linalg import epsilon, singular_level
 
 #: A block is loud from this many times the level that this share of the blocks exceed. Speech and
 #: EEG seldom reach that.
-_LOUD, _SHARE_ABOVE_USUAL = 8, 0.25
+_LOUD, _SHARE_ABOVE_USUAL = 8, 1 / 3
 #: A block may be a pause up to this many times the level that this share of the blocks exceed, if
 #: it also has less than this share of the level of the whole.
 _QUIET, _SHARE_ABOVE_FLOOR, _MOST_OF_A_PAUSE = 3, 0.98, 0.05
@@ -73,7 +73,7 @@ def usable_blocks(blocks: AnyArray) -> AnyArray:
     quiet = (
         usable & (levels < floor) & (levels < _MOST_OF_A_PAUSE * _mean_level(covariances, usable))
     )
-    usable &= ~(quiet & is_livelier(usable & ~quiet, quiet))
+    usable &= ~(_with_neighbours(quiet) & is_livelier(usable & ~quiet, quiet))
     # Constant blocks that are scattered all over are no silence, but sources that move in steps.
     scattered = 2 * heard.sum() <= varies.sum()
     return usable | scattered | (usable.sum() < _FEWEST_USABLE)

@@ -36,16 +36,19 @@ _SCHEDULE = np.array(
 _MOST_ROUNDS = 60
 #: Two uniform sources gain 1.2 in kurtosis when they come apart, and chance gives less than this.
 _LEAST_UNTANGLING = 0.6
+#: Sources that share their loudness look a little more independent when mixed. So the dependence
+#: may also rise by this share of what the efficient rounds gain. On EEG it rises by about half.
+_SHARE_OF_GAIN = 0.15
 #: Spacings count as at least this wide, since quantized sources have ties.
 _LEAST_SPACING = 1e-3
 
 
 class _State(NamedTuple):
-    """The rows, and those of the last cautious round with their `_dependence`."""
+    """The rows, those of the last cautious round, and the `_dependence` that is no setback."""
 
     rows: AnyArray
     cautious_rows: AnyArray
-    cautious_dependence: AnyArray
+    allowed: AnyArray
     phase: AnyArray
     num_rounds: AnyArray
     num_steps: AnyArray
@@ -68,10 +71,12 @@ def _framed(white: Recording) -> Frames:
 
 
 def _sources(frames: Frames, rows: AnyArray) -> tuple[AnyArray, Frames]:
-    """Return the rows scaled to give unit variance, and the sources that they give."""
+    """Return the rows scaled to give unit variance and no negative skewness, and their sources."""
     xp, signals = namespace(rows), rows @ frames.signals
-    gains = (xp.vecdot(signals, signals).sum(0) / frames.heard.sum())[:, None] ** -0.5
-    signals *= gains
+    squares = signals * signals
+    gains = (squares.sum((0, 2)) / frames.heard.sum()) ** -0.5
+    gains = xp.where(xp.vecdot(squares, signals).sum(0) < 0, -gains, gains)[:, None]
+    signals *= gains[None]
     return gains * rows, frames._replace(signals=signals)
 
 
@@ -126,14 +131,15 @@ def refine(white: Recording, rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArr
         dependence = _dependence(rows, sources)
         # Simulated independent sources of all kinds reach about half of this. Few vary more.
         chance = (1 + model.inflation) * (size + 2) ** 2 / count
-        refuted = efficient & ~(dependence <= state.cautious_dependence + chance)
+        allowed = state.allowed + _SHARE_OF_GAIN * gain
+        refuted = efficient & ~(dependence <= allowed + chance)
         # With few samples, two models can take turns for ever. So the last rounds must gain more.
         lateness = (state.num_rounds.astype(np.float32) / _MOST_ROUNDS) ** 6
         moves_on = ~(gain > xp.maximum(least_gain, lateness) * unit)
         return _State(
             xp.where(refuted, state.cautious_rows, rows),
             xp.where(efficient, state.cautious_rows, rows),
-            xp.where(efficient, state.cautious_dependence, dependence),
+            xp.where(efficient, allowed, dependence),
             xp.where(refuted, done, state.phase + moves_on.astype(np.int32)),
             state.num_rounds + 1,
             state.num_steps + steps,

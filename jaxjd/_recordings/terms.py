@@ -1,7 +1,7 @@
 """The terms of which `adaptive` builds a negative log-likelihood, and the choice among them.
 
 Each is a function of a series u (n_frames, M, length) of unit variance. Its derivative is the
-score `ψ = factor · u`, and the methods take the `squares` u².
+score `ψ = factor · u`, and the methods also take the `squares` u².
 """
 
 import itertools
@@ -26,7 +26,7 @@ Chosen = list[tuple[Any, AnyArray]]
 class _Gaussian:
     """`u² / 2`."""
 
-    def factor(self, squares: AnyArray) -> AnyArray:
+    def factor(self, series: AnyArray, squares: AnyArray) -> AnyArray:
         return np.ones((1, 1, 1), squares.dtype)
 
     def energy(self, squares: AnyArray, factor: AnyArray) -> AnyArray:
@@ -39,7 +39,7 @@ class _Gaussian:
 class _LightTails:
     """`u⁴ / 4`."""
 
-    def factor(self, squares: AnyArray) -> AnyArray:
+    def factor(self, series: AnyArray, squares: AnyArray) -> AnyArray:
         return squares
 
     def energy(self, squares: AnyArray, factor: AnyArray) -> AnyArray:
@@ -47,6 +47,19 @@ class _LightTails:
 
     def curvature(self, factor: AnyArray) -> AnyArray:
         return 3 * factor
+
+
+class _ShortLeftTail:
+    """`max(−u, 0)³ / 3`, for a source whose sign has been chosen to make its skewness positive."""
+
+    def factor(self, series: AnyArray, squares: AnyArray) -> AnyArray:
+        return namespace(series).maximum(-series, 0)
+
+    def energy(self, squares: AnyArray, factor: AnyArray) -> AnyArray:
+        return namespace(squares).vecdot(squares, factor).sum(0) / 3
+
+    def curvature(self, factor: AnyArray) -> AnyArray:
+        return 2 * factor
 
 
 class _FreePower(NamedTuple):
@@ -58,7 +71,7 @@ class _FreePower(NamedTuple):
     length: int
     floor: float
 
-    def factor(self, squares: AnyArray) -> AnyArray:
+    def factor(self, series: AnyArray, squares: AnyArray) -> AnyArray:
         if self.length > 1:
             shares = np.full(self.length, 1 / self.length, squares.dtype)
             squares = squares.reshape(*squares.shape[:-1], -1, self.length) @ shares
@@ -71,10 +84,10 @@ class _FreePower(NamedTuple):
         return factor * (1 - 2 / self.length + 2 * self.floor / self.length * factor)
 
 
-GAUSSIAN, CHANGING_POWER = _Gaussian(), _FreePower(16, 0.1)
+GAUSSIAN, _SKEWED, CHANGING_POWER = _Gaussian(), _ShortLeftTail(), _FreePower(16, 0.1)
 #: The densities that a source can be fitted by before it has come apart from the others. A sharper
 #: one could fit the peaks of a mixture, and so hold on to it.
-SMOOTH = _FreePower(1, 4.0), _LightTails(), GAUSSIAN
+SMOOTH = _FreePower(1, 4.0), _LightTails(), _SKEWED, GAUSSIAN
 #: The length of a frame must be a multiple of this.
 LONGEST_BLOCK = 512
 #: The shorter a block, the more often it is quiet by chance, and so the higher its floor.
@@ -112,7 +125,7 @@ def energy_and_score(series: AnyArray, chosen: Chosen) -> tuple[AnyArray, AnyArr
     """Return the sum of the weighted terms over all samples, and its score."""
     squares, energy, factors = series * series, 0, []
     for term, column in chosen:
-        factor = term.factor(squares)
+        factor = term.factor(series, squares)
         energy += term.energy(squares, factor) @ column[:, 0]
         factors.append(factor * column)
     return energy, series * _spread(_total(factors), series.shape[-1])
@@ -121,7 +134,7 @@ def energy_and_score(series: AnyArray, chosen: Chosen) -> tuple[AnyArray, AnyArr
 def curvature_sums(series: AnyArray, chosen: Chosen) -> AnyArray:
     """Return the sums of `ψ′(u_i) u_j²`."""
     xp, squares = namespace(series), series * series
-    parts = [term.curvature(term.factor(squares)) * column for term, column in chosen]
+    parts = [term.curvature(term.factor(series, squares)) * column for term, column in chosen]
     curvatures = xp.broadcast_to(_spread(_total(parts), series.shape[-1]), series.shape)
     return (curvatures @ squares.mT).sum(0)
 
@@ -134,12 +147,14 @@ def scores_of(terms: tuple, series: AnyArray, mask: AnyArray) -> tuple[AnyArray,
     xp, (count, size, length), squares = namespace(series), series.shape, series * series
     scores, slopes, scales = [], [], []
     for term in terms:
-        factor = term.factor(squares)
+        factor = term.factor(series, squares)
         score, sizes = (
             series * _spread(factor, length),
             mask.reshape(count, 1, factor.shape[-1], -1),
         )
-        scores.append(score.swapaxes(0, 1))
+        # The mean of a score adds no noise, since the other sources are centred.
+        centred = score - score.mean(-1, keepdims=True) if term is _SKEWED else score
+        scores.append(centred.swapaxes(0, 1))
         slopes.append(
             xp.broadcast_to(xp.vecdot(term.curvature(factor), sizes.sum(-1)).sum(0), size)
         )
