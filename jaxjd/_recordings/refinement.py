@@ -21,6 +21,7 @@ from jaxjd._recordings.alignment import unit_length
 from jaxjd._recordings.cells import heard_signals
 from jaxjd._recordings.likelihood_search import maximize
 from jaxjd._recordings.recording import Recording
+from jaxjd._recordings.shared_loudness import at_even_loudness
 from jaxjd._recordings.source_models import ORDER, Frames, fit_model
 from jaxjd._recordings.terms import LONGEST_BLOCK
 
@@ -36,19 +37,16 @@ _SCHEDULE = np.array(
 _MOST_ROUNDS = 60
 #: Two uniform sources gain 1.2 in kurtosis when they come apart, and chance gives less than this.
 _LEAST_UNTANGLING = 0.6
-#: Sources that share their loudness look a little more independent when mixed. So the dependence
-#: may also rise by this share of what the efficient rounds gain. On EEG it rises by about half.
-_SHARE_OF_GAIN = 0.15
 #: Spacings count as at least this wide, since quantized sources have ties.
 _LEAST_SPACING = 1e-3
 
 
 class _State(NamedTuple):
-    """The rows, those of the last cautious round, and the `_dependence` that is no setback."""
+    """The rows, and those of the last cautious round with their `_dependence`."""
 
     rows: AnyArray
     cautious_rows: AnyArray
-    allowed: AnyArray
+    cautious_dependence: AnyArray
     phase: AnyArray
     num_rounds: AnyArray
     num_steps: AnyArray
@@ -113,6 +111,9 @@ def _dependence(rows: AnyArray, sources: Frames) -> AnyArray:
 def refine(white: Recording, rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Return better rows for whitened signals, the number of steps, and whether they settled."""
     xp, frames, size = white.xp, _framed(white), white.size
+    start, sources = _sources(frames, rows.astype(np.float32))
+    frames = at_even_loudness(frames, sources)
+    del sources
     count, done = frames.heard.sum(), len(_SCHEDULE)
     unit = size**2 / count
 
@@ -131,21 +132,19 @@ def refine(white: Recording, rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArr
         dependence = _dependence(rows, sources)
         # Simulated independent sources of all kinds reach about half of this. Few vary more.
         chance = (1 + model.inflation) * (size + 2) ** 2 / count
-        allowed = state.allowed + _SHARE_OF_GAIN * gain
-        refuted = efficient & ~(dependence <= allowed + chance)
+        refuted = efficient & ~(dependence <= state.cautious_dependence + chance)
         # With few samples, two models can take turns for ever. So the last rounds must gain more.
         lateness = (state.num_rounds.astype(np.float32) / _MOST_ROUNDS) ** 6
         moves_on = ~(gain > xp.maximum(least_gain, lateness) * unit)
         return _State(
             xp.where(refuted, state.cautious_rows, rows),
             xp.where(efficient, state.cautious_rows, rows),
-            xp.where(efficient, allowed, dependence),
+            xp.where(efficient, state.cautious_dependence, dependence),
             xp.where(refuted, done, state.phase + moves_on.astype(np.int32)),
             state.num_rounds + 1,
             state.num_steps + steps,
         )
 
-    start = _sources(frames, rows.astype(np.float32))[0]
     zero = xp.zeros_like(count, np.int32)
     end = repeat_while(
         lambda state: (state.phase < done) & (state.num_rounds < _MOST_ROUNDS),

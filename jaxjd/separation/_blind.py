@@ -113,14 +113,14 @@ def adaptive(
 
     The first stage diagonalizes the covariances of short blocks and of time-frequency cells
     together. The second maximizes a likelihood that it fits to each source: heavy or light tails,
-    colour, and changing power. Where the sources prove not to be quite independent, as in EEG, it
-    keeps the filters that make their samples most independent.
+    skew, colour, and changing power. Where the sources prove not to be quite independent, as in
+    EEG, it keeps the filters that make their samples most independent.
 
     Parameters
     ----------
     data : (..., n_samples, N)
-        Real, in any form that `sobi` takes. Silence is left out, and passages that are loud in
-        most directions are turned down.
+        Real, in any form that `sobi` takes. Silence, pauses and passages of loud noise are left
+        out of the fit.
     refine : bool
         Whether to run the second stage. The first alone is several times as fast and has
         gradients, but cannot separate white sources with light tails.
@@ -143,7 +143,7 @@ def adaptive(
 
     See Also
     --------
-    jaxjd.separation.sobi : Better for coloured sources under sensor noise.
+    jaxjd.separation.sobi : Better for Gaussian rhythms under sensor noise.
     jaxjd.separation.bootstrap : Intervals for a separation.
     jaxjd.estimators.Adaptive : The same method, as a scikit-learn estimator.
     jaxjd.mne.fit_ica : A separation as an ICA object of MNE.

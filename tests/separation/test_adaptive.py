@@ -18,6 +18,7 @@ from jaxjd import separation
 from jaxjd._recordings import cells, refinement, source_models, terms
 from jaxjd.estimators import Adaptive
 from jaxjd.separation import adaptive
+from tests.signals import autoregressive
 
 pytestmark = [pytest.mark.usefixtures("x64_off"), pytest.mark.filterwarnings("error::UserWarning")]
 DATA, MIXING = simulated("one of each", 4, 6000)
@@ -52,6 +53,25 @@ def test_it_halves_the_error_of_every_other_method_on_a_mixture_of_kinds():
     assert error(data, mixing) < 0.5 * min(error(data, mixing, method) for method in others)
 
 
+@pytest.mark.parametrize("law", [("poisson", 2), ("beta", 2, 5), ("binomial", 1, 0.2)])
+def test_skewed_sources_with_little_kurtosis(law):
+    data, mixing = mixed(getattr(np.random.default_rng(0), law[0])(*law[1:], size=(5000, 5)))
+    assert error(data, mixing) < error(data, mixing, separation.jade)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fade_of_all_sources_does_no_harm(seed):
+    sources = autoregressive(np.random.default_rng(seed), 5000, 4)
+    data, mixing = mixed(sources * np.exp(-np.arange(5000) / 1500)[:, None])
+    assert error(data, mixing) < 1.15 * error(data, mixing, separation.sobi)
+
+
+@pytest.mark.parametrize("decay", [1500, [1000, 1400, 1800, 2600]])
+def test_oscillations_that_die_away(decay):
+    times = np.arange(5000)[:, None]
+    assert error(*mixed(np.exp(-times / decay) * np.sin(times * [0.2, 0.33, 0.46, 0.59]))) < 0.002
+
+
 def test_pure_tones_and_sources_that_move_in_steps():
     times = np.arange(3000)[:, None]
     assert error(*mixed(np.sin(times * [0.05, 0.08, 0.4, 1.5]))) < 0.002
@@ -80,16 +100,17 @@ def test_real_eeg_becomes_as_independent_as_by_picard(recording):
     assert np.mean(list(map(information_removed, fitted, halves[::-1]))) > 60.36
 
 
-@pytest.mark.parametrize(("length", "gain"), [(20, 100), (300, 5), (300, 1e4), (900, 100)])
+@pytest.mark.parametrize(("length", "gain"), [(20, 100), (300, 5), (300, 1e4), (1700, 100)])
 def test_loud_noise_spoils_only_itself(length, gain):
     data = DATA.copy()
     data[2000 : 2000 + length] += gain * np.random.default_rng(0).normal(size=(length, 4))
     assert error(data) < 1.5 * error(np.where(data == DATA, DATA, np.nan))
 
 
-@pytest.mark.parametrize("offset", [0, 50])
-def test_so_does_silence(offset):
-    assert error(np.vstack([np.zeros((3000, 4)), DATA + offset])) < 1.5 * error(DATA)
+@pytest.mark.parametrize(("offset", "dither"), [(0, 0), (50, 0), (5, 1e-3)])
+def test_so_does_silence(offset, dither):
+    silence = dither * np.random.default_rng(0).normal(size=(3000, 4))
+    assert error(np.vstack([silence, DATA + offset])) < 1.5 * error(DATA)
 
 
 @pytest.mark.parametrize("pause", [20_000, 200_000])
