@@ -10,7 +10,7 @@ from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import constant_scale, namespace
 from jaxjd._numerics.linalg import epsilon, singular_level
-from jaxjd._recordings.cells import BLOCK_LENGTH, cell_covariances, heard_signals
+from jaxjd._recordings.adaptive.cells import BLOCK_LENGTH, cell_covariances, heard_signals
 from jaxjd._recordings.moments import (
     cospectra,
     cumulant_matrices,

@@ -19,10 +19,10 @@ from jaxjd._arrays import (
 )
 from jaxjd._numerics.linalg import first_largest
 from jaxjd._numerics.no_derivative import refusing_derivative
+from jaxjd._recordings.adaptive.refinement import refine
 from jaxjd._recordings.alignment import follow
 from jaxjd._recordings.contrasts import Cells, Contrast
 from jaxjd._recordings.recording import Recording
-from jaxjd._recordings.refinement import refine
 from jaxjd._recordings.signals import Signals
 from jaxjd._recordings.warm_start import WarmStart
 from jaxjd._recordings.whitening import (

@@ -15,7 +15,8 @@ from sklearn.decomposition import FastICA
 import jaxjd
 from benchmarks.independent_sources import amari, information_removed, mixed, simulated
 from jaxjd import separation
-from jaxjd._recordings import cells, refinement, source_models, terms
+from jaxjd._arguments import memory
+from jaxjd._recordings.adaptive import cells, refinement, source_models, terms
 from jaxjd.estimators import Adaptive
 from jaxjd.separation import adaptive
 from tests.signals import autoregressive
@@ -150,6 +151,12 @@ def test_noise_of_any_length_gives_a_result(shape):
     found = adaptive(np.random.default_rng(0).normal(size=shape))
     assert found.converged
     assert_allclose(found.sources.std(0), 1, rtol=1e-4)
+
+
+def test_a_recording_whose_copies_do_not_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 3 * DATA.nbytes)
+    with pytest.raises(ValueError, match="use sobi"):
+        adaptive(DATA)
 
 
 def test_complex_data_are_refused():

@@ -48,7 +48,7 @@ def _iterate(count: int, tol: float, samples: AnyArray) -> AnyArray:
         return (state[0] < _MOST_STEPS) & (state[2] > tol)
 
     start = generic_matrix(samples.shape[1], 3 * width, samples.dtype)
-    state = np.int32(0), start, np.array(np.inf, samples.dtype)
+    state = np.int32(0), start, xp.asarray(np.inf, samples.dtype)
     return repeat_while(running, step, state)[1][:, :count]
 
 

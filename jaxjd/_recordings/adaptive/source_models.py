@@ -11,8 +11,8 @@ import numpy as np
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import either, inverse_cholesky, map_items, namespace, reciprocal, sum_groups
 from jaxjd._numerics.linalg import epsilon, first_largest
-from jaxjd._recordings import terms
-from jaxjd._recordings.terms import SMOOTH, TERMS
+from jaxjd._recordings.adaptive import terms
+from jaxjd._recordings.adaptive.terms import SMOOTH, TERMS
 
 #: The highest order of an autoregression. A filter is applied to this many samples at a time.
 ORDER = 16

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import either, namespace, repeat_while
-from jaxjd._recordings.source_models import Frames, Model, energy, pair_curvatures
+from jaxjd._recordings.adaptive.source_models import Frames, Model, energy, pair_curvatures
 
 #: The number of earlier steps that are remembered.
 _MEMORY = 7

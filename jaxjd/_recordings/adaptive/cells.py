@@ -8,8 +8,9 @@ import math
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.memory import require_memory
 from jaxjd._arrays import namespace, stop_gradient
-from jaxjd._recordings.bad_stretches import usable_blocks
+from jaxjd._recordings.adaptive.bad_stretches import usable_blocks
 from jaxjd._recordings.recording import Recording
 
 #: A block has about this many samples, or two for each component if that is more.
@@ -22,6 +23,8 @@ _FEWEST_BLOCKS, _MOST_ENTRIES = 32, 2**20
 _BLOCKS_PER_CELL, _MOST_BANDS = 4, 32
 #: Each covariance is shrunk toward the mean of its kind, as if by this many further samples.
 _BLOCK_PRIOR, _CELL_PRIOR = 32, 8
+#: Either stage holds about this many copies of the whitened signals at once.
+_COPIES = 4
 
 
 def count_blocks(n_samples: int, size: int) -> int:
@@ -41,6 +44,11 @@ def heard_signals(white: Recording) -> tuple[AnyArray, AnyArray]:
 
     Those have the mean zero and unit power, and the others are zero.
     """
+    require_memory(
+        f"{white.count} samples of {white.size} components",
+        _COPIES * white.count * white.size * white.peaks.dtype.itemsize,
+        "lower n_components or the sampling rate, or use sobi, which holds no copy of them",
+    )
     xp, signals = white.xp, white.whole().T
     number = count_blocks(white.count, white.size)
     owners = np.minimum(np.arange(white.count) // (white.count // number), number - 1)

@@ -17,13 +17,13 @@ import numpy as np
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import either, namespace, repeat_while
 from jaxjd._numerics.linalg import first_largest
+from jaxjd._recordings.adaptive.cells import heard_signals
+from jaxjd._recordings.adaptive.likelihood_search import maximize
+from jaxjd._recordings.adaptive.shared_loudness import at_even_loudness
+from jaxjd._recordings.adaptive.source_models import ORDER, Frames, fit_model
+from jaxjd._recordings.adaptive.terms import LONGEST_BLOCK
 from jaxjd._recordings.alignment import unit_length
-from jaxjd._recordings.cells import heard_signals
-from jaxjd._recordings.likelihood_search import maximize
 from jaxjd._recordings.recording import Recording
-from jaxjd._recordings.shared_loudness import at_even_loudness
-from jaxjd._recordings.source_models import ORDER, Frames, fit_model
-from jaxjd._recordings.terms import LONGEST_BLOCK
 
 #: The first samples of a frame have no innovation, which at this length is 2% of them.
 _FRAME_LENGTH = 2 * LONGEST_BLOCK

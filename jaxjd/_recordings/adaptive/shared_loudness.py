@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import namespace
-from jaxjd._recordings.source_models import Frames
+from jaxjd._recordings.adaptive.source_models import Frames
 
 #: The power of this many samples is steady to about an eighth.
 _BLOCK_LENGTH = 128
