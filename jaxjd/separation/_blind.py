@@ -155,7 +155,7 @@ def adaptive(
     >>> from jaxjd.separation import adaptive
     >>> rng, mixing = np.random.default_rng(0), np.eye(3) + 0.5
     >>> coloured = np.convolve(rng.normal(size=5001), [1, 0.9], "valid")
-    >>> sources = np.stack([rng.laplace(size=5000), rng.uniform(size=5000), coloured], 1)
+    >>> sources = np.stack([rng.laplace(size=5000), rng.uniform(-2, 2, 5000), coloured], 1)
     >>> bool(md_index(adaptive(sources @ mixing.T).unmixing @ mixing) < 0.05)
     True
     """
