@@ -46,9 +46,13 @@ def mirrored(size):
     return np.eye(size) + np.concatenate([entries + entries.mT, -entries - entries.mT])
 
 
-def coupled(size):
-    """Return a set at a saddle that no pair shows: each is stable alone, but all pull together."""
-    couplings = 0.6 / size**0.5 * (1 - np.eye(size))
+def coupled(size, uneven=0):
+    """Return a set at a saddle that no pair shows: each is stable alone, but all pull together.
+
+    With `uneven` couplings no two components mirror each other. By 0.1 a pair is unstable.
+    """
+    gains = np.linspace(1 - uneven, 1 + uneven, size)
+    couplings = 0.6 / size**0.5 * (1 - np.eye(size)) * np.outer(gains, gains)
     return np.array([np.diag(own) + sign * couplings for own in np.eye(size) for sign in (1, -1)])
 
 

@@ -145,7 +145,7 @@ NEEDS = [
     ("most_rough_steps", 2**24, "uwedge", lambda: ill_conditioned(3), FROM_IDENTITY, failures, 1),
     ("slack", 0, jaxjd.jadoc, lambda: low_rank(200), {}, steps, 2),
     ("cheap_work", 0, jaxjd.jadoc, lambda: low_rank(20), {}, degrees, 100),
-    ("few_steps", -1, "jade", lambda: symmetric.coupled(8), FROM_IDENTITY, loss, 1.01),
+    ("few_steps", -1, "jade", lambda: symmetric.coupled(8, uneven=0.03), FROM_IDENTITY, loss, 1.01),
     ("most_nudges", 0, "logdet", lambda: symmetric.mirrored(8), FROM_IDENTITY, failures, 1),
 ]
 
