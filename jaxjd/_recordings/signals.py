@@ -88,8 +88,13 @@ def _require_samples(name: str, run: np.ndarray) -> None:
         checks.require_finite(name, run if gaps_in(run).all() else np.where(np.isnan(run), 0, run))
 
 
+def is_list_of_matrices(given: Any) -> bool:
+    """Return whether a list or a tuple holds runs or trials, as its first item tells."""
+    return isinstance(given, list | tuple) and len(given) > 0 and np.ndim(given[0]) == 2
+
+
 def _are_runs(data: Any, runs: bool | None) -> bool:
-    if runs is not None or not isinstance(data, list | tuple) or not data or np.ndim(data[0]) != 2:
+    if runs is not None or not is_list_of_matrices(data):
         return bool(runs)
     if len({np.shape(run) for run in data}) > 1:
         return True

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 from jaxjd._arguments import arrays, checks
 from jaxjd._recordings.channels import warn_of_dead
 from jaxjd._recordings.classes import read_labels
+from jaxjd._recordings.signals import is_list_of_matrices
 from jaxjd._recordings.spatial_patterns import (
     Choices,
     Epochs,
@@ -22,10 +23,6 @@ from jaxjd._recordings.spatial_patterns import (
 from jaxjd.estimators._base import number_to_keep
 from jaxjd.estimators._channels import ChannelTransformer
 from jaxjd.estimators._forms import trials_of
-
-
-def _is_ragged(trials: Any) -> bool:
-    return isinstance(trials, list) and len(trials) > 0 and np.ndim(trials[0]) == 2
 
 
 def _read_labels(y: ArrayLike | None, count: int) -> NDArray:
@@ -148,7 +145,7 @@ class CSP(ChannelTransformer):
             return stack
 
         given = trials_of(X, names)
-        if _is_ragged(given):
+        if is_list_of_matrices(given):
             return [checked(trial[None])[0] for trial in given]
         return checked(given)
 
@@ -251,7 +248,7 @@ class CSP(ChannelTransformer):
             Each pattern times its weight, or the epochs that the sources make.
         """
         check_is_fitted(self)
-        if _is_ragged(trials := trials_of(X)):
+        if is_list_of_matrices(trials := trials_of(X)):
             return [self.inverse_transform(trial[None])[0] for trial in trials]
         given = check_array(trials, dtype=float, allow_nd=True)
         if given.shape[1] != self.n_components_:

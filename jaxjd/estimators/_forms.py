@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxjd._recordings.signals import is_list_of_matrices
 from jaxjd.estimators._mne_objects import is_epochs, is_raw, objects_in, samples_of
 
 #: Puts results (n_i, M) for the runs of a recording in the form in which that was given.
@@ -40,7 +41,7 @@ def runs_of(given: Any, names: Sequence[str] | None = None) -> tuple[list[Any], 
             raise ValueError("X has no epochs")
         return [epoch.T for part in parts for epoch in part], _as_epochs
     given = unmasked(given)
-    if isinstance(given, list | tuple) and len(given) > 0 and np.ndim(given[0]) == 2:
+    if is_list_of_matrices(given):
         return list(given), list
     if getattr(given, "ndim", None) == 3:
         if len(given) == 0:
@@ -61,6 +62,6 @@ def trials_of(given: Any, names: Sequence[str] | None = None) -> Any:
     if isinstance(given, np.ndarray) and given.dtype == object and given.ndim == 1:
         given = list(given)
     given = unmasked(given)
-    if isinstance(given, list | tuple) and len(given) > 0 and np.ndim(given[0]) == 2:
+    if is_list_of_matrices(given):
         return stacked(list(map(np.asarray, given)))
     return given

@@ -153,15 +153,17 @@ def _p_values(observed: AnyArray, draws: AnyArray) -> AnyArray:
 
 
 def _evidence(
-    reduction: Reduction, lags: tuple[int, ...], recording: Recording, seeds: AnyArray
+    reduction: Reduction,
+    lags: tuple[int, ...],
+    recording: Recording,
+    live: AnyArray,
+    seeds: AnyArray,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Return the p-values, the statistics and the rank. Each row of `seeds` makes one copy."""
-    filled, masks = zip(*map(_without_padding, recording.segments), strict=True)
-    xp, recording = recording.xp, Recording.of_segments(filled)
-    maps = whiten_recording(reduction, recording)
+    xp, maps = recording.xp, whiten_recording(reduction, recording)
     rank = maps.rank
     for _ in range(_PASSES):
-        recording = _tempered(recording, maps.whitener, xp.concatenate(masks))
+        recording = _tempered(recording, maps.whitener, live)
         maps = whiten_recording(Reduction(recording.size, True), recording)
     matrices = _correlations(recording.through(maps.whitener), lags)
     axes = spectrum_of((matrices @ matrices.conj().mT).sum(0)).vectors.conj().T
@@ -187,10 +189,12 @@ def _test(
     (reduction, lags, num_copies), xp = choices, recording.xp
     numbers = np.arange(num_copies, dtype=np.uint32)[:, None]
     seeds = xp.concatenate([xp.tile(key_data[None], (num_copies, 1)), numbers], 1)
-    p_values, statistics, rank = _evidence(reduction, lags, recording, seeds)
+    filled, masks = zip(*map(_without_padding, recording.segments), strict=True)
+    recording, live = Recording.of_segments(filled), xp.concatenate(masks)
+    p_values, statistics, rank = _evidence(reduction, lags, recording, live, seeds)
     if len(p_values) > _MANY_COMPONENTS:
         few = len(p_values) // 4
-        leading = _evidence(reduction._replace(n_components=few), lags, recording, seeds)[0]
+        leading = _evidence(reduction._replace(n_components=few), lags, recording, live, seeds)[0]
         # Each of the two tests gets half of the level.
         either = xp.minimum(2 * xp.minimum(leading, p_values[:few]), 1)
         p_values = xp.concatenate([either, p_values[few:]])
