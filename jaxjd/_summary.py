@@ -13,6 +13,7 @@ _FORMATS = {
     "lower": ".4g",
     "upper": ".4g",
     "rhat": ".3f",
+    "nested_rhat": ".3f",
     "ess": ".0f",
     "ess_tail": ".0f",
 }
@@ -22,9 +23,17 @@ _ROWS_SHOWN = 12
 class Summary(dict[str, dict[str, NDArray]]):
     """For each name, a dict of the arrays `mean`, `sd`, `lower` and `upper`.
 
-    That of a posterior also has `rhat`, `ess` and `ess_tail`. It prints as a table of the first
-    entries of each quantity.
+    That of a posterior also has its diagnostics. It prints as a table of the first entries of each
+    quantity.
+
+    Attributes
+    ----------
+    modes, mode_shares : array or None
+        Those of a `Posterior` that has them.
     """
+
+    modes: NDArray | None = None
+    mode_shares: NDArray | None = None
 
     def __repr__(self) -> str:
         titles = list(next(iter(self.values()), _FORMATS))
@@ -36,10 +45,14 @@ class Summary(dict[str, dict[str, NDArray]]):
             if (hidden := columns["mean"].size - _ROWS_SHOWN) > 0:
                 lines.append([f"... {hidden} more"])
         width = max(len(line[0]) for line in lines)
-        return "\n".join(
-            (line[0].ljust(width) + "".join(cell.rjust(11) for cell in line[1:])).rstrip()
+        table = "\n".join(
+            (line[0].ljust(width) + "".join(f" {cell:>10}" for cell in line[1:])).rstrip()
             for line in lines
         )
+        if self.mode_shares is None:
+            return table
+        shares = np.array2string(self.mode_shares, precision=3, suppress_small=True, threshold=100)
+        return f"{table}\nshare of the draws in each mode: {shares}"
 
 
 def interval_columns(

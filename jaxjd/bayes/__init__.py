@@ -1,7 +1,8 @@
 """One call from data to a `Posterior`.
 
 The samplers share the keywords for their chains, which `diagonalize` describes. They warn with
-`ConvergenceWarning` if an R-hat is above 1.05. Batch axes of the data come first in every result.
+`ConvergenceWarning` if an R-hat is above 1.05, or an effective sample size below 100.
+Batch axes of the data come first in every result.
 """
 
 from jaxjd._summary import Summary

@@ -20,6 +20,12 @@ def _matched(rows: AnyArray, reference: AnyArray) -> tuple[AnyArray, AnyArray]:
     return orders, 1 - 2 * (chosen < 0).astype(rows.dtype)
 
 
+def matched_to(rows: AnyArray, reference: AnyArray) -> AnyArray:
+    """Return matrices (..., M, N) with their rows in the order and the signs of `reference`."""
+    orders, signs = _matched(rows, reference)
+    return signs * namespace(rows).take_along_axis(rows, orders[..., None], -2)
+
+
 def _in_order(rows: AnyArray, orders: AnyArray) -> AnyArray:
     """Reorder the third axis of draws. NumPy moves whole rows far faster than single entries."""
     chains, draws, _ = np.indices(orders.shape, np.int32, sparse=True)

@@ -7,22 +7,24 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.memory import bytes_of, require_memory
+from jaxjd._arrays import belongs_on_host, placed
 from jaxjd._numerics import loops
 from jaxjd._parallel.batch_axes import batch_shape, over_batch
 from jaxjd._parallel.sharding import partitioned, sharding_of
 from jaxjd._progress import show_progress
+from jaxjd.bayes._diagnostics import SUPERCHAINS, superchain_size
 from jaxjd.bayes._posterior import Posterior
 from jaxjd.mcmc._algorithm import Scheme, Target, advance
 
 _Result = TypeVar("_Result")
 #: The positions of all chains, and how many updates of each have reached their cap.
-_Chains = tuple[Any, Array]
-_Step = Callable[[Array, _Chains], _Chains]
+Chains = tuple[Any, Array]
 
 _DEFAULT_CHAINS = 4
 #: The fields of a posterior that have an axis of chains.
@@ -30,7 +32,7 @@ _BY_CHAIN = "draws", "aligned", "logdensity", "num_capped", "last_position"
 
 
 class Schedule(NamedTuple):
-    """The lengths of a run, which are fixed at compile time."""
+    """The lengths of a run."""
 
     num_warmup: int
     num_draws: int
@@ -40,12 +42,30 @@ class Schedule(NamedTuple):
     @classmethod
     def read(cls, num_warmup: int, num_draws: int, thin: int, progress: bool) -> "Schedule":
         """Check a user's choice. R-hat needs two draws in each half of a chain."""
-        return cls(
+        schedule = cls(
             arrays.as_count("num_warmup", num_warmup, 0),
             arrays.as_count("num_draws", num_draws, 4),
             arrays.as_count("thin", thin),
             bool(progress),
         )
+        # Steps are counted in 32 bits, and the last chunk may go beyond the end.
+        arrays.as_count("num_warmup + num_draws * thin", schedule.num_steps, most=2**30)
+        return schedule
+
+    @property
+    def num_steps(self) -> int:
+        return self.num_warmup + self.num_draws * self.thin
+
+    def draws_after(self, num_steps: Any) -> Any:
+        """Return how many draws a chain has kept after this many steps."""
+        return (num_steps > self.num_warmup) * (num_steps - self.num_warmup) // self.thin
+
+
+class Chunk(NamedTuple):
+    """A part of a run: the index of its first step, and its fixed number of steps."""
+
+    begin: Array
+    length: int
 
 
 class Keys(NamedTuple):
@@ -84,12 +104,13 @@ def read_earlier(
     outer = init.logdensity.shape[:-1]
     if num_chains not in (None, outer[-1]):
         raise ValueError(f"init has {outer[-1]} chains, so omit num_chains={num_chains}")
+    host = belongs_on_host(init.logdensity)
     last = getattr(init, "last_position", None) or {
-        name: jnp.take(init.draws[name], -1, len(outer)) for name in shapes
+        name: placed(init.draws[name], host).take(-1, len(outer)) for name in shapes
     }
     for name, shape in shapes.items():
         checks.require_shape(f"the last draw of {name} in init", last[name], outer + shape)
-    return {name: jnp.asarray(array, dtype) for name, array in last.items()}, outer[-1]
+    return {name: placed(array, host).astype(dtype) for name, array in last.items()}, outer[-1]
 
 
 def fold_in(keys: Array, number: Array | int) -> Array:
@@ -104,14 +125,11 @@ def over_problems(
     own_axes: Any,
     earlier: Any = None,
 ) -> _Result:
-    """Apply `function(keys, problem, earlier)` to each element of a batch, with its own keys."""
+    """Apply `function(keys, problem, earlier)` to each element of a batch, with its own keys.
+
+    `earlier` has all the batch axes.
+    """
     batch = batch_shape(arguments, own_axes)
-    if any(
-        array.shape[: len(batch) + 1] != (*batch, len(keys)) for array in jax.tree.leaves(earlier)
-    ):
-        raise ValueError(
-            f"init must have the batch axes {batch} of the data, and {len(keys)} chains"
-        )
     arguments = arguments, earlier
     own_axes = own_axes, jax.tree.map(lambda array: array.ndim - len(batch), earlier)
     numbers = jnp.arange(math.prod(batch), dtype=jnp.uint32).reshape(batch)
@@ -140,23 +158,32 @@ def require_room_for_draws(size: Any) -> None:
     require_memory("the draws", size, "lower num_draws or num_chains, and raise thin instead")
 
 
+def start_chains(keys: Array, start: Callable[[Array], Any]) -> Chains:
+    """Start each chain by its key. The chains of a superchain all take the key of the first."""
+    if size := superchain_size(len(keys)):
+        keys = keys[np.minimum(np.arange(len(keys)) // size, SUPERCHAINS - 1) * size]
+    return jax.vmap(start)(fold_in(keys, 0)), jnp.zeros(len(keys), jnp.int32)
+
+
 def run_chains(
     keys: Array,
     target: Target,
-    start: Callable[[Array], Any] | dict[str, Array],
+    chains: Chains,
     scheme: Scheme,
     schedule: Schedule,
-    record: Callable[[Any], _Result],
-) -> tuple[_Result, Array, Any]:
-    """Return `record` of each kept position, as (chain, draw, ...), each chain's caps and its end.
+    record: Callable[[Array, Any], _Result],
+    chunk: Chunk | None = None,
+) -> tuple[Chains, _Result]:
+    """Return where the chains end, and `record(key, position)` as (chain, draw, ...).
 
-    `start` is a function of a chain's key, or the positions of all chains.
+    With a `chunk`, only its steps are taken, and the lengths of the `schedule` may be traced. Its
+    records begin with the draws that it completes, and the others mean nothing.
     """
-    total = schedule.num_warmup + schedule.num_draws * schedule.thin
+    total = schedule.num_steps
 
     # Both kinds of loop are traced, and `jit` lets them share the traces of the step and record.
     @functools.partial(jax.jit, inline=True)
-    def step(index: Array, chains: _Chains) -> _Chains:
+    def step(index: Array, chains: Chains) -> Chains:
         move = functools.partial(advance, target, scheme)
         positions, num_capped = jax.vmap(move)(fold_in(keys, index + 1), chains[0])
         if schedule.progress:
@@ -165,66 +192,83 @@ def run_chains(
             lax.cond(due, lambda: jax.debug.callback(show, index + 1), lambda: None)
         return positions, chains[1] + num_capped.astype(jnp.int32)
 
-    record_all = jax.jit(jax.vmap(record), inline=True)
-    chains = (
-        jax.vmap(start)(fold_in(keys, 0)) if callable(start) else start,
-        jnp.zeros(len(keys), jnp.int32),
-    )
-    require_room_for_draws(schedule.num_draws * bytes_of(jax.eval_shape(record_all, chains[0])))
-    (last, num_capped), records = lax.platform_dependent(
-        cpu=lambda: loops.vary_together(_draw_by_draw(step, record_all, schedule, chains)),
-        default=lambda: loops.vary_together(_in_equal_rounds(step, record_all, schedule, chains)),
-    )
-    return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), records), num_capped, last
+    @functools.partial(jax.jit, inline=True)
+    def record_all(number: Array, positions: Any) -> _Result:
+        # The steps count upward from 1, so the draws count downward from −1.
+        return jax.vmap(record)(fold_in(keys, ~number), positions)
 
+    begin, length = (0, schedule.num_draws) if chunk is None else chunk
+    end = total if chunk is None else jnp.minimum(begin + length, total)
+    one_draw = jax.eval_shape(record_all, jnp.int32(0), chains[0])
+    require_room_for_draws(length * bytes_of(one_draw))
+    blank = jax.tree.map(lambda one: jnp.zeros((length, *one.shape), one.dtype), one_draw)
 
-def _draw_by_draw(
-    step: _Step, record: Callable[[Any], _Result], schedule: Schedule, chains: _Chains
-) -> tuple[_Chains, _Result]:
-    """Run the chains on a CPU, where a loop with traced bounds costs nothing.
-
-    XLA dissolves a static loop of one step. Beside the large buffer of draws, the step's small
-    operations are then spread over threads, which can double its time.
-    """
-
-    def draw(chains: _Chains, number: Array) -> tuple[_Chains, _Result]:
-        # The warm-up is part of the first draw, so the step is compiled only once.
-        end = schedule.num_warmup + (number + 1) * schedule.thin
-        chains = loops.fori_loop(jnp.where(number == 0, 0, end - schedule.thin), end, step, chains)
-        return chains, record(chains[0])
-
-    return loops.scan(draw, chains, jnp.arange(schedule.num_draws, dtype=jnp.int32))
-
-
-def _in_equal_rounds(
-    step: _Step, record: Callable[[Any], _Result], schedule: Schedule, chains: _Chains
-) -> tuple[_Chains, _Result]:
-    """Return the same from rounds of `thin` steps, with static loops and no `cond`.
-
-    A GPU waits for the host at each pass of a loop of unknown length, and at each `cond`.
-    """
-    # Idle steps, of negative index, fill the warm-up to a whole number of rounds.
-    num_idle = -schedule.num_warmup % schedule.thin
-    warmup_rounds = (num_idle + schedule.num_warmup) // schedule.thin
-
-    def play_round(number: Array, carry: tuple[_Chains, _Result]) -> tuple[_Chains, _Result]:
-        def step_unless_idle(offset: Array, old: _Chains) -> Any:
-            index = jnp.int32(number * schedule.thin + offset - num_idle)
-            new = step(index, old)
-            choose = functools.partial(jnp.where, index >= 0)
-            return jax.tree.map(choose, new, old) if num_idle else new
-
-        chains = loops.fori_loop(0, schedule.thin, step_unless_idle, carry[0])
-        # The warm-up writes to the place of the first draw, which then overwrites it.
-        place = jnp.maximum(number - warmup_rounds, 0)
+    def keep(index: Array, chains: Chains, records: _Result) -> tuple[Chains, _Result]:
+        """Write to the place of the draw that this step leads to. Its last step has the say."""
+        number = jnp.int32(schedule.draws_after(index))
+        place = number - schedule.draws_after(begin)
         return chains, jax.tree.map(
             lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, place, 0),
-            carry[1],
-            record(chains[0]),
+            records,
+            record_all(number, chains[0]),
         )
 
-    blank = jax.tree.map(
-        lambda one: jnp.zeros((schedule.num_draws, *one.shape), one.dtype),
-        jax.eval_shape(record, chains[0]),
+    run = _Loops(step, keep, schedule, begin, end, (chains, blank))
+    chains, records = lax.platform_dependent(
+        cpu=lambda: loops.vary_together(run.draw_by_draw()),
+        default=lambda: loops.vary_together(run.in_equal_rounds(chunk)),
     )
-    return loops.fori_loop(0, warmup_rounds + schedule.num_draws, play_round, (chains, blank))
+    return chains, jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), records)
+
+
+class _Loops(NamedTuple):
+    """Two ways to take the steps from `begin` to `end`, which give the same chains and records."""
+
+    step: Callable[[Array, Chains], Chains]
+    keep: Callable[[Array, Chains, Any], tuple[Chains, Any]]
+    schedule: Schedule
+    begin: Any
+    end: Any
+    carry: tuple[Chains, Any]
+
+    def draw_by_draw(self) -> Any:
+        """Run the chains on a CPU, where a loop with traced bounds costs nothing.
+
+        XLA dissolves a static loop of one step. Beside the large buffer of draws, the step's small
+        operations are then spread over threads, which can double its time.
+        """
+        num_warmup, _, thin, _ = self.schedule
+        first, last = map(self.schedule.draws_after, (self.begin, self.end - 1))
+
+        def draw(number: Array, carry: tuple[Chains, Any]) -> tuple[Chains, Any]:
+            # The warm-up is part of the first draw, so the step is compiled only once.
+            lower = jnp.int32(jnp.where(number == first, self.begin, num_warmup + number * thin))
+            upper = jnp.int32(jnp.minimum(num_warmup + (number + 1) * thin, self.end))
+            chains = loops.fori_loop(lower, upper, self.step, carry[0])
+            return self.keep(upper - 1, chains, carry[1])
+
+        return loops.fori_loop(first, last + 1, draw, self.carry)
+
+    def in_equal_rounds(self, chunk: Chunk | None) -> Any:
+        """Run them in static loops with no `cond`. A round has `thin` steps, or one in a chunk.
+
+        A GPU waits for the host at each pass of a loop of unknown length, and at each `cond`. So
+        idle steps fill the warm-up to a whole number of rounds, and the last chunk to its length.
+        """
+        stride = self.schedule.thin if chunk is None else 1
+        num_idle = -self.schedule.num_warmup % stride if chunk is None else 0
+
+        def play_round(number: Array, carry: tuple[Chains, Any]) -> tuple[Chains, Any]:
+            first = jnp.int32(self.begin + number * stride - num_idle)
+
+            def step_unless_idle(offset: Array, old: Chains) -> Any:
+                index = jnp.int32(first + offset)
+                new = self.step(index, old)
+                choose = functools.partial(jnp.where, (index >= 0) & (index < self.end))
+                return jax.tree.map(choose, new, old) if num_idle or chunk else new
+
+            chains = loops.fori_loop(0, stride, step_unless_idle, carry[0])
+            return self.keep(first + stride - 1, chains, carry[1])
+
+        num_rounds = (num_idle + self.end) // stride if chunk is None else chunk.length
+        return loops.fori_loop(0, num_rounds, play_round, self.carry)

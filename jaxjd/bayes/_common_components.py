@@ -1,87 +1,47 @@
 """The posterior of common principal components."""
 
-from typing import Any
+from typing import Literal
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
+from numpy.typing import NDArray
 
+from jaxjd._arguments import checks
+from jaxjd._arguments.arrays import first_index, is_traced, subscript
 from jaxjd._arguments.entry import entry_point
-from jaxjd._numerics.compensated import careful_congruence
-from jaxjd._numerics.linalg import (
-    epsilon,
-    hermitian_part,
-    identity_like,
-    magnitude,
-    negative_level,
-    power_of_two,
-)
-from jaxjd._solvers.api import diagonalize
-from jaxjd.bayes._alignment import align
-from jaxjd.bayes._chains import Keys, Schedule, read_earlier, run_chains
-from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
-from jaxjd.bayes._joint_turns import MOST_AXES_BY_SWEEPS, JointlyTurned
-from jaxjd.bayes._posterior import Posterior, best_draw, mean_of_draws
+from jaxjd.bayes._chains import Schedule
+from jaxjd.bayes._diagnostics import warn_if_unreliable
+from jaxjd.bayes._modes import search_each, warn_of_other_modes
+from jaxjd.bayes._posterior import Posterior
 from jaxjd.bayes._sampler import Sampler
-from jaxjd.mcmc._algorithm import Scheme
+from jaxjd.bayes._wishart_chains import Settings, WishartChains
+from jaxjd.bayes._wishart_modes import survey
 from jaxjd.mcmc._common_components import OWN_AXES, WishartModel
 
-#: The starts from which the highest mode is sought.
-_STARTS = 8
+#: Fewer groups add up too little noise. With three, a 90% interval still covers 83% or more.
+_FEWEST_GROUPS = 5
+#: If noise makes up this share of the evidence, a 90% interval covers 80%.
+_MOST_NOISE = 0.4
 
 
-def _highest_mode(model: WishartModel) -> Array:
-    """Return the axes of highest density. A chain would stay in whichever mode it began in.
+def _warn_if_flat_prior_misleads(variances: NDArray, freedom: NDArray) -> None:
+    """Warn of two components whose sample variances differ largely by chance.
 
-    With the eigenvalues integrated out, the density is Flury's likelihood of matrices with a ridge.
+    Their angle has the posterior precision `Σ_k ν_k (log λ_ki − log λ_kj)²`, for `ν_k` degrees of
+    freedom. Noise alone adds 4 to that for each group, which the flat prior takes for evidence.
     """
-    matrices, freedom, shape, scale = lax.stop_gradient(model)
-    size, sizes = matrices.shape[-1], magnitude(matrices, (1, 2))
-    # A faint prior must still lift a singular matrix above its rounding.
-    least = 2 * negative_level(size, epsilon(matrices.dtype)) * size * sizes * (scale > 0)
-    ridges = jnp.maximum(2 * scale / freedom[:, None, None], least)
-    lifted, weights = matrices + ridges * identity_like(matrices), shape + freedom / 2
-    return diagonalize(lifted, orthogonal=True, weights=weights, n_starts=_STARTS).diagonalizer
-
-
-def _run(schedule: Schedule, keys: Array, model: WishartModel, _: None, earlier: Any) -> Any:
-    # In the frame of the mode the weak components keep their digits in single precision.
-    frame, unit = _highest_mode(model), power_of_two(magnitude(model.matrices))
-    target = model._replace(
-        matrices=hermitian_part(careful_congruence(frame, model.matrices / unit)),
-        prior_scale=model.prior_scale / unit,
-    )
-    if earlier is not None:
-        earlier = {
-            "diagonalizer": earlier["diagonalizer"] @ frame.T,
-            "diagonals": earlier["diagonals"] / unit,
-        }
-    (draws, logdensity), num_capped, _ = run_chains(
-        keys,
-        target if len(frame) <= MOST_AXES_BY_SWEEPS else JointlyTurned(target),
-        earlier or (lambda _: target.position_at(identity_like(frame))),
-        Scheme(),
-        schedule,
-        lambda position: (position, target.logdensity(position)),
-    )
-    return draws["diagonalizer"] @ frame, draws["diagonals"], logdensity, num_capped, frame, unit
-
-
-def _summarize(record: Any) -> Posterior:
-    rows, diagonals, logdensity, num_capped, frame, unit = record
-    rows, diagonals, mean_rows = align(rows, diagonals, frame)
-    diagnostics = diagnose({"diagonalizer": rows, "diagonals": diagonals})
-    draws = {"diagonalizer": rows, "diagonals": diagonals * unit}
-    return Posterior(
-        draws=draws,
-        mean={"diagonalizer": mean_rows, "diagonals": mean_of_draws(diagonals) * unit},
-        map=best_draw(draws, logdensity),
-        logdensity=logdensity,
-        num_capped=num_capped,
-        aligned={},
-        **diagnostics._asdict(),
-    )
+    logs, (count, size) = np.log(variances), variances.shape[-2:]
+    precisions = (freedom[..., None, None] * (logs[..., None] - logs[..., None, :]) ** 2).sum(-3)
+    close = (_MOST_NOISE * precisions < 4 * count) & ~np.tri(size, dtype=bool)
+    if count >= _FEWEST_GROUPS and close.any():
+        *outer, first, second = first_index(close)
+        warn_caller(
+            f"components {first} and {second} of {subscript('matrices', tuple(outer))} have nearly "
+            f"equal variances in all {count} groups, so the default prior makes the intervals of "
+            "their axes too narrow; pass prior_shape='learned'"
+        )
 
 
 @entry_point
@@ -90,7 +50,7 @@ def common_components(
     matrices: ArrayLike,
     n_samples: ArrayLike,
     *,
-    prior_shape: ArrayLike = 0.0,
+    prior_shape: ArrayLike | Literal["learned"] = 0.0,
     prior_scale: ArrayLike = 0.0,
     init: Posterior | None = None,
     num_chains: int | None = None,
@@ -103,7 +63,9 @@ def common_components(
 
     Group k is normal with the covariance `Bᵀ diag(λ_k) B`, so `(n_k − 1) C_k` is Wishart. Unlike in
     `diagonalize`, the noise of an entry grows with its variances, and no variance can be negative.
-    The chains start at the highest mode that several runs of Flury's estimator find.
+
+    Flury's estimator searches for modes from 64 starts. The chains start in the heaviest by
+    Laplace's approximation, and jump between the modes by Metropolis's rule.
 
     Parameters
     ----------
@@ -115,8 +77,13 @@ def common_components(
     n_samples : (..., K) or float
         The number of independent samples behind each, which without a `prior_scale` must exceed
         N. For filtered signals that is fewer than their length.
-    prior_shape, prior_scale : float
-        The inverse gamma prior of each eigenvalue. The default is flat in its logarithm.
+    prior_shape : float or "learned"
+        The shape of the inverse gamma prior of each eigenvalue. The default is flat in its
+        logarithm, which makes the intervals too narrow for many groups whose eigenvalues lie close.
+        `"learned"` fits the prior along with the axes: each eigenvalue lies near a level of its
+        group times one of its axis, and the data say how near.
+    prior_scale : float
+        The scale of that prior, unless it is learned.
     init, num_chains, num_warmup, num_draws, thin, progress : optional
         How the chains run, as in `diagonalize`.
 
@@ -124,7 +91,13 @@ def common_components(
     -------
     Posterior
         Of `"diagonalizer"` (N, N) and `"diagonals"` (K, N), aligned across draws and sorted by
-        falling mean variance.
+        falling mean variance. Under a learned prior, `map` and `modes` are those for the median of
+        its shape.
+
+    Warns
+    -----
+    UserWarning
+        If more than one mode matters, or if the default prior would mislead.
 
     See Also
     --------
@@ -146,17 +119,23 @@ def common_components(
     >>> np.abs(posterior.mean["diagonalizer"]).round().tolist()
     [[1.0, 0.0], [0.0, 1.0]]
     """
-    model = WishartModel.read(matrices, n_samples, prior_shape, prior_scale)
+    if learns := isinstance(prior_shape, str):
+        checks.require_choice("prior_shape, unless it is a number,", prior_shape, "learned")
+        if is_traced(prior_scale) or np.any(prior_scale):
+            raise ValueError("a learned prior fits its own scale, so omit prior_scale")
+    model = WishartModel.read(matrices, n_samples, 0.0 if learns else prior_shape, prior_scale)
     count, size, _ = np.shape(model.matrices)[-3:]
     shapes = {"diagonalizer": (size, size), "diagonals": (count, size)}
-    earlier, num_chains = read_earlier(init, num_chains, shapes, model.matrices.dtype)
     schedule = Schedule.read(num_warmup, num_draws, thin, progress)
-    posterior = Sampler(_run, _summarize, schedule)(
-        Keys.read(key, num_chains), model, OWN_AXES, None, earlier
-    )
-    warn_if_chains_disagree(
-        posterior.rhat,
+    found, found_axes = search_each(survey, None, model, OWN_AXES)
+    sampler = Sampler(WishartChains, Settings(learns, found.modes.several()), shapes, schedule)
+    posterior = sampler(key, num_chains, init, (model, found), (OWN_AXES, found_axes))
+    warn_if_unreliable(
+        posterior,
         "or expect two components with nearly equal variances; for singular covariances raise "
         "prior_scale",
     )
+    warn_of_other_modes(posterior)
+    if not (learns or is_traced(posterior) or np.any(model.prior_shape + model.prior_scale)):
+        _warn_if_flat_prior_misleads(*jax.device_get((posterior.mean["diagonals"], model.freedom)))
     return posterior  # type: ignore[no-any-return]

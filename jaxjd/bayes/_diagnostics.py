@@ -1,5 +1,6 @@
 """Rank-normalized R-hat, and bulk and tail effective sample sizes (Vehtari and others, 2021).
 
+Many short chains also get the nested R-hat (Margossian and others, 2024).
 All of it takes NumPy's arrays as well as JAX's.
 """
 
@@ -15,7 +16,7 @@ from scipy.special import ndtri
 
 from jaxjd._arguments.arrays import AnyArray, first_index, is_traced, subscript
 from jaxjd._arguments.warning import warn_caller
-from jaxjd._arrays import map_items, namespace, on_host, stop_gradient
+from jaxjd._arrays import constant_scale, map_items, namespace, on_host, reciprocal, stop_gradient
 from jaxjd._numerics.linalg import epsilon
 from jaxjd._parallel.batch_axes import index_blocks
 from jaxjd._parallel.sharding import on_every_device
@@ -23,10 +24,19 @@ from jaxjd._solution import ConvergenceWarning
 from jaxjd.bayes._ranks import doubled_ranks
 
 _RHAT_LIMIT = 1.05
+#: With fewer effective draws, the probability outside each end of a 90% interval is uncertain by
+#: half of itself.
+_LEAST_ESS = 100
+#: The groups of chains that share a start, and the fewest chains that make up one.
+SUPERCHAINS, _LEAST_SUPERCHAIN = 8, 4
+#: The usual limit of the nested R-hat, to which the noise of its estimate is added.
+_NESTED_LIMIT = 1.01
+#: The variance of eight means exceeds this multiple of its expectation once in 100,000 times.
+_CHANCE_EXCESS = 5
 #: The draws that are diagnosed at once, unless one quantity has more. Each takes about 100 bytes.
 _ENTRIES_AT_ONCE = 2**17
-#: The tail ESS is the lesser of those for these two quantiles.
-_TAILS = 0.05, 0.95
+#: The tail ESS is the lesser of those for these two percentiles.
+_TAILS = 5, 95
 
 
 class Diagnostics(NamedTuple):
@@ -73,7 +83,10 @@ def _diagnose_block(scores: NDArray, series: AnyArray) -> AnyArray:
     ordered, *ranks = doubled_ranks(split.reshape(count, -1))
     normal = xp.asarray(scores)[xp.stack(ranks)].reshape(2, *split.shape)
     within, whole = _variances(normal)
-    places = [int(share * (ordered.shape[1] - 1)) for share in _TAILS]
+    if draws % 2:
+        # The halves leave out the middle draws, but the quantiles are those of all.
+        ordered = xp.sort(series.reshape(count, -1))
+    places = [percent * (ordered.shape[1] - 1) // 100 for percent in _TAILS]
     below = [(split <= ordered[:, place, None, None]).astype(split.dtype) for place in places]
     sizes = _effective_size(xp.stack([normal[0], *below]))
     found = xp.stack([xp.sqrt(xp.fmax(*(whole / within))), sizes[0], sizes[1:].min(0)])
@@ -106,19 +119,60 @@ def diagnose(draws: dict[str, AnyArray]) -> Diagnostics:
     return Diagnostics(*(unpack(found[:, field]) for field in range(3)))
 
 
-def warn_if_chains_disagree(rhat: dict[str, Any], remedy: str) -> None:
-    """Warn about the worst R-hat, if it is known and above the limit."""
-    if is_traced(rhat) or not any(np.size(values) for values in rhat.values()):
-        return
-    known = {
-        name: np.nan_to_num(values, nan=np.inf) for name, values in jax.device_get(rhat).items()
+def superchain_size(num_chains: int) -> int:
+    """Return the number of chains in each superchain, or 0 if there are too few for that."""
+    return num_chains // SUPERCHAINS if num_chains >= SUPERCHAINS * _LEAST_SUPERCHAIN else 0
+
+
+def _nested_rhat(draws: AnyArray) -> AnyArray:
+    """Return `sqrt(1 + B / W)`, for the variances between the superchains and within them."""
+    size, draws = superchain_size(len(draws)), stop_gradient(draws)
+    nested = (draws - draws[0, 0])[: SUPERCHAINS * size]
+    nested = (nested / constant_scale(nested, (0, 1))).reshape(SUPERCHAINS, size, *draws.shape[1:])
+    means = nested.mean(2)
+    within = (means.var(1, ddof=1) + nested.var(2, ddof=1).mean(1)).mean(0)
+    return (1 + means.mean(1).var(0, ddof=1) * reciprocal(within)) ** 0.5
+
+
+def diagnostic_fields(draws: dict[str, AnyArray]) -> dict[str, Any]:
+    """Return the fields of a `Posterior` that tell whether to trust its draws."""
+    nested = superchain_size(len(next(iter(draws.values())))) > 0
+    return diagnose(draws)._asdict() | {
+        "nested_rhat": {name: _nested_rhat(one) for name, one in draws.items()} if nested else None
     }
-    name = max(known, key=lambda name: known[name].max())
-    if (worst := known[name].max()) > _RHAT_LIMIT:
-        index = first_index(known[name] == worst)
-        value = np.asarray(rhat[name])[index]
+
+
+def _worst(values: dict[str, Any], sign: int) -> tuple[str, float]:
+    """Return the name and the value of the highest entry, or the lowest. NaN is worse than all."""
+    signed = {name: np.nan_to_num(sign * one, nan=np.inf) for name, one in values.items()}
+    name = max(signed, key=lambda name: signed[name].max())
+    index = first_index(signed[name] == signed[name].max())
+    return subscript(name, index), float(values[name][index])
+
+
+def warn_if_unreliable(posterior: Any, remedy: str) -> None:
+    """Warn if the chains are known to disagree, or to carry too little information."""
+    if is_traced(posterior.rhat) or not posterior.logdensity.size:
+        return
+    rhat, nested, *sizes = jax.device_get(
+        (posterior.rhat, posterior.nested_rhat, posterior.ess, posterior.ess_tail)
+    )
+    (entry, value), title, limit = _worst(rhat, 1), "R-hat", _RHAT_LIMIT
+    if nested is not None and value > limit:
+        # R-hat also rises if chains are only short. That is no fault once they forget their start.
+        noise = _CHANCE_EXCESS / superchain_size(posterior.logdensity.shape[-2])
+        (entry, value), title = _worst(nested, 1), "the nested R-hat"
+        limit = math.sqrt(_NESTED_LIMIT**2 + noise)
+    sparse, least = min((_worst(one, -1) for one in sizes), key=lambda pair: pair[1])
+    if not value <= limit:
         warn_caller(
-            f"the chains disagree: R-hat of {subscript(name, index)} is {value:.3g}, "
-            f"above {_RHAT_LIMIT}; raise num_warmup, num_draws or thin, {remedy}",
+            f"the chains disagree: {title} of {entry} is {value:.3g}, above {limit:.3g}; "
+            f"raise num_warmup, num_draws or thin, {remedy}",
+            ConvergenceWarning,
+        )
+    elif least < _LEAST_ESS:
+        warn_caller(
+            f"the intervals are rough: the effective sample size (ESS) of {sparse} is {least:.0f}, "
+            f"below {_LEAST_ESS}; raise num_draws, num_chains or thin",
             ConvergenceWarning,
         )

@@ -1,66 +1,23 @@
 """Bayesian joint diagonalization."""
 
-from typing import Any
-
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
 from jaxjd._arguments.entry import entry_point
-from jaxjd._arrays import namespace
-from jaxjd._numerics.linalg import hermitian_part
-from jaxjd.bayes._alignment import align
-from jaxjd.bayes._chains import Keys, Schedule, read_earlier
-from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
-from jaxjd.bayes._matrix_chains import Settings, sample_chains
-from jaxjd.bayes._posterior import Posterior, average, best_draw
+from jaxjd.bayes._chains import Schedule
+from jaxjd.bayes._diagnostics import warn_if_unreliable
+from jaxjd.bayes._matrix_chains import MatrixChains, Settings, prepare_each
+from jaxjd.bayes._matrix_modes import survey
+from jaxjd.bayes._modes import search_each, warn_of_other_modes
+from jaxjd.bayes._posterior import Posterior
 from jaxjd.bayes._sampler import Sampler
 
 # Stored selections name this module.
 from jaxjd.bayes._selection import Selection  # noqa: F401
 from jaxjd.mcmc._algorithm import Scheme
-from jaxjd.mcmc._joint_diagonalization import (
-    DiagonalizationPrior,
-    DiagonalizationTarget,
-    read_model,
-)
+from jaxjd.mcmc._joint_diagonalization import DiagonalizationPrior, read_model
 from jaxjd.mcmc._matrix_bmf import SchemeName
-
-
-def _run(settings: Settings, keys: Array, matrices: Array, prior: Any, earlier: Any) -> Any:
-    target = DiagonalizationTarget.of(matrices, prior, settings.symmetric)
-    scaled = target._replace(unit=jnp.ones_like(target.unit))
-
-    def record(position: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-        return position, scaled.logdensity(position)
-
-    start = None if earlier is None else target.from_data_units(earlier)
-    given = hermitian_part(matrices) if settings.symmetric else matrices
-    return *sample_chains(settings, keys, scaled, record, start), target, given
-
-
-def _summarize(record: Any) -> Posterior:
-    (draws, logdensity), num_capped, target, matrices = record
-    xp = namespace(logdensity)
-    rows = xp.where(xp.isnan(logdensity[0, 0]), np.nan, draws["diagonalizer"])
-    rows, diagonals, mean_rows = align(rows, draws["diagonals"], best_draw(rows, logdensity))
-    draws = draws | {"diagonalizer": rows, "diagonals": diagonals}
-    with np.errstate(over="ignore", under="ignore"):
-        in_units, mean = (target.to_data_units(one) for one in (draws, average(draws)))
-    constants = {"num_entries": target.num_entries, "unit": target.unit, **target.prior._asdict()}
-    return Posterior(
-        draws=in_units,
-        mean=mean | {"diagonalizer": mean_rows},
-        map=best_draw(in_units, logdensity),
-        logdensity=logdensity,
-        num_capped=num_capped,
-        aligned={},
-        model="matrices",
-        observed={"matrices": matrices, **constants},
-        **diagnose(draws)._asdict(),
-    )
 
 
 @entry_point
@@ -83,7 +40,7 @@ def diagonalize(
 
     The model is `C_k = Bᵀ diag(λ_k) B + E_k`, with the same noise on every entry of a matrix, as in
     `jaxjd.mcmc.joint_diagonalization`. Sample covariances have other noise, and belong in
-    `common_components`.
+    `common_components`. A search from 24 starts finds the modes, between which the chains jump.
 
     Parameters
     ----------
@@ -96,15 +53,16 @@ def diagonalize(
     prior : DiagonalizationPrior, optional
         The default adapts to the unit of the data.
     symmetric : bool
-        Whether to model only the symmetric parts. Symmetric input needs this, or its intervals
-        are too narrow.
+        Whether to model only the symmetric parts. A matrix that is symmetric is modelled so in
+        any case.
     scheme : {"rotation", "rejection", "slice", "grid"}
         How `B` is updated, as in `jaxjd.mcmc.matrix_bmf`.
     init : Posterior, optional
         An earlier result, whose chains go on from their last draws. Pass a new key with it, and
         `num_warmup=0` to lose no step. The result holds only the new draws.
     num_chains : int, optional
-        The number of chains, which run side by side. The default is 4.
+        The number of chains, which run side by side. The default is 4. From 32 on they may be
+        short, since `nested_rhat` then judges them.
     num_warmup : int
         The steps of each chain that are discarded.
     num_draws : int
@@ -112,7 +70,7 @@ def diagonalize(
     thin : int
         The steps from one kept draw to the next.
     progress : bool
-        Whether to show a progress bar on standard error. Only this uses a host callback.
+        Whether to show a progress bar on standard error. Under `jit` this uses a host callback.
 
     Returns
     -------
@@ -120,6 +78,11 @@ def diagonalize(
         Of `"diagonalizer"` (M, N), `"diagonals"` (K, M), `"noise_variance"` (K,) and
         `"prior_variance"` (K,). Components are aligned across draws and chains, and sorted by
         falling mean eigenvalue.
+
+    Warns
+    -----
+    UserWarning
+        If more than one mode matters.
 
     See Also
     --------
@@ -143,23 +106,24 @@ def diagonalize(
     (4, 1000, 3, 3)
     """
     stack, checked = read_model(matrices, prior)
-    size = stack.shape[-1]
-    settings = Settings(
-        arrays.as_count("n_components", size if n_components is None else n_components, most=size),
-        bool(symmetric),
+    count, size, _ = stack.shape[-3:]
+    rank = arrays.as_count(
+        "n_components", size if n_components is None else n_components, most=size
+    )
+    update, schedule = (
         Scheme.read(scheme, None),
         Schedule.read(num_warmup, num_draws, thin, progress),
     )
-    count, rank = stack.shape[-3], settings.n_components
     shapes = {
         "diagonalizer": (rank, size),
         "diagonals": (count, rank),
         "noise_variance": (count,),
         "prior_variance": (count,),
     }
-    earlier, num_chains = read_earlier(init, num_chains, shapes, stack.dtype)
-    posterior = Sampler(_run, _summarize, settings)(
-        Keys.read(key, num_chains), stack, 3, checked, earlier
-    )
-    warn_if_chains_disagree(posterior.rhat, "or try another n_components")
+    problem, axes = prepare_each(stack, checked, symmetric)
+    found, found_axes = search_each(survey, rank, problem.target, axes.target)
+    sampler = Sampler(MatrixChains, Settings(update, found.modes.several()), shapes, schedule)
+    posterior = sampler(key, num_chains, init, (problem, found), (axes, found_axes))
+    warn_if_unreliable(posterior, "or try another n_components")
+    warn_of_other_modes(posterior)
     return posterior  # type: ignore[no-any-return]

@@ -37,7 +37,7 @@ class JointlyTurned(NamedTuple):
     def logdensity(self, position: Position) -> Array:
         return self.model.logdensity(position)
 
-    def _masses(self) -> Array:
+    def masses(self) -> Array:
         """Return the curvature that each angle would have if the matrices were diagonal."""
         shapes, scales = self.model.conditional(identity_like(self.model.matrices))
         ratios = scales[:, :, None] / scales[:, None]
@@ -51,7 +51,7 @@ class JointlyTurned(NamedTuple):
         return pulls.T - pulls
 
     def _glide(self, pool: UniformPool, start: Array) -> Array:
-        size, masses = len(start), self._masses()
+        size, masses = len(start), self.masses()
         noise, (jitter, test) = pool.normal(size, size), pool.uniform(2)
         first = (noise - noise.T) * jnp.sqrt(masses / 2)
         step = _STEP * (size * (size - 1) / 2) ** -0.25 * (0.4 + 0.6 * jitter)

@@ -1,37 +1,162 @@
-"""The chains of Zhong and Girolami's sampler, for its posterior and for the choice of its rank."""
+"""The chains of Zhong and Girolami's sampler, and what is made of their draws."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxjd.bayes._chains import Schedule, run_chains
+from jaxjd._arguments import checks
+from jaxjd._arrays import for_each, namespace
+from jaxjd._numerics.linalg import hermitian_part
+from jaxjd.bayes._alignment import align, matched_to
+from jaxjd.bayes._diagnostics import diagnostic_fields
+from jaxjd.bayes._matrix_modes import Fit, Survey, best_position, highest_mode
+from jaxjd.bayes._modes import Jumps, report
+from jaxjd.bayes._posterior import Posterior, average, best_draw
+from jaxjd.bayes._sampler import Position, Run
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._joint_diagonalization import DiagonalizationTarget
+from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random import uniform_stiefel
 
 
+class Problem(NamedTuple):
+    """A `target` whose positions are free of units, their `unit`, and the modelled `matrices`."""
+
+    target: DiagonalizationTarget
+    unit: Array
+    matrices: Array
+
+    @staticmethod
+    def of(symmetric: bool, given: tuple[Array, Any]) -> "Problem":
+        """Model only the symmetric part of a matrix that has no other, or of all if `symmetric`.
+
+        A model that expected noise in a part that has none would explain that by a noise variance
+        of zero, and so by axes that fit the matrix exactly.
+        """
+        matrices, prior = given
+        target, size = DiagonalizationTarget.of(matrices, prior, symmetric), matrices.shape[-1]
+        halved = symmetric | jnp.all(checks.symmetric_entries(matrices), (1, 2))
+        free = target._replace(
+            skew=jnp.where(halved, 0, target.skew),
+            num_entries=jnp.where(halved, size * (size + 1) / 2, target.num_entries),
+            unit=jnp.ones_like(target.unit),
+        )
+        modelled = jnp.where(halved[:, None, None], hermitian_part(matrices), matrices)
+        return Problem(free, target.unit, modelled)
+
+
+def prepare_each(matrices: Any, prior: Any, symmetric: bool) -> tuple[Problem, Any]:
+    """Return the `Problem` of each set of a batch, and its own axes."""
+    axes = 3, jax.tree.map(np.ndim, prior)
+    problems = for_each(Problem.of, bool(symmetric), (jnp.asarray(matrices), prior), axes)
+    return problems, jax.tree.map(lambda array: array.ndim - problems.unit.ndim, problems)
+
+
+def random_start(key: Array, target: DiagonalizationTarget, count: int) -> Position:
+    size, dtype = target.matrices.shape[-1], target.matrices.dtype
+    return target.position_at(uniform_stiefel(key, size, count, dtype=dtype).T)  # type: ignore[no-any-return]
+
+
+class _Jumping(NamedTuple):
+    """A `Target`: the step of the `model`, and then a jump.
+
+    A jump also scales each prior variance by the ratio of those at the two modes, the `spreads`.
+    The noise variances and the eigenvalues keep their quantiles, so they have no say in it.
+    """
+
+    model: DiagonalizationTarget
+    jumps: Jumps
+    spreads: Array
+
+    def logdensity(self, position: Position) -> Array:
+        return self.model.logdensity(position)
+
+    def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
+        position, num_capped = self.model.move(pool, position, scheme)
+        own, rows = self.jumps.copies(position["diagonalizer"])
+        spreads = position["prior_variance"] * (self.spreads / self.spreads[own])
+        fit, shrinkages = Fit.of(self.model, rows), 1 / (1 + 1 / spreads[..., None])
+        scales, means = fit.noise_scale(spreads), shrinkages * fit.values
+        factors = scales / scales[own]
+        widths = jnp.sqrt(factors[..., None] * shrinkages / shrinkages[own])
+        copies = {
+            "diagonalizer": rows,
+            "diagonals": means + widths * (position["diagonals"] - means[own]),
+            "noise_variance": factors * position["noise_variance"],
+            "prior_variance": spreads,
+        }
+        return self.jumps.choose(pool, position, own, copies, fit.marginal(spreads)), num_capped
+
+
 class Settings(NamedTuple):
-    """What is fixed at compile time."""
+    """How the axes are updated, and whether there are modes to jump between."""
 
-    n_components: int
-    symmetric: bool
     scheme: Scheme
-    schedule: Schedule
+    jumps: bool
 
 
-def sample_chains(
-    settings: Settings,
-    keys: Array,
-    target: DiagonalizationTarget,
-    record: Callable[[Any], Any],
-    earlier: Any = None,
-) -> tuple[Any, Array]:
-    """Return the records and the caps of chains that go on from `earlier`, or start at random."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MatrixChains:
+    """The `Model`.
 
-    def start(key: Array) -> dict[str, Array]:
-        size, dtype = target.matrices.shape[-1], target.matrices.dtype
-        return target.position_at(uniform_stiefel(key, size, settings.n_components, dtype=dtype).T)
+    Its chains start at random. The density of symmetric matrices has narrow peaks of little mass,
+    where one of them is fitted exactly, and a chain that began on one would be slow to leave.
+    """
 
-    scheme, schedule = settings.scheme, settings.schedule
-    return run_chains(keys, target, earlier or start, scheme, schedule, record)[:2]
+    problem: Problem
+    survey: Survey
+    jumps: Jumps | None
+    scheme: Scheme = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, settings: Settings, given: tuple[Problem, Survey], shared: None) -> "MatrixChains":
+        jumps = Jumps.between(given[1].modes) if settings.jumps else None
+        return cls(*given, jumps, settings.scheme)
+
+    @property
+    def target(self) -> DiagonalizationTarget | _Jumping:
+        model = self.problem.target
+        return model if self.jumps is None else _Jumping(model, self.jumps, self.survey.spreads)
+
+    @property
+    def _in_units(self) -> DiagonalizationTarget:
+        return self.problem.target._replace(unit=self.problem.unit)
+
+    def start(self, key: Array) -> Position:
+        return random_start(key, self.problem.target, self.survey.modes.rows.shape[1])
+
+    def resume(self, earlier: Position) -> Position:
+        return self._in_units.from_data_units(earlier)
+
+    def record(self, key: Array, position: Position) -> tuple[Position, Array]:
+        return position, self.target.logdensity(position)
+
+    def summarize(self, run: Run) -> Posterior:
+        (draws, logdensity), target, modes = run.records, self._in_units, self.survey.modes
+        xp = namespace(logdensity)
+        rows = xp.where(xp.isnan(logdensity[0, 0]), np.nan, draws["diagonalizer"])
+        best = best_draw(rows, logdensity)
+        rows, diagonals, mean_rows = align(rows, draws["diagonals"], best)
+        draws = draws | {"diagonalizer": rows, "diagonals": diagonals}
+        peak = matched_to(highest_mode(target, xp.stack([best, modes.rows[0]])), mean_rows)
+        with np.errstate(over="ignore", under="ignore"):
+            parts = draws, average(draws), best_position(target, peak)
+            in_units, mean, mode = map(target.to_data_units, parts)
+        constants = {"num_entries": target.num_entries, "unit": target.unit}
+        return Posterior(
+            draws=in_units,
+            mean=mean | {"diagonalizer": mean_rows},
+            map=mode,
+            logdensity=logdensity,
+            num_capped=run.num_capped,
+            aligned={},
+            model="matrices",
+            observed={"matrices": self.problem.matrices, **constants, **target.prior._asdict()},
+            _modes=report(modes, rows, mean_rows),
+            **diagnostic_fields(draws),
+        )

@@ -9,12 +9,32 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arguments.arrays import AnyArray, is_traced
 from jaxjd._arguments.extras import import_extra
 from jaxjd._arguments.memory import machine_bytes
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._summary import Summary, interval_columns
 from jaxjd.bayes._likelihood import pointwise_of
+
+#: The entries of `observed` that are data. The others are constants of the model.
+_DATA = "matrices", "n_samples", "data"
+#: The names of the axes of each quantity. An axis that comes twice needs a second name.
+_DIMENSIONS = {
+    "matrices": "matrix channel channel_2",
+    "n_samples": "matrix",
+    "data": "sample channel",
+    "diagonalizer": "component channel",
+    "diagonals": "matrix component",
+    "noise_variance": "matrix",
+    "prior_variance": "matrix",
+    "basis": "channel component",
+    "gamma": "component",
+    "mixing": "channel source",
+    "offset": "channel",
+    "noise_covariance": "channel channel_2",
+    "source_covariance": "source source_2",
+    "sources": "sample source",
+}
 
 
 @jax.tree_util.register_dataclass
@@ -29,13 +49,17 @@ class Posterior:
     mean : dict
         Posterior means. That of an orthonormal matrix is orthonormal.
     map : dict
-        The draw of highest posterior density.
+        The mode: the point of highest posterior density that was found.
     rhat, ess : dict
         The rank-normalized R-hat and the bulk effective sample size of all chains together, for
         each entry, as ArviZ defines them.
     ess_tail : dict or None
         The effective sample size for the 5% and the 95% quantile, whichever is less. It tells how
         well the ends of an interval are known. Posteriors stored without it have None.
+    nested_rhat : dict or None
+        With 32 chains or more, the R-hat of eight superchains, each of which is a group of
+        consecutive chains with one start. Unlike `rhat`, it is near 1 for short chains too, once
+        they have forgotten that start.
     logdensity : (chain, draw)
         The log posterior density of each draw, up to a constant.
     num_capped : (chain,)
@@ -44,7 +68,7 @@ class Posterior:
         Stand-ins for those draws that the model identifies only up to a rotation. `rhat`,
         `ess` and `summary` use them.
     model, observed : str and dict, or None
-        The name of the likelihood and its data, from which `to_arviz` computes it pointwise.
+        The name of the likelihood and its data, which `to_arviz` exports.
 
     See Also
     --------
@@ -63,6 +87,31 @@ class Posterior:
     model: str | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     observed: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
     ess_tail: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
+    nested_rhat: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
+    _modes: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def modes(self) -> Array | None:
+        """(n_modes, M, N) The diagonalizer at each mode that was found, heaviest first.
+
+        Only `common_components` and `diagonalize` search for modes, and other posteriors have
+        None. In a batch and under `jit`, copies of the first mode fill up the list.
+        """
+        return self._of_modes("rows")
+
+    @property
+    def mode_shares(self) -> Array | None:
+        """(n_modes,) The share of the draws that lie nearest to each of the `modes`."""
+        return self._of_modes("shares")
+
+    def _of_modes(self, name: str) -> Array | None:
+        if self._modes is None:
+            return None
+        if is_traced(self._modes):
+            return self._modes[name]
+        shares, masses = (np.asarray(self._modes[part]) for part in ("shares", "masses"))
+        count = np.sum(shares + masses > 0, -1).max(initial=1)
+        return jax.lax.slice_in_dim(self._modes[name], 0, count, axis=shares.ndim - 1)
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{name}: {np.shape(array)}" for name, array in self.draws.items())
@@ -80,11 +129,13 @@ class Posterior:
         -------
         Summary
             The columns `mean`, `sd`, `lower`, `upper`, `rhat`, `ess` and `ess_tail` of each
-            parameter.
+            parameter, and `nested_rhat` if there is one. It also has the modes and their shares.
         """
         axes = self.logdensity.ndim - 2, self.logdensity.ndim - 1
-        diagnostics = {"rhat": self.rhat, "ess": self.ess, "ess_tail": self.ess_tail}
-        return Summary(
+        diagnostics = {
+            title: getattr(self, title) for title in ("rhat", "nested_rhat", "ess", "ess_tail")
+        }
+        summary = Summary(
             (
                 name,
                 {"mean": np.asarray(self.mean[name])}
@@ -93,6 +144,8 @@ class Posterior:
             )
             for name in self.rhat
         )
+        summary.modes, summary.mode_shares = jax.device_get((self.modes, self.mode_shares))
+        return summary
 
     def _pointwise(self, of_draw: Callable[..., NDArray]) -> NDArray:
         """Return the log-likelihood (..., chain, draw, observation)."""
@@ -109,7 +162,9 @@ class Posterior:
         return np.reshape(values, (*self.logdensity.shape, -1))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """Export the draws to ArviZ. This needs the extra `arviz`.
+        """Export the draws and the observed data to ArviZ, with named dimensions.
+
+        This needs the extra `arviz`.
 
         Parameters
         ----------
@@ -138,10 +193,16 @@ class Posterior:
             else:
                 groups["log_likelihood"] = {name: self._pointwise(of_draw)}
         groups = jax.tree.map(lambda array: np.moveaxis(np.asarray(array), axes, (0, 1)), groups)
+        observed = {name: np.asarray(one) for name, one in (self.observed or {}).items()}
+        if observed:
+            groups["observed_data"] = {name: observed[name] for name in observed.keys() & _DATA}
+        batch = [f"batch_{axis}" for axis in range(axes[0])]
+        dims = {name: batch + own.split() for name, own in _DIMENSIONS.items()}
+        dims["lp"] = batch
         return (
-            arviz.from_dict(**groups)
+            arviz.from_dict(**groups, dims=dims)
             if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
+            else arviz.from_dict(groups, dims=dims)
         )
 
 

@@ -1,7 +1,7 @@
 """The choice of the number of common eigenvectors."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,14 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays
 from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.warning import warn_caller
+from jaxjd._arrays import for_each
 from jaxjd._numerics.linalg import fixed_rotations
 from jaxjd._solvers import api as solvers
-from jaxjd.bayes._chains import Keys, Schedule, fold_in
-from jaxjd.bayes._matrix_chains import Settings, sample_chains
+from jaxjd.bayes._ascent import completed
+from jaxjd.bayes._chains import Schedule
+from jaxjd.bayes._matrix_chains import Problem, prepare_each, random_start
 from jaxjd.bayes._partial_fit import best_axes, least_residual
-from jaxjd.bayes._sampler import Sampler
+from jaxjd.bayes._sampler import Position, Run, Sampler
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._joint_diagonalization import (
     DiagonalizationPrior,
@@ -101,45 +103,71 @@ def _excess_gain(entries: Array, parameters: Array) -> Array:
     return entries * (digamma(entries / 2) - digamma(left / 2)) - (entries - left)
 
 
-def _select(settings: Settings, keys: Array, matrices: Array, shared: Any, _: None) -> Selection:
-    prior, candidates, or_none = shared
-    (count, size), dtype = matrices.shape[:2], matrices.dtype
-    target = DiagonalizationTarget.of(matrices, prior, settings.symmetric)
-    entries = target.num_entries
+class _Visited(NamedTuple):
+    """The rows (chain, M, N) of each chain's best draw."""
 
-    scaled = target._replace(unit=jnp.ones_like(target.unit))
-    weights, axes = _noise_weights(scaled)
+    rows: Array
+
+
+def _with_rank(target: DiagonalizationTarget, width: int, rank: Array) -> DiagonalizationTarget:
+    return target._replace(active=(jnp.arange(width) < rank).astype(target.matrices.dtype))
+
+
+class _Scouts(NamedTuple):
+    """The `Model` of the chains that look for the best fit at one rank."""
+
+    target: DiagonalizationTarget
+
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme()
+
+    @classmethod
+    def of(
+        cls, width: int, problem: tuple[DiagonalizationTarget, Array], shared: None
+    ) -> "_Scouts":
+        return cls(_with_rank(problem[0], width, problem[1]))
+
+    def start(self, key: Array) -> Position:
+        return random_start(key, self.target, len(self.target.active))  # type: ignore[arg-type]
+
+    def resume(self, earlier: Position) -> Position:
+        return earlier
+
+    def record(self, key: Array, position: Position) -> tuple[Array, Array]:
+        rows = position["diagonalizer"]
+        return rows, jnp.sum(jnp.log(self.target.fit(rows)[1] + self.target.prior.noise_scale))
+
+    def summarize(self, run: Run) -> _Visited:
+        rows, losses = run.records
+        return _Visited(rows[np.arange(len(rows)), losses.argmin(1)])
+
+
+def _select(or_none: bool, given: tuple[Problem, Array, Array]) -> Selection:
+    (target, unit, _), candidates, visited = given
+    (count, size), dtype, entries = target.matrices.shape[:2], unit.dtype, target.num_entries
+    weights, axes = _noise_weights(target)
     starts = jnp.concatenate([axes[None], fixed_rotations(_FIXED_STARTS, size, dtype)])
 
     def loglikelihood_of(residual: Array) -> Array:
-        residual = jnp.maximum(residual, least_residual(scaled.matrices))
-        noise = (residual + 2 * scaled.prior.noise_scale) / entries
-        total = -0.5 * jnp.sum(1 + jnp.log(2 * np.pi * noise)) - count * jnp.log(target.unit)
-        return entries * total
+        residual = jnp.maximum(residual, least_residual(target.matrices))
+        noise = (residual + 2 * target.prior.noise_scale) / entries
+        return -entries @ (0.5 + 0.5 * jnp.log(2 * np.pi * noise) + jnp.log(unit))
 
     def bic_of(rank: Array, loglikelihood: Array) -> Array:
         angles = size * rank - rank * (rank + 1) / 2
-        own = rank + 1 + _excess_gain(entries, rank + angles / count)
-        own *= count * jnp.log(jnp.maximum(entries, _FEWEST_ENTRIES))
-        return angles * jnp.log(count * entries) + own - 2 * loglikelihood
+        own = rank[..., None] + 1 + _excess_gain(entries, (rank + angles / count)[..., None])
+        own @= jnp.log(jnp.maximum(entries, _FEWEST_ENTRIES))
+        return angles * jnp.log(jnp.sum(entries)) + own - 2 * loglikelihood
 
-    def best_fit(candidate: Array) -> Array:
-        model = scaled._replace(
-            active=(jnp.arange(settings.n_components) < candidate).astype(dtype)
-        )
+    def best_fit(found: tuple[Array, Array]) -> Array:
+        (rank, rows), width = found, visited.shape[-2]
+        best = best_axes(target.matrices, weights, jnp.concatenate([starts, completed(rows)]), rank)
+        return loglikelihood_of(_with_rank(target, width, rank).fit(best[:width])[1])
 
-        def record(position: dict[str, Array]) -> tuple[Array, Array]:
-            return position["diagonalizer"], weights @ model.fit(position["diagonalizer"])[1]
-
-        rows, losses = sample_chains(settings, fold_in(keys, candidate), model, record)[0]
-        visited = rows[jnp.arange(len(rows)), jnp.argmin(losses, 1)]
-        completed = jnp.linalg.qr(visited.mT, "complete")[0].mT
-        best = best_axes(model.matrices, weights, jnp.concatenate([starts, completed]), candidate)
-        return loglikelihood_of(model.fit(best[: settings.n_components])[1])
-
-    loglikelihood = lax.map(best_fit, candidates)
+    loglikelihood = lax.map(best_fit, (candidates, visited))
     bic = bic_of(candidates.astype(dtype), loglikelihood)
-    energies = scaled.skew + jnp.sum(scaled.matrices**2, (1, 2))
+    energies = target.skew + jnp.sum(target.matrices**2, (1, 2))
     only_noise = or_none & (bic_of(jnp.zeros((), dtype), loglikelihood_of(energies)) < jnp.min(bic))
     best = jnp.where(only_noise | jnp.any(jnp.isnan(bic)), 0, candidates[jnp.argmin(bic)])
     return Selection(best, bic, candidates, loglikelihood)
@@ -213,10 +241,14 @@ def select_n_components(
     if not ranks:
         raise ValueError("candidates is empty; pass at least one number of components")
     schedule = Schedule.read(num_warmup, num_draws, thin, progress)
-    settings = Settings(max(*ranks, 1), bool(symmetric), Scheme(), schedule)
-    shared = checked, np.array(ranks, np.int32), np.array(candidates is None)
-    selection = Sampler(_select, None, settings)(Keys.read(key, num_chains), stack, 3, shared, None)
-    selection = selection._replace(candidates=jax.device_put(shared[1]))
+    width, tried = max(*ranks, 1), np.array(ranks, np.int32)
+    problem, axes = prepare_each(stack, checked, symmetric)
+    # The candidates are one more batch axis, so the chains of all run side by side.
+    targets = jax.tree.map(lambda array: jnp.expand_dims(array, stack.ndim - 3), problem.target)
+    scouts = Sampler(_Scouts, width, {"diagonalizer": (width, size)}, schedule)
+    visited = scouts(key, num_chains, None, (targets, tried), (axes.target, 0)).rows
+    selection = for_each(_select, candidates is None, (problem, tried, visited), (axes, 1, 4))
+    selection = selection._replace(candidates=jax.device_put(tried))
     if arrays.is_traced(selection.bic):
         return selection  # type: ignore[no-any-return]
     listed = np.isin(selection.n_components, ranks)

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.entry import entry_point
 from jaxjd._arrays import inverse_cholesky, map_items, namespace
 from jaxjd._numerics.linalg import hermitian_part
-from jaxjd.bayes._chains import Keys, Schedule, fold_in, read_earlier, run_chains
-from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
+from jaxjd.bayes._chains import Schedule
+from jaxjd.bayes._diagnostics import diagnostic_fields, warn_if_unreliable
 from jaxjd.bayes._empirical import Problem
 from jaxjd.bayes._posterior import Posterior, average, best_draw, mean_of_draws
-from jaxjd.bayes._sampler import Sampler
+from jaxjd.bayes._sampler import Run, Sampler
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._separation_prior import SeparationPrior
 from jaxjd.mcmc._source_separation import Position, SeparationTarget
@@ -94,64 +94,77 @@ def _source_moments(target: SeparationTarget, draws: Position) -> tuple[AnyArray
 
 
 class _Settings(NamedTuple):
+    """Whether the sources are kept, and whether `init` is a stored posterior without them."""
+
     store_sources: bool
-    schedule: Schedule
+    init_lacks_sources: bool
 
 
-def _run(settings: _Settings, keys: Array, problem: Problem, shared: None, earlier: Any) -> Any:
-    (store_sources, schedule), (data, prior, _) = settings, problem
-    full, n_sources = SeparationTarget.of(data, prior), prior.mixing.shape[1]
-    target = full.compressed()
-    if earlier is not None and "sources" not in earlier:
-        earlier = jax.vmap(target.completed)(earlier)
-    if earlier is not None and earlier["sources"].shape[1:] != target.rows.source_mean.shape:
-        raise ValueError("init is the posterior of a recording of another length")
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _SeparationChains:
+    """The `Model`. Its chains run on the compressed form of the `full` target."""
 
-    def start(key: Array) -> Position:
+    target: SeparationTarget
+    full: SeparationTarget
+    problem: Problem
+    settings: _Settings = dataclasses.field(metadata={"static": True})
+    scheme = Scheme()
+
+    @classmethod
+    def of(cls, settings: _Settings, problem: Problem, shared: None) -> "_SeparationChains":
+        full = SeparationTarget.of(problem.data, problem.prior)
+        return cls(full.compressed(), full, problem, settings)
+
+    def start(self, key: Array) -> Position:
         # Without samples, the conditional of the coefficients is their prior.
+        target, (size, count) = self.target, self.problem.prior.mixing.shape
         blind = target._replace(rows=jax.tree.map(lambda rows: rows[:0], target.rows))
-        normal = jax.random.normal(key, (data.shape[1], n_sources + 1), data.dtype)
+        normal = jax.random.normal(key, (size, count + 1), self.problem.data.dtype)
         return target.completed(blind.coefficients_given(blind.completed({}), normal))  # type: ignore[no-any-return]
 
-    def record(position: Position) -> tuple[Position, Array]:
-        return _parameters(position), target.marginal_logdensity(position)
+    def resume(self, earlier: Position) -> Position:
+        if self.settings.init_lacks_sources:
+            return self.target.completed(_parameters(earlier))  # type: ignore[no-any-return]
+        if earlier["sources"].shape != self.target.rows.source_mean.shape:
+            raise ValueError("init is the posterior of a recording of another length")
+        return earlier
 
-    def draw_sources(key: Array, parameters: Position) -> Array:
-        mean, root = full.sources_given(parameters)
-        return mean + jax.random.normal(key, mean.shape, mean.dtype) @ root
+    def record(self, key: Array, position: Position) -> tuple[Position, Array, Array | None]:
+        """Return the parameters, their density, and any noise from which sources are made."""
+        like, noise = self.full.rows.source_mean, None
+        if self.settings.store_sources:
+            noise = jax.random.normal(key, like.shape, like.dtype)
+        return _parameters(position), self.target.marginal_logdensity(position), noise
 
-    def chain_sources(key: Array, chain: Position) -> Array:
-        keys = jax.random.split(key, schedule.num_draws)
-        return lax.map(lambda given: draw_sources(*given), (keys, chain))
+    def _sources(self, given: tuple[Position, AnyArray]) -> AnyArray:
+        parameters, noise = given
+        mean, root = self.full.sources_given(parameters, inverse_cholesky)
+        return mean + noise @ root
 
-    (draws, logdensity), num_capped, last = run_chains(
-        fold_in(keys, 0), target, earlier or start, Scheme(), schedule, record
-    )
-    stored = {}
-    if store_sources:
-        stored["sources"] = jax.vmap(chain_sources)(fold_in(keys, 1), _moved(draws, problem))
-    return draws, stored, logdensity, num_capped, last, problem, full
-
-
-def _summarize(record: Any) -> SeparationPosterior:
-    chains, stored, logdensity, num_capped, last, problem, target = record
-    draws, best = _moved(chains, problem), best_draw(chains, logdensity)
-    source_mean, source_variance = _source_moments(target, draws)
-    best_sources = target.sources_given(best, inverse_cholesky)[0]
-    return SeparationPosterior(
-        draws=draws | stored,
-        mean=average(draws) | {"sources": source_mean},
-        map=best | {"sources": best_sources},
-        logdensity=logdensity,
-        num_capped=num_capped,
-        aligned={},
-        source_variance=source_variance,
-        # The default prior has seen every sample, so none can be left out.
-        model="separation" if problem.variants is None else None,
-        observed={"data": problem.data, "source_mean": problem.prior.source_mean},
-        last_position=last,
-        **diagnose(chains)._asdict(),
-    )
+    def summarize(self, run: Run) -> SeparationPosterior:
+        (chains, logdensity, noise), problem = run.records, self.problem
+        draws, best = _moved(chains, problem), best_draw(chains, logdensity)
+        source_mean, source_variance = _source_moments(self.full, draws)
+        stored = {}
+        if noise is not None:
+            # One draw of all chains at a time, since each needs several copies of the recording.
+            by_draw = jax.tree.map(lambda array: array.swapaxes(0, 1), (draws, noise))
+            stored["sources"] = map_items(self._sources, by_draw).swapaxes(0, 1)
+        return SeparationPosterior(
+            draws=draws | stored,
+            mean=average(draws) | {"sources": source_mean},
+            map=best | {"sources": self.full.sources_given(best, inverse_cholesky)[0]},
+            logdensity=logdensity,
+            num_capped=run.num_capped,
+            aligned={},
+            source_variance=source_variance,
+            # The default prior has seen every sample, so none can be left out.
+            model="separation" if problem.variants is None else None,
+            observed={"data": problem.data, "source_mean": problem.prior.source_mean},
+            last_position=run.last,
+            **diagnostic_fields(chains),
+        )
 
 
 @entry_point
@@ -228,8 +241,9 @@ def separate(
         "noise_covariance": (size, size),
         "source_covariance": (count, count),
     }
-    earlier, num_chains = read_earlier(init, num_chains, shapes, problem.data.dtype)
-    sampler = Sampler(_run, _summarize, _Settings(bool(store_sources), schedule))
-    posterior = sampler(Keys.read(key, num_chains), problem, problem.own_axes(), None, earlier)
-    warn_if_chains_disagree(posterior.rhat, "or use a firmer prior")
+    lacking = init is not None and getattr(init, "last_position", None) is None
+    sampler = Sampler(_SeparationChains, _Settings(bool(store_sources), lacking), shapes, schedule)
+    more = 2 * problem.data.shape[-2] * count * bool(store_sources)
+    posterior = sampler(key, num_chains, init, problem, problem.own_axes(), more_entries=more)
+    warn_if_unreliable(posterior, "or use a firmer prior")
     return posterior  # type: ignore[no-any-return]

@@ -1,7 +1,7 @@
 """The posterior of a subspace."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import checks
+from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.subspace_model import OWN_AXES, SubspaceModel
-from jaxjd._arrays import facing, namespace, spectrum_of
+from jaxjd._arrays import facing, namespace, spectrum_of, widen
 from jaxjd._numerics.linalg import nearest_orthonormal, polar_factor
-from jaxjd.bayes._chains import Keys, Schedule, read_earlier, run_chains
-from jaxjd.bayes._diagnostics import diagnose, warn_if_chains_disagree
+from jaxjd.bayes._ascent import Profile, ascend, values_of
+from jaxjd.bayes._chains import Schedule
+from jaxjd.bayes._diagnostics import diagnostic_fields, warn_if_unreliable
 from jaxjd.bayes._posterior import Posterior, average, best_draw, mean_of_draws
-from jaxjd.bayes._sampler import Sampler
+from jaxjd.bayes._sampler import Position, Run, Sampler
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._subspace import CovarianceTarget, LinearTarget, PriorName, read_gamma_bounds
 from jaxjd.random import uniform_stiefel
@@ -54,31 +56,6 @@ class SubspacePosterior(Posterior):
         return self.mean["basis"]
 
 
-def _run(
-    settings: tuple[str, Schedule], keys: Array, model: SubspaceModel, bounds: Any, earlier: Any
-) -> Any:
-    prior, schedule = settings
-    target = (
-        LinearTarget.of(model, prior)
-        if bounds is None
-        else CovarianceTarget.of(model, prior, bounds)
-    )
-    (size, rank), dtype = model.prior_basis.shape, model.data.dtype
-
-    def record(position: dict[str, Array]) -> tuple[Any, Array]:
-        logdensity = target.logdensity(position)
-        if bounds is not None and prior == "bingham":
-            order = jnp.argsort(position["gamma"])
-            position = {name: array[..., order] for name, array in position.items()}
-        spoiled = jnp.isnan(logdensity)
-        return jax.tree.map(lambda array: jnp.where(spoiled, jnp.nan, array), position), logdensity
-
-    def start(key: Array) -> dict[str, Array]:
-        return target.position_at(uniform_stiefel(key, size, rank, dtype=dtype))  # type: ignore[no-any-return]
-
-    return *run_chains(keys, target, earlier or start, Scheme(), schedule, record)[:2], model
-
-
 def _nearest_rotations(overlaps: Any) -> Any:
     """Return the `polar_factor` of the square matrix of each draw."""
     if isinstance(overlaps, np.ndarray) or overlaps.shape[-1] <= _LARGEST_BATCHED_SVD:
@@ -86,30 +63,100 @@ def _nearest_rotations(overlaps: Any) -> Any:
     return nearest_orthonormal(jnp.nan_to_num(overlaps)) + 0 * overlaps
 
 
-def _summarize(record: Any) -> SubspacePosterior:
-    (draws, logdensity), num_capped, model = record
-    bases, (size, rank) = draws["basis"], model.prior_basis.shape
-    xp = namespace(bases)
-    columns = bases.mT.reshape(len(bases), -1, size)
-    axes = spectrum_of((columns.mT @ columns).mean(0)).vectors
-    mmsd = facing(axes[:, :rank], model.prior_basis)
-    overlaps = xp.tensordot(bases, mmsd, (2, 0))
-    distance = 2 * mean_of_draws((mmsd - bases @ overlaps) ** 2).sum()
-    aligned = {"basis": bases @ _nearest_rotations(overlaps) if rank < size else 0 * bases + mmsd}
-    mean = average(draws)
-    return SubspacePosterior(
-        draws=draws,
-        mean=mean | {"basis": mmsd + 0 * distance},
-        map=best_draw(draws, logdensity),
-        logdensity=logdensity,
-        num_capped=num_capped,
-        aligned=aligned,
-        mmse=polar_factor(mean["basis"]),
-        expected_squared_distance=distance,
-        model="subspace",
-        observed={"data": model.data, "noise_variance": model.noise_variance},
-        **diagnose(draws | aligned)._asdict(),
-    )
+class _Landscape(NamedTuple):
+    """The log density of the basis, with each `γ` at its best. The linear model has no `bounds`."""
+
+    matrices: AnyArray
+    linear: AnyArray | None
+    half_count: float
+    bounds: AnyArray | None
+
+    def gamma(self, values: AnyArray) -> AnyArray:
+        assert self.bounds is not None
+        return (self.half_count / abs(values[..., 0, :])).clip(*self.bounds)
+
+    def profile(self, rows: AnyArray, values: AnyArray) -> Profile:
+        xp, slopes, volume = namespace(rows), 0 * values + 1, 0
+        if self.bounds is not None:
+            gamma = self.gamma(values)
+            slopes = xp.concatenate([1 - gamma[..., None, :], slopes[..., 1:, :]], -2)
+            volume = self.half_count * xp.log(gamma).sum(-1)
+        return Profile((slopes * values).sum((-2, -1)) + volume, slopes)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _SubspaceChains:
+    """The `Model` of both likelihoods and both priors."""
+
+    target: Any
+    given: SubspaceModel
+    prior: str = dataclasses.field(metadata={"static": True})
+    scheme = Scheme()
+
+    @classmethod
+    def of(cls, prior: str, given: SubspaceModel, bounds: Any) -> "_SubspaceChains":
+        if bounds is None:
+            return cls(LinearTarget.of(given, prior), given, prior)
+        return cls(CovarianceTarget.of(given, prior, bounds), given, prior)
+
+    def start(self, key: Array) -> Position:
+        basis = self.given.prior_basis
+        return self.target.position_at(uniform_stiefel(key, *basis.shape, dtype=basis.dtype))  # type: ignore[no-any-return]
+
+    def resume(self, earlier: Position) -> Position:
+        return earlier
+
+    def _sorted(self, position: Position) -> Position:
+        if "gamma" not in position or self.prior != "bingham":
+            return position
+        order = position["gamma"].argsort()
+        return {name: array[..., order] for name, array in position.items()}
+
+    def record(self, key: Array, position: Position) -> tuple[Position, Array]:
+        logdensity = self.target.logdensity(position)
+        spoiled, position = jnp.isnan(logdensity), self._sorted(position)
+        return jax.tree.map(lambda array: jnp.where(spoiled, jnp.nan, array), position), logdensity
+
+    def _mode(self, start: AnyArray) -> Position:
+        """Return the mode that the best draw leads to."""
+        (matrices, _, linear), bounds = self.target.basis.potential, None
+        if isinstance(self.target, CovarianceTarget):
+            bounds = self.target.bounds
+        elif linear is None:
+            leading = spectrum_of(widen(matrices[0])).vectors[:, : start.shape[1]]
+            return {"basis": facing(leading, self.given.prior_basis) + 0 * start}
+        landscape = _Landscape(matrices, linear, len(self.given.data) / 2, bounds)
+        rows = ascend(landscape, start.T)
+        position = {"basis": rows.T}
+        if bounds is not None:
+            position["gamma"] = landscape.gamma(values_of(landscape, rows))
+        return self._sorted(position)
+
+    def summarize(self, run: Run) -> SubspacePosterior:
+        (draws, logdensity), given = run.records, self.given
+        bases, (size, rank) = draws["basis"], given.prior_basis.shape
+        xp = namespace(bases)
+        columns = bases.mT.reshape(len(bases), -1, size)
+        axes = spectrum_of((columns.mT @ columns).mean(0)).vectors
+        mmsd = facing(axes[:, :rank], given.prior_basis)
+        overlaps = xp.tensordot(bases, mmsd, (2, 0))
+        distance = 2 * mean_of_draws((mmsd - bases @ overlaps) ** 2).sum()
+        turned = bases @ _nearest_rotations(overlaps) if rank < size else 0 * bases + mmsd
+        mean = average(draws)
+        return SubspacePosterior(
+            draws=draws,
+            mean=mean | {"basis": mmsd + 0 * distance},
+            map=self._mode(best_draw(bases, logdensity)),
+            logdensity=logdensity,
+            num_capped=run.num_capped,
+            aligned={"basis": turned},
+            mmse=polar_factor(mean["basis"]),
+            expected_squared_distance=distance,
+            model="subspace",
+            observed={"data": given.data, "noise_variance": given.noise_variance},
+            **diagnostic_fields(draws | {"basis": turned}),
+        )
 
 
 @entry_point
@@ -190,8 +237,7 @@ def subspace(
     schedule = Schedule.read(num_warmup, num_draws, thin, progress)
     shapes = {"basis": problem.prior_basis.shape[-2:]}
     shapes |= {} if bounds is None else {"gamma": shapes["basis"][1:]}
-    earlier, num_chains = read_earlier(init, num_chains, shapes, problem.data.dtype)
-    sampler = Sampler(_run, _summarize, (prior, schedule))
-    posterior = sampler(Keys.read(key, num_chains), problem, OWN_AXES, bounds, earlier)
-    warn_if_chains_disagree(posterior.rhat, "or check noise_variance")
+    sampler = Sampler(_SubspaceChains, prior, shapes, schedule)
+    posterior = sampler(key, num_chains, init, problem, OWN_AXES, bounds)
+    warn_if_unreliable(posterior, "or check noise_variance")
     return posterior  # type: ignore[no-any-return]

@@ -86,14 +86,18 @@ class DiagonalizationTarget(NamedTuple):
         )
 
     def fit(self, rows: Array) -> tuple[Array, Array]:
-        """Return the least-squares eigenvalues (K, M) and the energy (K,) that they leave."""
+        """Return the least-squares eigenvalues (..., K, M) and the energy (..., K) that they leave.
+
+        This takes NumPy's arrays too.
+        """
         flat = self.matrices.reshape(len(self.matrices), -1)
-        projectors = (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+        projectors = (rows[..., None] * rows[..., None, :]).reshape(*rows.shape[:-1], -1)
         projectors = projectors if self.active is None else projectors * self.active[:, None]
-        values = flat @ projectors.T
+        values = flat @ projectors.mT
         # `‖C‖² − ‖λ‖²` would lose a small residual to cancellation.
         residuals = flat - values @ projectors
-        return values, self.skew + jnp.einsum("ki,ki->k", residuals, residuals)
+        energies = residuals.__array_namespace__().einsum("...i,...i->...", residuals, residuals)
+        return values, self.skew + energies
 
     def to_data_units(self, position: Position) -> Position:
         """Return a position in the units of the data."""

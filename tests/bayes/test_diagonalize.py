@@ -45,15 +45,15 @@ def test_the_papers_design(rank):
             assert ours <= 1.1 * jacobi
 
 
-def test_bic_finds_the_rank_with_one_compile():
+def test_bic_finds_the_rank_with_one_compile(caplog):
     for variance in (0.01, 1):
         selection = bayes.select_n_components(KEY, paper_set(5, variance).matrices)
         assert selection.n_components == 5
         assert selection.bic.shape == (10,)
-    sizes = jaxjd.bayes._sampler._compiled_quickly._cache_size()
-    other = bayes.select_n_components(KEY, paper_set(3, 0.1).matrices, candidates=range(10, 0, -1))
-    assert other.n_components == 3
-    assert jaxjd.bayes._sampler._compiled_quickly._cache_size() == sizes
+    matrices = paper_set(3, 0.1).matrices
+    with jax.log_compiles():
+        other = bayes.select_n_components(KEY, matrices, candidates=range(10, 0, -1), num_draws=50)
+    assert other.n_components == 3 and "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
@@ -80,7 +80,8 @@ def test_the_posterior_is_aligned_and_consistent(small):
         posterior.mean["diagonals"], np.einsum("mi,kij,mj->km", rows, matrices, rows), atol=0.4
     )
     kernel = mcmc.joint_diagonalization(matrices)
-    assert kernel.init(posterior.map).logdensity == pytest.approx(float(posterior.logdensity.max()))
+    last = {name: array[-1, -1] for name, array in draws.items()}
+    assert kernel.init(last).logdensity == pytest.approx(float(posterior.logdensity[-1, -1]))
     assert "noise_variance[11]" in repr(posterior.summary())
 
 
@@ -123,13 +124,22 @@ def test_thinning_keeps_every_other_step_and_progress_is_shown(small, capsys):
     assert "350/350" in capsys.readouterr().err
 
 
-def test_chains_that_disagree_are_reported():
-    # One component can follow any of three equally strong ones.
-    matrices = (
-        30 * np.eye(3)[:, None] * np.eye(3) + np.random.default_rng(0).normal(size=(3, 3, 3)) / 100
-    )
+def test_chains_that_disagree_are_reported(small):
     with pytest.warns(jaxjd.ConvergenceWarning, match="chains disagree"):
-        bayes.diagonalize(KEY, np.tile(matrices, (10, 1, 1)), n_components=1, num_chains=8, **SHORT)
+        bayes.diagonalize(KEY, small[0], n_components=3, num_warmup=0, num_draws=4)
+
+
+def test_a_symmetric_matrix_is_modelled_as_one_without_being_told(small):
+    matrices = (small[0] + small[0].mT) / 2
+    found, told = (
+        bayes.diagonalize(KEY, matrices, n_components=3, symmetric=symmetric, **SHORT)
+        for symmetric in (False, True)
+    )
+    assert_allclose(found.draws["diagonalizer"], told.draws["diagonalizer"], atol=1e-8)
+    # Among others that are not symmetric, too, as a covariance at lag 0 is.
+    mixed = bayes.diagonalize(KEY, [matrices[0], *small[0][1:]], n_components=3, **SHORT)
+    assert mixed.observed["num_entries"].tolist() == [10] + 11 * [16]
+    assert_allclose(mixed.mean["noise_variance"][0], told.mean["noise_variance"][0], rtol=0.2)
 
 
 @pytest.mark.parametrize("scheme", ["rotation", "rejection", "grid"])

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import warnings
+from types import SimpleNamespace
 
 import arviz
 import jax
@@ -12,9 +14,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxjd import bayes, simulate
+from jaxjd import ConvergenceWarning, bayes, simulate
 from jaxjd._numerics.matching import match_greedily
-from jaxjd.bayes._diagnostics import diagnose
+from jaxjd.bayes._diagnostics import diagnose, diagnostic_fields, warn_if_unreliable
 from tests.signals import mixture
 
 pytestmark = [
@@ -56,7 +58,7 @@ def first_run(name):
     return MODELS[name][0](KEY, num_draws=300)
 
 
-@pytest.mark.parametrize("fault", ["none", "too wide", "shifted", "heavy tails", "ties"])
+@pytest.mark.parametrize("fault", ["none", "too wide", "shifted", "heavy tails", "ties", "odd"])
 def test_rhat_and_ess_are_those_of_arviz(fault):
     rng = np.random.default_rng(0)
     draws = rng.normal(size=(4, 501))
@@ -67,6 +69,7 @@ def test_rhat_and_ess_are_those_of_arviz(fault):
         "shifted": draws + np.eye(4, 1),
         "heavy tails": np.exp(3 * draws),
         "ties": draws.round(),
+        "odd": draws[:, :201] - 3 * (np.arange(201) == 100),
     }[fault].astype("f4")
     for run in (diagnose, jax.jit(diagnose)):
         rhat, ess, tail = (part["x"] for part in run({"x": draws}))
@@ -103,12 +106,57 @@ def test_a_plain_call_summarizes_as_a_traced_one_does(name):
     for ours, theirs in zip(plain.summary().values(), traced.summary().values(), strict=True):
         assert np.all(np.abs(ours["mean"] - theirs["mean"]) < 0.3 * ours["sd"] + 1e-5)
         assert_allclose(ours["ess_tail"], theirs["ess_tail"], rtol=0.5)
+    for field in ("diagonals", "gamma"):
+        assert_allclose(plain.map.get(field, 0), traced.map.get(field, 0), rtol=2e-3, atol=1e-4)
 
 
-def test_a_plain_call_compiles_no_diagnostics(caplog):
+@pytest.mark.parametrize("name", MODELS)
+def test_another_length_of_run_compiles_nothing(name, caplog):
+    model, earlier = MODELS[name][0], first_run(name)
     with jax.log_compiles():
-        bayes.common_components(KEY, COVARIANCES, 100, num_draws=7, num_chains=3)
-    assert caplog.text.count("Finished XLA compilation") == 1
+        later = model(KEY, num_warmup=7, num_draws=77, thin=3, init=earlier, progress=True)
+    assert later.logdensity.shape == (4, 77) and "Compiling" not in caplog.text
+
+
+def test_an_accelerator_may_summarize_on_the_device(monkeypatch):
+    expected = first_run("subspace")
+    monkeypatch.setattr("jaxjd.bayes._sampler.belongs_on_host", lambda _: False)
+    monkeypatch.setattr("jaxjd.bayes._sampler._MOST_ENTRIES_ON_HOST", 0)
+    posterior = MODELS["subspace"][0](KEY, num_draws=300)
+    assert_allclose(posterior.map["gamma"], expected.map["gamma"], rtol=1e-3)
+    assert_allclose(posterior.mean["gamma"], expected.mean["gamma"], rtol=0.1)
+
+
+def test_many_short_chains_are_judged_by_the_nested_rhat():
+    run = functools.partial(MODELS["diagonalize"][0], KEY, num_chains=512, num_draws=8)
+    with warnings.catch_warnings(action="error"):
+        posterior = run(num_warmup=50)
+    assert posterior.rhat["diagonals"].max() > 1.05
+    nested = np.asarray(posterior.draws["diagonals"][..., 0, 0], float).reshape(8, 64, 8)
+    within = np.mean([one.mean(1).var(ddof=1) + one.var(1, ddof=1).mean() for one in nested])
+    expected = np.sqrt(1 + nested.mean((1, 2)).var(ddof=1) / within)
+    assert_allclose(posterior.summary()["diagonals"]["nested_rhat"][0, 0], expected, rtol=1e-5)
+    with pytest.warns(ConvergenceWarning, match="nested R-hat"):
+        run(num_warmup=0, num_draws=4)
+
+
+def test_chains_that_agree_may_still_be_too_short():
+    draws = {"x": np.random.default_rng(0).permuted(np.tile(np.arange(10.0), (2, 2, 1)), axis=2)}
+    fields = diagnostic_fields({"x": draws["x"].reshape(2, 20)})
+    with pytest.warns(ConvergenceWarning, match="effective sample size"):
+        warn_if_unreliable(SimpleNamespace(logdensity=np.zeros((2, 20)), **fields), "")
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_arviz_gets_named_dimensions_and_the_data(name, batch):
+    posterior = jax.tree.map(lambda x: np.broadcast_to(x, batch + x.shape), first_run(name))
+    exported = posterior.to_arviz()
+    for group in (exported.posterior, exported.observed_data, exported.sample_stats):
+        assert not [axis for axis in group.dims if "_dim_" in axis]
+    assert not batch or "batch_0" in exported.posterior.dims
+    (given,) = {"matrices", "data"} & set(exported.observed_data.data_vars)
+    assert_allclose(exported.observed_data[given], posterior.observed[given])
 
 
 @given(seed=st.integers(0, 10_000), size=st.integers(1, 6))

@@ -14,7 +14,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxjd import bayes
-from jaxjd.bayes._chains import Schedule, fold_in, run_chains
+from jaxjd.bayes._chains import Chunk, Schedule, fold_in, run_chains
+from jaxjd.bayes._sampler import _run_in_chunks
 from jaxjd.mcmc._algorithm import Scheme, advance
 from tests.uses import BASIS, KEY, OPTIONS, SIGNALS, covariances
 
@@ -43,7 +44,22 @@ class Walk(NamedTuple):
 
 
 def walk(keys, schedule, record=lambda position: position["place"]):
-    return run_chains(keys, Walk(), START, Scheme(), schedule, record)
+    chains = START, jnp.zeros(3, "i4")
+    (last, num_capped), draws = run_chains(
+        keys, Walk(), chains, Scheme(), schedule, lambda _, position: record(position)
+    )
+    return draws, num_capped, last
+
+
+def walk_in_chunks(keys, schedule):
+    """Three steps at a time, so that chunks end inside the warm-up and between two draws."""
+
+    @jax.jit
+    def go_on(chains, numbers):
+        traced, chunk = Schedule(*numbers[2:], False), Chunk(numbers[0], 3)
+        return run_chains(keys, Walk(), chains, Scheme(), traced, lambda _, x: x["place"], chunk)
+
+    return _run_in_chunks(go_on, 3, schedule, (START, jnp.zeros(3, "i4")), None)
 
 
 @pytest.fixture(params=["cpu", "default"])
@@ -85,6 +101,15 @@ def test_every_loop_is_static_and_holds_the_step_once(num_warmup, thin, progress
     assert (counts["while"], counts["cond"], counts["floor"]) == (0, progress, 1)
 
 
+def test_a_chunk_is_a_static_loop_for_any_schedule():
+    def run(begin, *lengths):
+        chains, schedule = (START, jnp.zeros(3, "i4")), Schedule(*lengths, False)
+        return run_chains(KEYS, Walk(), chains, Scheme(), schedule, lambda _, x: x, Chunk(begin, 8))
+
+    counts = primitives(jax.make_jaxpr(run)(*np.int32([0, 7, 4, 3])))
+    assert (counts["while"], counts["cond"], counts["floor"]) == (0, 0, 1)
+
+
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_a_samplers_chains_never_wait_for_the_host(name):
     """The solve that finds a start may wait, so this looks only in the loop over the draws."""
@@ -103,10 +128,11 @@ def test_the_draws_are_those_of_single_steps(num_warmup, thin, either_platform):
         position, capped = single_step(number, position)
         places.append(position["place"])
         num_capped += capped
-    draws, counted, last = walk(KEYS, Schedule(num_warmup, 4, thin, False))
-    assert_array_equal(draws, np.stack(places[num_warmup + thin - 1 :: thin], 1))
-    assert_array_equal(counted, num_capped)
-    assert_array_equal(last["place"], places[-1])
+    for run in (walk, walk_in_chunks):
+        draws, counted, last = run(KEYS, Schedule(num_warmup, 4, thin, False))
+        assert_array_equal(draws, np.stack(places[num_warmup + thin - 1 :: thin], 1))
+        assert_array_equal(counted, num_capped)
+        assert_array_equal(last["place"], places[-1])
 
 
 @jax.jit
