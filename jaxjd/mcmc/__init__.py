@@ -2,6 +2,14 @@
 
 Its `init(position)` gives a `State`, and its `step(key, state)` a new `State` and an `Info`.
 Every kernel leaves its target exactly invariant, and has nothing to tune.
+
+The target is `prior × likelihood^β`, for the keyword `inverse_temperature`. Whatever that is, the
+algorithm's `logprior(position)` and `loglikelihood(position)` give the logs of the prior, up to a
+constant, and of the likelihood.
+
+As in BlackJAX, each function has the attributes `init(position, ...)` and `build_kernel(...)`. The
+second returns `kernel(key, state, ...)`. The dots stand for the function's own arguments, which may
+be given once to `build_kernel` or at each step.
 """
 
 from jaxjd.mcmc._algorithm import Info, State

@@ -1,7 +1,6 @@
-"""What the kernels share: their state, their info, and the way into BlackJAX."""
+"""What the kernels share: their state, their info, and the protocol of their targets."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -9,10 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._arguments.entry import entry_point
-from jaxjd._numerics.settings import own_settings
-from jaxjd._parallel.sharding import on_any_mesh
-from jaxjd.mcmc import _blackjax
 from jaxjd.mcmc._uniform_pool import UniformPool, with_pool
 from jaxjd.random._no_derivative import without_derivative
 from jaxjd.random._rejection import first_number
@@ -31,7 +26,8 @@ class State(NamedTuple):
     position : array or dict
         The values of the variables.
     logdensity : ()
-        The log of the target density there, up to a constant.
+        The log of the target density there, at the kernel's inverse temperature. It lacks a
+        constant, which may depend on that temperature.
 
     See Also
     --------
@@ -91,40 +87,6 @@ def advance(target: Target, scheme: Scheme, key: Array, position: Any) -> tuple[
         return with_pool(key, dtype, lambda pool: target.move(pool, position, scheme))
 
     return without_derivative("a Markov chain", move, target, key, position)  # type: ignore[no-any-return]
-
-
-@on_any_mesh
-@jax.jit
-@own_settings
-def _state_at(target: Target, position: Any) -> State:
-    logdensity = target.logdensity(position)
-    # Bad input that no check could see must not pass for a chain that stands still.
-    position = jax.tree.map(lambda x: jnp.where(jnp.isnan(logdensity), jnp.nan, x), position)
-    return State(position, logdensity)
-
-
-@on_any_mesh
-@functools.partial(jax.jit, static_argnums=1)
-@own_settings
-def _step(target: Target, scheme: Scheme, key: Array, state: State) -> tuple[State, Info]:
-    position, num_capped = advance(target, scheme, arrays.as_key(key), state.position)
-    return _state_at(target, position), Info(num_capped.astype(jnp.int32))
-
-
-def as_algorithm(
-    target: Target, scheme: Scheme, read_position: Callable[[Any], Any]
-) -> "_blackjax.SamplingAlgorithm":
-    """Return the BlackJAX algorithm. `read_position` checks and completes a user's start."""
-
-    @entry_point
-    def init(position: Any, rng_key: Array | None = None) -> State:
-        return _state_at(target, read_position(position))
-
-    @entry_point
-    def step(rng_key: Array, state: State) -> tuple[State, Info]:
-        return _step(target, scheme, rng_key, state)
-
-    return _blackjax.SamplingAlgorithm(init, step)
 
 
 def read_entries(position: Any, *names: str) -> dict[str, Any]:

@@ -4,17 +4,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import hermitian_part, magnitude
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax
-from jaxjd.mcmc._algorithm import Scheme, as_algorithm, read_entries
+from jaxjd.mcmc._algorithm import Scheme, read_entries
+from jaxjd.mcmc._interface import as_algorithm, top_level
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
+from jaxjd.mcmc._tempering import on_host, read_inverse_temperature, refuse_unless
 from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import gammas_from
 
@@ -27,7 +29,7 @@ _GAMMA_TRIES = 4
 def _require_a_proper_posterior(matrices: Any, counts: Any, prior_scale: Any) -> None:
     """An axis can lie where a singular covariance has no variance. Only a prior bounds that."""
     checks.require_positive("n_samples less one", counts - 1)
-    if arrays.is_traced(prior_scale) or prior_scale > 0:
+    if arrays.is_traced(prior_scale) or np.asarray(prior_scale) > 0:
         checks.require_semidefinite("matrices", matrices)
         return
     try:
@@ -90,6 +92,15 @@ class WishartModel(NamedTuple):
         (shapes, scales), values = self.conditional(position["diagonalizer"]), position["diagonals"]
         return -jnp.sum((shapes + 1) * jnp.log(values) + scales / values)
 
+    def loglikelihood(self, position: Position) -> Array:
+        """Return the log density of `n_k − 1` centred normal samples with each covariance."""
+        values = position["diagonals"]
+        terms = jnp.log(2 * np.pi * values) + self.variances(position["diagonalizer"]) / values
+        return -0.5 * jnp.sum(self.freedom[:, None] * terms)
+
+    def tempered(self, beta: Array | None) -> "WishartModel":
+        return self if beta is None else self._replace(freedom=beta * self.freedom)
+
     def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
         """Draw the eigenvalues given the axes, then the axes from their Bingham distribution."""
         shapes, scales = self.conditional(position["diagonalizer"])
@@ -109,7 +120,7 @@ class WishartModel(NamedTuple):
 OWN_AXES: Any = WishartModel(3, 1, 0, 0)  # type: ignore[arg-type]
 
 
-@entry_point
+@top_level
 def common_components(
     matrices: ArrayLike,
     n_samples: ArrayLike,
@@ -118,6 +129,7 @@ def common_components(
     prior_scale: ArrayLike = 0.0,
     scheme: SchemeName = "rotation",
     max_tries: int | None = None,
+    inverse_temperature: ArrayLike = 1.0,
 ) -> "_blackjax.SamplingAlgorithm":
     """Sample the common principal components of sample covariances.
 
@@ -135,6 +147,10 @@ def common_components(
         The prior density is `λ^(−shape − 1) exp(−scale / λ)`. The default is flat in `log λ`.
     scheme, max_tries : optional
         How the axes are updated, as in `matrix_bmf`.
+    inverse_temperature : float
+        The power `β ≥ 0` of the likelihood, which may be traced. Zero gives the prior, which then
+        needs a positive `prior_shape` and `prior_scale`. Where `prior_shape + β (n_k − 1) / 2` is
+        below 0.2, eigenvalues may overflow to infinity, which leaves the law of the axes intact.
 
     Returns
     -------
@@ -175,4 +191,13 @@ def common_components(
             checks.require_positive("diagonals", start["diagonals"])
         return start  # type: ignore[no-any-return]
 
-    return as_algorithm(model, Scheme.read(scheme, max_tries), read_position)
+    beta = read_inverse_temperature(inverse_temperature, model.matrices.dtype)
+    if beta is not None:
+        shape, scale = on_host(model.prior_shape, model.prior_scale)
+        beta = refuse_unless(
+            (beta > 0) | ((shape > 0) & (scale > 0)),
+            beta,
+            "inverse_temperature=0 leaves only the prior, which is improper; pass a positive "
+            "prior_shape and prior_scale",
+        )
+    return as_algorithm(model, beta, Scheme.read(scheme, max_tries), read_position)

@@ -10,13 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
-from jaxjd._arguments.entry import entry_point
-from jaxjd._numerics.linalg import hermitian_part, magnitude
+from jaxjd._arguments.warning import warn_caller
+from jaxjd._numerics.linalg import epsilon, hermitian_part, magnitude
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax
-from jaxjd.mcmc._algorithm import Scheme, as_algorithm, read_entries
+from jaxjd.mcmc._algorithm import Scheme, read_entries
+from jaxjd.mcmc._interface import as_algorithm, top_level
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
+from jaxjd.mcmc._tempering import on_host, read_inverse_temperature, refuse_unless
 from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import gammas_from
 
@@ -53,11 +55,17 @@ class DiagonalizationPrior(NamedTuple):
     variance_scale: ArrayLike = 0.5
 
 
+def _num_entries(size: int, symmetric: bool) -> float:
+    """Return the number of entries of a matrix that have their own noise."""
+    return size * (size + 1) / 2 if symmetric else size**2
+
+
 class DiagonalizationTarget(NamedTuple):
     """The posterior. Its arrays are in `unit`s, and positions are in those of the data.
 
     `matrices` are the symmetric parts, and `skew` (K,) is the energy of the rest. `active`
     (M,), if given, switches components off, so that one compiled sampler serves every M.
+    `beta`, if given, is the inverse temperature.
     """
 
     matrices: Array
@@ -66,6 +74,7 @@ class DiagonalizationTarget(NamedTuple):
     prior: Any
     unit: Array
     active: Array | None = None
+    beta: Array | None = None
 
     @staticmethod
     @functools.partial(jax.jit, static_argnums=2)
@@ -80,7 +89,7 @@ class DiagonalizationTarget(NamedTuple):
             noise_scale = prior.noise_scale / unit / unit
         parts = hermitian_part(matrices)
         skew = jnp.sum((matrices - parts) ** 2, (1, 2)) * (not symmetric)
-        num_entries = jnp.asarray(size * (size + 1) / 2 if symmetric else size**2, unit.dtype)
+        num_entries = jnp.asarray(_num_entries(size, symmetric), unit.dtype)
         return DiagonalizationTarget(
             parts, skew, num_entries, prior._replace(noise_scale=noise_scale), unit
         )
@@ -121,6 +130,12 @@ class DiagonalizationTarget(NamedTuple):
     def _num_components(self, rows: Array) -> Array | int:
         return len(rows) if self.active is None else jnp.sum(self.active)
 
+    def _beta(self) -> Array | int:
+        return 1 if self.beta is None else self.beta
+
+    def tempered(self, beta: Array | None) -> "DiagonalizationTarget":
+        return self._replace(beta=beta)
+
     @jax.jit
     @own_settings
     def position_at(self, rows: Array) -> Position:
@@ -137,14 +152,25 @@ class DiagonalizationTarget(NamedTuple):
             }
         )
 
+    def _misfit(self, rows: Array, values: Array) -> Array:
+        """Return the energy (K,) of the noise."""
+        fitted, residual = self.fit(rows)
+        return residual + jnp.sum((values - fitted) ** 2, 1)
+
+    def loglikelihood(self, position: Position) -> Array:
+        """Return the log density of the matrices, in orthonormal coordinates and their own unit."""
+        misfit = self._misfit(position["diagonalizer"], position["diagonals"] / self.unit)
+        noise = position["noise_variance"]
+        logs = self.num_entries * jnp.log(2 * np.pi * noise)
+        return -0.5 * jnp.sum(misfit / (noise / self.unit / self.unit) + logs)
+
     def logdensity(self, position: Position) -> Array:
         rows, values, noise, spread = self._unpack(position)
-        fitted, residual = self.fit(rows)
-        prior, count = self.prior, self._num_components(rows)
-        energy = residual + jnp.sum((values - fitted) ** 2, 1) + jnp.sum(values**2, 1) / spread
+        prior, count, beta = self.prior, self._num_components(rows), self._beta()
+        energy = beta * self._misfit(rows, values) + jnp.sum(values**2, 1) / spread
         return -jnp.sum(
             (0.5 * energy + prior.noise_scale) / noise
-            + (prior.noise_shape + 1 + 0.5 * (self.num_entries + count)) * jnp.log(noise)
+            + (prior.noise_shape + 1 + 0.5 * (beta * self.num_entries + count)) * jnp.log(noise)
             + (prior.variance_shape + 1 + 0.5 * count) * jnp.log(spread)
             + prior.variance_scale / spread
         )
@@ -152,13 +178,13 @@ class DiagonalizationTarget(NamedTuple):
     def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
         """Update `σ²` and `v²` with the eigenvalues integrated out, then draw those, `v²` and `B`.
 
-        Without the eigenvalues `1 + v²` is nearly inverse gamma, and a Metropolis step makes up
-        the difference. The paper's draw of `v²` takes over where it is small.
+        Without the eigenvalues `1 + β v²` is nearly inverse gamma, and a Metropolis step makes
+        up the difference. The paper's draw of `v²` takes over where it is small.
         """
         rows, _, noise, spread = self._unpack(position)
-        prior, count, dtype = self.prior, len(noise), rows.dtype
+        prior, count, dtype, beta = self.prior, len(noise), rows.dtype, self._beta()
         spread_shape = prior.variance_shape + 0.5 * self._num_components(rows)
-        shapes = prior.noise_shape + 0.5 * self.num_entries, spread_shape, spread_shape
+        shapes = prior.noise_shape + 0.5 * beta * self.num_entries, spread_shape, spread_shape
         normals = pool.normal(3 * _GAMMA_TRIES + len(rows), count)
         gammas = gammas_from(
             jnp.stack([jnp.broadcast_to(shape, count) for shape in shapes]),
@@ -169,25 +195,26 @@ class DiagonalizationTarget(NamedTuple):
 
         fitted, residual = self.fit(rows)
         power = jnp.sum(fitted**2, 1)
-        scale = prior.noise_scale + 0.5 * (residual + power / (1 + spread))
+        scale = prior.noise_scale + 0.5 * beta * (residual + power / (1 + beta * spread))
         noise = jnp.where(capped[0], noise, scale / gammas[0])
 
         def excess(spread: Array) -> Array:
             """Return the log of the target over the proposal."""
-            pressure = prior.variance_scale / (spread * (1 + spread))
-            return (prior.variance_shape + 1) * jnp.log1p(1 / spread) - pressure
+            pressure = prior.variance_scale / (spread * (1 + beta * spread))
+            return (prior.variance_shape + 1) * jnp.log1p(1 / (beta * spread)) - pressure
 
-        proposal = (prior.variance_scale + 0.5 * power / noise) / gammas[1] - 1
+        proposal = (prior.variance_scale + 0.5 * power / noise) / gammas[1] - 1 / beta
         accepted = pool.uniform(count) < jnp.exp(excess(proposal) - excess(spread))
         spread = jnp.where(accepted & (proposal > 0), proposal, spread)
 
-        shrinkage = 1 / (1 + 1 / spread[:, None])
-        values = shrinkage * fitted + jnp.sqrt(shrinkage * noise[:, None]) * normals[: len(rows)].T
+        variance = 1 / (beta + 1 / spread[:, None])  # In units of `σ²`.
+        deviations = jnp.sqrt(variance * noise[:, None]) * normals[: len(rows)].T
+        values = beta * variance * fitted + deviations
         values = values if self.active is None else values * self.active
         scale = prior.variance_scale + 0.5 * jnp.sum(values**2, 1) / noise
         spread = jnp.where(capped[2], spread, scale / gammas[2])
 
-        weights = (values / noise[:, None]).T
+        weights = (beta * values / noise[:, None]).T
         potential = Potential(self.matrices, weights)
         if count > len(rows):
             potential = Potential(
@@ -225,7 +252,22 @@ def read_model(
     return stack, DiagonalizationPrior(**fields)
 
 
-@entry_point
+def _read_beta(value: Any, prior: Any, num_entries: float, dtype: np.dtype) -> Array | None:
+    """Return the inverse temperature, if the noise variances stay finite at it."""
+    beta = read_inverse_temperature(value, dtype)
+    if beta is None:
+        return None
+    # An inverse gamma variable exceeds `x` times its scale with a chance of about `x^(−shape)`.
+    least = float(np.log(epsilon(dtype)) / -np.log(np.finfo(dtype).max))
+    return refuse_unless(  # type: ignore[no-any-return]
+        on_host(prior.noise_shape)[0] + 0.5 * num_entries * beta >= least,
+        beta,
+        f"inverse_temperature leaves the noise variances so vague that their draws overflow "
+        f"{dtype}; raise it, or pass a prior with a noise_shape above {least:.2f}",
+    )
+
+
+@top_level
 def joint_diagonalization(
     matrices: ArrayLike,
     *,
@@ -234,6 +276,7 @@ def joint_diagonalization(
     symmetric: bool = False,
     scheme: SchemeName = "rotation",
     max_tries: int | None = None,
+    inverse_temperature: ArrayLike = 1.0,
 ) -> "_blackjax.SamplingAlgorithm":
     """Sample the posterior of the model `C_k = Bᵀ diag(λ_k) B + E_k`.
 
@@ -249,10 +292,14 @@ def joint_diagonalization(
     prior : DiagonalizationPrior, optional
         The default adapts to the unit of the data.
     symmetric : bool
-        Model only the symmetric parts, with the noise `(E_k + E_kᵀ) / 2`. Use it for
-        symmetric matrices, where counting N² entries makes the intervals too narrow.
+        Model only the symmetric parts, with the noise `(E_k + E_kᵀ) / 2`. Symmetric matrices
+        need it. Without it the chain collapses onto an exact fit of one of them, and a warning
+        says so unless they are traced.
     scheme, max_tries : optional
         How the orthonormal columns are updated, as in `matrix_bmf`.
+    inverse_temperature : float
+        The power `β ≥ 0` of the likelihood, which may be traced. Zero gives the prior. Near zero
+        the `noise_shape` must be at least 0.2, since the default prior has draws that overflow.
 
     Returns
     -------
@@ -285,7 +332,15 @@ def joint_diagonalization(
     size = stack.shape[-1]
     if n_components is not None:
         n_components = arrays.as_count("n_components", n_components, most=size)
+    if not (symmetric or size == 1 or arrays.is_traced(stack)) and np.all(
+        checks.symmetric_entries(np.asarray(stack))
+    ):
+        warn_caller(
+            "the matrices are symmetric, but the model gives all N² entries their own noise, so "
+            "the chain can collapse onto an exact fit of one matrix; pass symmetric=True"
+        )
     target = DiagonalizationTarget.of(stack, checked, bool(symmetric))
+    beta = _read_beta(inverse_temperature, checked, _num_entries(size, symmetric), stack.dtype)
 
     def read_position(position: Any) -> Position:
         entries = read_entries(
@@ -302,4 +357,4 @@ def joint_diagonalization(
                 checks.require_positive(name, start[name])
         return start
 
-    return as_algorithm(target, Scheme.read(scheme, max_tries), read_position)
+    return as_algorithm(target, beta, Scheme.read(scheme, max_tries), read_position)

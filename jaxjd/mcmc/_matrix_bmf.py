@@ -10,13 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import hermitian_part
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax, _columnwise
-from jaxjd.mcmc._algorithm import Scheme, as_algorithm
+from jaxjd.mcmc._algorithm import Scheme
+from jaxjd.mcmc._interface import as_algorithm, top_level
 from jaxjd.mcmc._potential import Potential, flip_signs
 from jaxjd.mcmc._rotations import Axes, turn_coordinates, turn_vectors
+from jaxjd.mcmc._tempering import read_inverse_temperature
 from jaxjd.mcmc._uniform_pool import UniformPool
 
 SchemeName = Literal["rotation", "rejection", "slice", "grid"]
@@ -46,6 +47,16 @@ class StiefelTarget(NamedTuple):
 
     def logdensity(self, position: Array) -> Array:
         return self.potential.with_rows(position.shape[1])(position.T)
+
+    def loglikelihood(self, position: Array) -> Array:
+        return self.logdensity(position)
+
+    def tempered(self, beta: Array | None) -> "StiefelTarget":
+        if beta is None:
+            return self
+        matrices, weights, linear = self.potential
+        linear = None if linear is None else beta * linear
+        return self._replace(potential=Potential(matrices, beta * weights, linear))
 
     def move(self, pool: UniformPool, position: Array, scheme: Scheme) -> tuple[Array, Array]:
         potential, rows = self.potential.with_rows(position.shape[1]), position.T
@@ -77,7 +88,7 @@ def bmf_potential(A: AnyArray, b: AnyArray | None, C: AnyArray | None) -> Potent
     return Potential(A.reshape(-1, *A.shape[-2:]), weights, None if C is None else C.T)
 
 
-@entry_point
+@top_level
 def matrix_bmf(
     A: ArrayLike | None,
     b: ArrayLike | None = None,
@@ -85,6 +96,7 @@ def matrix_bmf(
     *,
     scheme: SchemeName = "rotation",
     max_tries: int | None = None,
+    inverse_temperature: ArrayLike = 1.0,
 ) -> "_blackjax.SamplingAlgorithm":
     """Sample (N, p) matrices with orthonormal columns from `etr(Cᵀ X + diag(b) Xᵀ A X)`.
 
@@ -102,6 +114,8 @@ def matrix_bmf(
         column-wise sweeps of Hoff (2009) with that scheme of `vector_bmf`, at O(p N³).
     max_tries : int, optional
         The cap on the proposals for one angle.
+    inverse_temperature : float
+        The power `β ≥ 0` of the density, which may be traced. Zero gives the uniform distribution.
 
     Returns
     -------
@@ -155,4 +169,5 @@ def matrix_bmf(
         return start
 
     target = StiefelTarget.of(bmf_potential(matrices, weights, linear))
-    return as_algorithm(target, Scheme.read(scheme, max_tries), read_position)
+    beta = read_inverse_temperature(inverse_temperature, dtype)
+    return as_algorithm(target, beta, Scheme.read(scheme, max_tries), read_position)

@@ -1,5 +1,6 @@
 """The conditional distributions of Rowe (2001), for Gibbs sampling and for their modes."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,13 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import checks
-from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics.linalg import cholesky, hermitian_part, small_inverse_cholesky
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax
-from jaxjd.mcmc._algorithm import Scheme, as_algorithm
+from jaxjd.mcmc._algorithm import Scheme
+from jaxjd.mcmc._interface import as_algorithm, top_level
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
+from jaxjd.mcmc._tempering import read_inverse_temperature
 from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import gammas_from
 from jaxjd.random._scales import bartlett_factor, inverse_wishart_from
@@ -66,7 +68,8 @@ def _scatter_logdensity(covariance: Array, df: Array, scatter: Array) -> Array:
 class SeparationTarget(NamedTuple):
     """The posterior. `whitener` is the inverse Cholesky factor of `M` or of `Δ`.
 
-    `num_dropped` counts the samples beyond the rows, if those are `compressed`.
+    `num_dropped` counts the samples beyond the rows, if those are `compressed`. `beta`, if given,
+    is the power of the likelihood given the sources.
     """
 
     rows: Rows
@@ -74,6 +77,7 @@ class SeparationTarget(NamedTuple):
     prior: Any
     whitener: Array
     num_dropped: Array | None = None
+    beta: Array | None = None
 
     @staticmethod
     @jax.jit
@@ -91,6 +95,13 @@ class SeparationTarget(NamedTuple):
     @property
     def conjugate(self) -> bool:
         return self.prior.column_covariance is not None
+
+    def tempered(self, beta: Array | None) -> "SeparationTarget":
+        return self._replace(beta=beta)
+
+    def _weighed(self, evidence: Array) -> Array:
+        """Return a term that comes from the likelihood, times the inverse temperature."""
+        return evidence if self.beta is None else self.beta * evidence
 
     def compressed(self) -> "SeparationTarget":
         """Return the same posterior of the parameters, on 2m + p + 1 rows.
@@ -112,6 +123,10 @@ class SeparationTarget(NamedTuple):
             self.rows.data - self.rows.ones * shift[..., None, :] - sources @ position["mixing"].mT
         )
 
+    def _noise_scatter(self, position: Position) -> Array:
+        errors = self._residuals(position, position["sources"])
+        return cross_products(errors, errors)
+
     def _deviation(self, position: Position) -> Array:
         """Return `C − C0`, whitened by `M` or by `Δ`."""
         change = jnp.column_stack(
@@ -124,6 +139,7 @@ class SeparationTarget(NamedTuple):
         design = jnp.concatenate([self.rows.ones, position["sources"]], 1)
         moments = cross_products(self.rows.data - position["sources"] @ self.prior.mixing.T, design)
         gram, precision = cross_products(design, design), self.whitener.T @ self.whitener
+        moments, gram = self._weighed(moments), self._weighed(gram)
         noise = jnp.zeros_like(moments) if normal is None else normal
         if self.conjugate:
             root = small_inverse_cholesky(precision + gram)
@@ -152,13 +168,13 @@ class SeparationTarget(NamedTuple):
 
     def covariance_laws(self, position: Position) -> dict[str, tuple[Array, Array]]:
         """Return the inverse Wishart `df` and scale of each covariance, given all the rest."""
-        errors = {
-            "noise_covariance": self._residuals(position, position["sources"]),
-            "source_covariance": position["sources"] - self.rows.source_mean,
+        sources, noise = position["sources"] - self.rows.source_mean, self._noise_scatter(position)
+        gains = {
+            "noise_covariance": (self._weighed(self.num_samples), self._weighed(noise)),
+            "source_covariance": (self.num_samples, cross_products(sources, sources)),
         }
-        scatters = {name: cross_products(error, error) for name, error in errors.items()}
         return {
-            name: (df + self.num_samples, hermitian_part(scale + scatters[name]))
+            name: (df + gains[name][0], hermitian_part(scale + gains[name][1]))
             for name, (df, scale) in self._prior_laws(position).items()
         }
 
@@ -172,8 +188,8 @@ class SeparationTarget(NamedTuple):
         noise_whitener = whitener_of(position["noise_covariance"])
         source_whitener = whitener_of(position["source_covariance"])
         seen = noise_whitener @ position["mixing"]
-        root = whitener_of(source_whitener.mT @ source_whitener + seen.mT @ seen)
-        gain = noise_whitener.mT @ (seen @ root.mT) @ root
+        root = whitener_of(source_whitener.mT @ source_whitener + self._weighed(seen.mT @ seen))
+        gain = self._weighed(noise_whitener.mT @ (seen @ root.mT) @ root)
         return self.rows.source_mean + self._residuals(position, self.rows.source_mean) @ gain, root
 
     @jax.jit
@@ -198,8 +214,14 @@ class SeparationTarget(NamedTuple):
     def logdensity(self, position: Position) -> Array:
         return self._logdensity_of(position, self.covariance_laws(position))
 
+    def loglikelihood(self, position: Position) -> Array:
+        """Return the log density of the data, given the sources."""
+        covariance, count = position["noise_covariance"], self.num_samples
+        constant = 0.5 * count * len(covariance) * math.log(2 * math.pi)
+        return _scatter_logdensity(covariance, count, self._noise_scatter(position)) - constant
+
     def marginal_logdensity(self, position: Position) -> Array:
-        """Return the log density of the parameters, with the sources integrated out."""
+        """Return the log density of the parameters at `β = 1`, with the sources integrated out."""
         mixing, errors = position["mixing"], self._residuals(position, self.rows.source_mean)
         covariance = (
             mixing @ position["source_covariance"] @ mixing.T + position["noise_covariance"]
@@ -231,8 +253,10 @@ class SeparationTarget(NamedTuple):
         return position | {"sources": self.sources_given(position)[0]}
 
 
-@entry_point
-def source_separation(data: ArrayLike, prior: SeparationPrior) -> "_blackjax.SamplingAlgorithm":
+@top_level
+def source_separation(
+    data: ArrayLike, prior: SeparationPrior, *, inverse_temperature: ArrayLike = 1.0
+) -> "_blackjax.SamplingAlgorithm":
     """Sample the posterior of the model `x = μ + Λ s + e`, by Rowe's Gibbs sampler.
 
     A step costs time linear in the number of samples.
@@ -243,6 +267,9 @@ def source_separation(data: ArrayLike, prior: SeparationPrior) -> "_blackjax.Sam
         The real recording.
     prior : SeparationPrior
         It fixes the number of sources, and the form of the prior on `(μ, Λ)`.
+    inverse_temperature : float
+        The power `β ≥ 0` of the likelihood given the sources, which may be traced. Zero gives the
+        prior.
 
     Returns
     -------
@@ -293,4 +320,5 @@ def source_separation(data: ArrayLike, prior: SeparationPrior) -> "_blackjax.Sam
             checks.require_positive_definite(name, start[name])
         return target.completed(start)
 
-    return as_algorithm(target, Scheme(), read_position)
+    beta = read_inverse_temperature(inverse_temperature, dtype)
+    return as_algorithm(target, beta, Scheme(), read_position)

@@ -1,5 +1,6 @@
 """The two subspace models of Besson, Dobigeon and Tourneret (2011)."""
 
+import dataclasses
 import functools
 from typing import Any, Literal, NamedTuple
 
@@ -11,14 +12,15 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.subspace_model import SubspaceModel
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax
-from jaxjd.mcmc._algorithm import Scheme, as_algorithm, keep_unless_accepted, read_entries
+from jaxjd.mcmc._algorithm import Scheme, Target, keep_unless_accepted, read_entries
+from jaxjd.mcmc._interface import as_algorithm, top_level
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
+from jaxjd.mcmc._tempering import on_host, read_inverse_temperature
 from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import propose_truncated_gamma
 
@@ -28,10 +30,13 @@ PriorName = Literal["bingham", "vmf"]
 _GAMMA_TRIES = 12
 
 
-def _terms(model: SubspaceModel, prior: str) -> tuple[list[Array], Array | None]:
-    """Return `YᵀY / 2σ²` and the matrix of the prior, or else its linear term."""
+def _terms(
+    model: SubspaceModel, prior: str, beta: Array | None
+) -> tuple[list[Array], Array | None]:
+    """Return `β YᵀY / 2σ²` and the matrix of the prior, or else its linear term."""
     scaled = model.scaled_data()
     scatter, pull = cross_products(scaled, scaled), model.concentration * model.prior_basis.T
+    scatter = scatter if beta is None else beta * scatter
     if prior == "vmf":
         return [scatter], pull
     return [scatter, model.prior_basis @ pull], None
@@ -45,8 +50,8 @@ class LinearTarget(NamedTuple):
     @staticmethod
     @functools.partial(jax.jit, static_argnums=1)
     @own_settings
-    def of(model: SubspaceModel, prior: str) -> "LinearTarget":
-        matrices, linear = _terms(model, prior)
+    def of(model: SubspaceModel, prior: str, beta: Array | None = None) -> "LinearTarget":
+        matrices, linear = _terms(model, prior, beta)
         matrix = jnp.sum(jnp.stack(matrices), 0, keepdims=True)
         return LinearTarget(
             StiefelTarget.of(Potential(matrix, jnp.ones((1, 1), matrix.dtype), linear))
@@ -63,6 +68,10 @@ class LinearTarget(NamedTuple):
         return {"basis": basis}, num_capped
 
 
+def _start_between(bounds: Array, basis: Array) -> Position:
+    return {"basis": basis, "gamma": jnp.full(basis.shape[1], jnp.mean(bounds))}
+
+
 class CovarianceTarget(NamedTuple):
     """The posterior of the basis and of `γ`, whose prior is uniform between the `bounds`."""
 
@@ -73,11 +82,14 @@ class CovarianceTarget(NamedTuple):
     @staticmethod
     @functools.partial(jax.jit, static_argnums=1)
     @own_settings
-    def of(model: SubspaceModel, prior: str, bounds: Array) -> "CovarianceTarget":
-        matrices, linear = _terms(model, prior)
+    def of(
+        model: SubspaceModel, prior: str, bounds: Array, beta: Array | None = None
+    ) -> "CovarianceTarget":
+        matrices, linear = _terms(model, prior, beta)
         weights = jnp.ones((model.prior_basis.shape[1], len(matrices)), bounds.dtype)
         basis = StiefelTarget.of(Potential(jnp.stack(matrices), weights, linear))
-        return CovarianceTarget(basis, jnp.asarray(len(model.data), bounds.dtype), bounds)
+        count = jnp.asarray(len(model.data), bounds.dtype)
+        return CovarianceTarget(basis, count if beta is None else beta * count, bounds)
 
     def _given(self, gamma: Array) -> StiefelTarget:
         potential = self.basis.potential
@@ -85,7 +97,7 @@ class CovarianceTarget(NamedTuple):
         return self.basis._replace(potential=potential._replace(weights=weights))
 
     def position_at(self, basis: Array) -> Position:
-        return {"basis": basis, "gamma": jnp.full(basis.shape[1], jnp.mean(self.bounds))}
+        return _start_between(self.bounds, basis)
 
     def logdensity(self, position: Position) -> Array:
         gamma = position["gamma"]
@@ -104,9 +116,38 @@ class CovarianceTarget(NamedTuple):
         return {"basis": basis, "gamma": gamma}, num_capped + jnp.sum(capped)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Snapshots:
+    """The `Model` behind either target. The linear one has no `bounds`."""
+
+    model: SubspaceModel
+    bounds: Array | None
+    prior: str = dataclasses.field(metadata={"static": True})
+
+    def tempered(self, beta: Array | None) -> Target:
+        if self.bounds is None:
+            return LinearTarget.of(self.model, self.prior, beta)  # type: ignore[no-any-return]
+        return CovarianceTarget.of(self.model, self.prior, self.bounds, beta)  # type: ignore[no-any-return]
+
+    def loglikelihood(self, position: Position) -> Array:
+        """Return the log density of the data, or in the linear model of their part outside `U`."""
+        basis, noise = position["basis"], self.model.noise_variance
+        (size, rank), half = basis.shape, 0.5 * len(self.model.data)
+        # These few rows have the scatter of the data, which itself would lose a small residual.
+        rows = jnp.linalg.qr(self.model.scaled_data(), "r")
+        inside = rows @ basis
+        total = jnp.sum((rows - inside @ basis.T) ** 2)
+        total += half * (size - rank) * jnp.log(2 * np.pi * noise)
+        if self.bounds is not None:
+            gamma = position["gamma"]
+            total += jnp.sum(gamma * inside**2) + half * jnp.sum(jnp.log(2 * np.pi * noise / gamma))
+        return -total
+
+
 def read_gamma_bounds(snr_bounds: Any, dtype: np.dtype) -> AnyArray:
     """Return the bounds on `γ = 1 / (1 + SNR)`."""
-    bounds = arrays.real_array("snr_bounds", snr_bounds, dtype)
+    (bounds,) = on_host(arrays.real_array("snr_bounds", snr_bounds, dtype))
     checks.require_shape("snr_bounds", bounds, (2,))
     if not arrays.is_traced(bounds) and not (0 <= bounds[0] <= bounds[1] and bounds[0] < np.inf):
         raise ValueError(
@@ -130,7 +171,7 @@ def _read_basis(basis: Any, model: SubspaceModel) -> AnyArray:
     return start
 
 
-@entry_point
+@top_level
 def subspace_linear(
     data: ArrayLike,
     prior_basis: ArrayLike,
@@ -140,6 +181,7 @@ def subspace_linear(
     prior: PriorName = "bingham",
     scheme: SchemeName = "rotation",
     max_tries: int | None = None,
+    inverse_temperature: ArrayLike = 1.0,
 ) -> "_blackjax.SamplingAlgorithm":
     """Sample the basis `U` of the model `y = U s + noise`, with a flat prior on `s`.
 
@@ -157,6 +199,8 @@ def subspace_linear(
         `etr(κ Uᵀ Ū Ūᵀ U)`, which concerns the span of `U`, or `etr(κ Uᵀ Ū)`.
     scheme, max_tries : optional
         How the orthonormal columns are updated, as in `matrix_bmf`.
+    inverse_temperature : float
+        The power `β ≥ 0` of the likelihood, which may be traced. Zero gives the prior.
 
     Returns
     -------
@@ -188,12 +232,13 @@ def subspace_linear(
     def read_position(position: Any) -> Position:
         return {"basis": _read_basis(read_entries(position, "basis")["basis"], model)}
 
+    beta = read_inverse_temperature(inverse_temperature, model.data.dtype)
     return as_algorithm(
-        LinearTarget.of(model, prior), Scheme.read(scheme, max_tries), read_position
+        _Snapshots(model, None, prior), beta, Scheme.read(scheme, max_tries), read_position
     )
 
 
-@entry_point
+@top_level
 def subspace_covariance(
     data: ArrayLike,
     prior_basis: ArrayLike,
@@ -204,6 +249,7 @@ def subspace_covariance(
     snr_bounds: tuple[float, float] | ArrayLike = (0.0, np.inf),
     scheme: SchemeName = "rotation",
     max_tries: int | None = None,
+    inverse_temperature: ArrayLike = 1.0,
 ) -> "_blackjax.SamplingAlgorithm":
     """Sample the model in which `y` is normal with covariance `σ² (U diag(SNR) Uᵀ + I)`.
 
@@ -223,6 +269,8 @@ def subspace_covariance(
         Power ratios, not decibels. The prior of `γ` is uniform on the interval they give.
     scheme, max_tries : optional
         How the orthonormal columns are updated, as in `matrix_bmf`.
+    inverse_temperature : float
+        The power `β ≥ 0` of the likelihood, which may be traced. Zero gives the prior.
 
     Returns
     -------
@@ -245,11 +293,11 @@ def subspace_covariance(
     (1,)
     """
     model = _read_model(data, prior_basis, concentration, noise_variance, prior=prior)
-    target = CovarianceTarget.of(model, prior, read_gamma_bounds(snr_bounds, model.data.dtype))
+    bounds = read_gamma_bounds(snr_bounds, model.data.dtype)
 
     def read_position(position: Any) -> Position:
         entries = read_entries(position, "basis", "gamma")
-        start = target.position_at(_read_basis(entries["basis"], model))
+        start = _start_between(bounds, _read_basis(entries["basis"], model))
         if "gamma" in entries:
             start["gamma"] = checks.read_array(
                 "gamma", entries["gamma"], model.data.dtype, start["gamma"].shape
@@ -257,4 +305,7 @@ def subspace_covariance(
             checks.require_positive("gamma", start["gamma"])
         return start
 
-    return as_algorithm(target, Scheme.read(scheme, max_tries), read_position)
+    beta = read_inverse_temperature(inverse_temperature, model.data.dtype)
+    return as_algorithm(
+        _Snapshots(model, bounds, prior), beta, Scheme.read(scheme, max_tries), read_position
+    )

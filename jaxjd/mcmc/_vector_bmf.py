@@ -9,14 +9,15 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arguments.entry import entry_point
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import falling_eigh, hermitian_part, unit_rows
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax
-from jaxjd.mcmc._algorithm import Scheme, as_algorithm
+from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._coordinate_angle import CoordinateAngle, update_angle
+from jaxjd.mcmc._interface import as_algorithm, top_level
 from jaxjd.mcmc._potential import flip_signs
+from jaxjd.mcmc._tempering import read_inverse_temperature
 from jaxjd.mcmc._uniform_pool import UniformPool, to_normal
 
 
@@ -42,6 +43,14 @@ class SphereTarget(NamedTuple):
     def logdensity(self, position: Array) -> Array:
         point = position @ self.vectors
         return point @ (self.values * point + self.linear)
+
+    def loglikelihood(self, position: Array) -> Array:
+        return self.logdensity(position)
+
+    def tempered(self, beta: Array | None) -> "SphereTarget":
+        if beta is None:
+            return self
+        return self._replace(values=beta * self.values, linear=beta * self.linear)
 
     def move(self, pool: UniformPool, position: Array, scheme: Scheme) -> tuple[Array, Array]:
         return self.sweep(pool.uniform(*noise_shape(len(position), scheme)), position, scheme)
@@ -79,13 +88,14 @@ class SphereTarget(NamedTuple):
         return self.vectors @ point, jnp.sum(capped, dtype=jnp.int32)
 
 
-@entry_point
+@top_level
 def vector_bmf(
     A: ArrayLike,
     c: ArrayLike | None = None,
     *,
     scheme: Literal["rejection", "slice", "grid"] = "rejection",
     max_tries: int | None = None,
+    inverse_temperature: ArrayLike = 1.0,
 ) -> "_blackjax.SamplingAlgorithm":
     """Sample unit vectors (N,) with density proportional to `exp(xᵀ A x + cᵀ x)`.
 
@@ -101,6 +111,8 @@ def vector_bmf(
         How a coordinate is drawn. The grid is corrected by a Metropolis step, so all are exact.
     max_tries : int, optional
         The cap on the proposals for one coordinate.
+    inverse_temperature : float
+        The power `β ≥ 0` of the density, which may be traced. Zero gives the uniform distribution.
 
     Returns
     -------
@@ -142,4 +154,5 @@ def vector_bmf(
         return point
 
     chosen = Scheme.read(scheme, max_tries, rotation=False)
-    return as_algorithm(SphereTarget.of(matrix, linear), chosen, read_position)
+    beta = read_inverse_temperature(inverse_temperature, dtype)
+    return as_algorithm(SphereTarget.of(matrix, linear), beta, chosen, read_position)

@@ -1,5 +1,7 @@
 """Geweke's joint-distribution test of each Gibbs sampler, and of each with a planted fault."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,12 +49,8 @@ def diagonalization(rank=2, count=3, **options):
         logs = jnp.log(jnp.stack([noise, spread]))
         return rows, rows**4, logs, logs**2, standard, jnp.tanh(values), misfit
 
-    return geweke(
-        positions,
-        simulate,
-        lambda data: mcmc.joint_diagonalization(data, prior=prior, **options),
-        features,
-    )
+    kernel_for = functools.partial(mcmc.joint_diagonalization, prior=prior, **options)
+    return positions, simulate, kernel_for, features
 
 
 def common_components():
@@ -71,10 +69,10 @@ def common_components():
         rows, logs = position["diagonalizer"], jnp.log(position["diagonals"])
         return rows, rows**4, logs, logs**2, jnp.sum(rows @ data * rows, -1) / jnp.exp(logs)
 
-    def kernel_for(data):
-        return mcmc.common_components(data, count, prior_shape=3, prior_scale=2)
+    def kernel_for(data, **options):
+        return mcmc.common_components(data, count, prior_shape=3, prior_scale=2, **options)
 
-    return geweke(positions, simulate, kernel_for, features)
+    return positions, simulate, kernel_for, features
 
 
 def covariance_model(prior="bingham"):
@@ -92,15 +90,15 @@ def covariance_model(prior="bingham"):
             + normal[:, :4]
         )
 
-    def kernel_for(data):
-        options = {"concentration": kappa, "noise_variance": 0.25, "snr_bounds": (0.5, 20)}
+    def kernel_for(data, **options):
+        options |= {"concentration": kappa, "noise_variance": 0.25, "snr_bounds": (0.5, 20)}
         return mcmc.subspace_covariance(data, basis, prior=prior, **options)
 
     def features(position, data):
         basis, gamma = position["basis"], position["gamma"]
         return basis, basis**2, gamma, gamma**2, gamma * jnp.sum((data @ basis) ** 2, 0)
 
-    return geweke(positions, simulate, kernel_for, features)
+    return positions, simulate, kernel_for, features
 
 
 def separation(conjugate=True, n_sources=2):
@@ -159,7 +157,7 @@ def separation(conjugate=True, n_sources=2):
             misfit,
         )
 
-    return geweke(positions, simulate, lambda data: mcmc.source_separation(data, prior), features)
+    return positions, simulate, functools.partial(mcmc.source_separation, prior=prior), features
 
 
 @pytest.mark.parametrize(
@@ -177,7 +175,7 @@ def separation(conjugate=True, n_sources=2):
     ],
 )
 def test_the_sampler_keeps_the_joint_distribution(model, options):
-    assert model(**options) < LIMIT
+    assert geweke(*model(**options)) < LIMIT
 
 
 @pytest.mark.parametrize(
@@ -205,6 +203,6 @@ def test_a_wrong_conditional_is_caught(model, module, name, spoil, monkeypatch):
     monkeypatch.setattr(module, name, lambda *arguments: right(*spoil(*arguments)))
     jax.clear_caches()
     try:
-        assert model() > LIMIT
+        assert geweke(*model()) > LIMIT
     finally:
         jax.clear_caches()
