@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxjd._arguments import checks
 from jaxjd._arguments.arrays import first_index, is_traced, subscript
 from jaxjd._arguments.entry import entry_point
+from jaxjd._arguments.warning import warn_caller
 from jaxjd.bayes._chains import Schedule
 from jaxjd.bayes._diagnostics import warn_if_unreliable
 from jaxjd.bayes._modes import search_each, warn_of_other_modes

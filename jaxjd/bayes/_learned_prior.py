@@ -20,9 +20,9 @@ from jaxjd._arrays import fold, namespace
 from jaxjd._numerics.linalg import first_largest
 from jaxjd.mcmc._uniform_pool import UniformPool
 
-#: The grid runs from a prior that is flat for all purposes, to one that outweighs the data of a
-#: group by the second number. Its neighbours then differ by about a tenth in τ.
-_LEAST_SHAPE, _MOST_WEIGHT, _GRID_SIZE = 0.1, 100, 64
+#: The grid runs from a prior that weighs as much as one sample, to one that outweighs the data of
+#: a group by the second number. Its neighbours then differ by about a tenth in τ.
+_LEAST_SHAPE, _MOST_WEIGHT, _GRID_SIZE = 0.5, 100, 64
 #: The best step of a random walk in one dimension, in standard deviations of its target.
 _STEP = 2.4
 #: A pass fits the levels exactly if the prior is very weak, and nearly so if it is very firm.
@@ -32,34 +32,31 @@ _STIRLING_FROM = 15
 
 
 class Prior(NamedTuple):
-    """The shape `a`, and the levels of the groups (K, 1) and of the axes (1, N)."""
+    """The shape `a`, and the products `g_k s_m` as (K, N). Neither factor is identified alone."""
 
     shape: AnyArray
-    groups: AnyArray
-    axes: AnyArray
+    levels: AnyArray
 
     @property
     def scale(self) -> AnyArray:
-        return self.shape * self.groups * self.axes
+        return self.shape * self.levels
 
     @classmethod
     def fitted(cls, shape: AnyArray, half: AnyArray, variances: AnyArray) -> "Prior":
         """Return the most probable levels for variances (..., K, N), in NumPy or in JAX."""
+
+        def refit(levels: AnyArray, _: AnyArray) -> AnyArray:
+            for axis in (-1, -2):
+                ratios = variances / levels
+                weights = half / (shape + half * ratios)
+                total = weights.sum(axis, keepdims=True)
+                levels = levels * (weights / total * ratios).sum(axis, keepdims=True)
+            return levels
+
         xp = namespace(variances)
-
-        def factor(prior: Prior, axis: int) -> AnyArray:
-            ratios = variances / (prior.groups * prior.axes)
-            weights = half / (shape + half * ratios)
-            return (weights * ratios).sum(axis, keepdims=True) / weights.sum(axis, keepdims=True)
-
-        def refit(prior: Prior, _: AnyArray) -> Prior:
-            prior = prior._replace(groups=prior.groups * factor(prior, -1))
-            return prior._replace(axes=prior.axes * factor(prior, -2))
-
-        logs = xp.log(variances)
-        groups = logs.mean(-1, keepdims=True)
-        start = cls(shape, xp.exp(groups), xp.exp((logs - groups).mean(-2, keepdims=True)))
-        return fold(refit, start, np.arange(_PASSES))  # type: ignore[no-any-return]
+        groups = xp.log(variances).mean(-1, keepdims=True)
+        start = xp.exp(groups + (xp.log(variances) - groups).mean(-2, keepdims=True))
+        return cls(shape, fold(refit, start, np.arange(_PASSES)))
 
 
 def _stirling_excess(x: Array) -> Array:
@@ -98,13 +95,13 @@ class Hyperprior(NamedTuple):
 
     def logdensity(self, prior: Prior) -> Array:
         """Return the log density of the prior itself, and the constant of each eigenvalue's."""
-        shape, size = prior.shape, prior.scale.size
-        constant = shape * jnp.sum(jnp.log(prior.groups * prior.axes) + 1)
+        shape, size = prior.shape, prior.levels.size
+        constant = shape * jnp.sum(jnp.log(prior.levels) + 1)
         return constant - size * _stirling_excess(shape) - 0.5 * jnp.log(shape)
 
     def redraw(self, pool: UniformPool, prior: Prior, variances: Array) -> Prior:
         """Draw the shape from its grid, and take a Metropolis step for each level."""
-        half, ratios = self.half, variances / (prior.groups * prior.axes)
+        half, ratios = self.half, variances / prior.levels
         heights = self.heights - _misfit(self.shapes[:, None, None], half, ratios).sum((1, 2))
         gumbel = -jnp.log(-jnp.log(pool.uniform(_GRID_SIZE)))
         shape = self.shapes[first_largest(heights + gumbel, 0)[0]]
@@ -118,4 +115,4 @@ class Hyperprior(NamedTuple):
             return jnp.where(pool.uniform(*total.shape) < chance, trial, 1)
 
         by_group = factor(ratios, 1)
-        return Prior(shape, prior.groups * by_group, prior.axes * factor(ratios / by_group, 0))
+        return Prior(shape, prior.levels * by_group * factor(ratios / by_group, 0))

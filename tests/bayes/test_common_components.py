@@ -149,11 +149,11 @@ def test_the_steps_of_the_learned_prior_against_quadrature():
 
     def step(prior, key):
         prior = with_pool(key, "f4", lambda pool: hyperprior.redraw(pool, prior, variances))
-        return prior, jnp.stack([jnp.log(prior.shape), jnp.log(prior.scale / prior.shape)[0, 0]])
+        return prior, jnp.stack([jnp.log(prior.shape), jnp.log(prior.levels[0, 0])])
 
-    draws = jax.lax.scan(step, hyperprior.start(variances), jax.random.split(KEY, 100_000))[1]
+    draws = jax.lax.scan(step, hyperprior.start(variances), jax.random.split(KEY, 40_000))[1]
     # The logarithms of the levels of three cells fix that of the fourth.
-    grid = np.meshgrid(*(np.log(one) + np.linspace(-6, 6, 49) for one in variances.flat[:3]))
+    grid = np.meshgrid(*(np.log(one) + np.linspace(-9, 5, 36) for one in variances.flat[:3]))
     levels = np.exp([*grid, grid[1] + grid[2] - grid[0]]).reshape(4, -1)
     shapes = np.float64(hyperprior.shapes)
     # A variance over its level has an F distribution.

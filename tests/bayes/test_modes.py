@@ -142,20 +142,13 @@ def test_map_is_above_every_draw_and_has_no_slope(name):
     draws = {name: np.asarray(array[0]) for name, array in posterior.draws.items()}
     (axes,) = {"diagonalizer", "basis"} & set(draws)
     mode, rng = jax.device_get(posterior.map), np.random.default_rng(0)
-    # Each neighbour is a hundredth of a standard deviation away, and has its opposite.
-    steps = {
-        name: 0.01 * one.std(0) * rng.normal(size=one[:25].shape) for name, one in draws.items()
-    }
-    angles = 0.001 * rng.normal(size=(25, 6))
-    heights = []
+    # Each neighbour has its opposite, so the curvature cancels in their difference.
+    steps = {name: 0.002 * rng.normal(size=one.shape) for name, one in draws.items()}
+    angles, heights = 0.002 * rng.normal(size=(50, 6)), []
     for sign in (1, -1, 0):
-        moved = {name: mode[name] + sign * step for name, step in steps.items()}
+        moved = {name: mode[name] * (1 + sign * step) for name, step in steps.items()}
         turns = np.array([rotation(sign * one, 4) for one in angles])
         moved[axes] = turns @ mode[axes] if axes == "basis" else mode[axes] @ turns
-        heights.append(
-            height(
-                {name: np.tile(one, (2,) + (1,) * (one.ndim - 1)) for name, one in moved.items()}
-            )
-        )
+        heights.append(height(moved))
     assert np.max(heights[2]) > height(draws).max()
-    assert np.max(abs(heights[0] - heights[1])) < 2e-3
+    assert np.max(abs(heights[0] - heights[1])) < 1e-3
