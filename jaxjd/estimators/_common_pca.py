@@ -36,7 +36,7 @@ def _span(channels: Channels) -> NDArray:
 
 
 class CommonPCA(Transformer):
-    """Principal axes that several groups share, with Flury's test of whether they do.
+    """Principal axes that several groups share, with a test of whether they do.
 
     Parameters
     ----------
@@ -45,6 +45,9 @@ class CommonPCA(Transformer):
         `jaxjd.separation.cpc` instead reduces the data to that many dimensions before it fits.
     shrinkage : float or "auto"
         As in `jaxjd.separation.cpc`. `"auto"` is 0, or 0.01 if a group is singular.
+    test : {"flury", "robust"}
+        Flury's test for normal groups, or one that holds its level under heavy tails too, as in
+        `jaxjd.separation.cpc`.
     n_starts : int
         The number of starts, of which the one that ends lowest is kept, as in `jaxjd.diagonalize`.
     tol, max_steps : optional
@@ -61,7 +64,7 @@ class CommonPCA(Transformer):
     classes_ : (n_classes,)
         The groups. One with a single sample has no covariance, and is left out.
     statistic_, df_, p_value_ : float
-        Flury's test. With shrinkage it does not hold, and `p_value_` is NaN.
+        The test of common axes. With shrinkage it does not hold, and `p_value_` is NaN.
     rank_, n_components_, n_iter_ : int
         The rank of the variation within the groups, the number of axes, and the solver's steps.
     shrinkage_ : float
@@ -81,17 +84,22 @@ class CommonPCA(Transformer):
     (63.91, 12)
     """
 
+    # A stored estimator that lacks this parameter takes its value from here.
+    test = "flury"
+
     def __init__(
         self,
         n_components: int | None = None,
         *,
         shrinkage: float | Literal["auto"] = "auto",
+        test: Literal["flury", "robust"] = "flury",
         n_starts: int = 1,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.shrinkage = shrinkage
+        self.test = test
         self.n_starts = n_starts
         self.tol = tol
         self.max_steps = max_steps
@@ -143,6 +151,7 @@ class CommonPCA(Transformer):
             (samples[used] - self.mean_) @ basis,
             members,
             self.shrinkage_,
+            self.test,
             n_starts=self.n_starts,
             tol=self.tol,
             max_steps=self.max_steps,
@@ -150,7 +159,7 @@ class CommonPCA(Transformer):
         axes = np.array(axes)[: self.n_components_] @ basis.T
         self.components_ = axes * leading_signs(axes)
         self.explained_variance_ = np.array(variances)[:, : self.n_components_]
-        self.statistic_, self.df_ = float(statistic), int(df)
+        self.statistic_, self.df_ = float(statistic), df.item()
         self.p_value_ = float(p_value)
         self.n_iter_ = int(num_steps)
         return self

@@ -1,6 +1,6 @@
 """Common principal components."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,7 +14,7 @@ from jaxjd._solution import Status
 
 
 class CommonComponents(NamedTuple):
-    """Common principal components, and Flury's test of whether the groups have them.
+    """Common principal components, and a test of whether the groups have them.
 
     Attributes
     ----------
@@ -23,9 +23,10 @@ class CommonComponents(NamedTuple):
     variances : (..., n_classes, M)
         The variance of each component in each group. Groups are sorted by label.
     statistic, df, p_value : (...)
-        The likelihood ratio test against unrelated covariances, which is chi-square for
-        large normal groups. A small `p_value` rejects common components. With shrinkage the test
-        does not hold, and `p_value` is NaN.
+        The test against unrelated covariances. With common components, `statistic` is about
+        chi-square with `df` degrees of freedom, and a small `p_value` rejects them. The robust
+        test estimates its `df`, which is then no integer. With shrinkage neither test holds, and
+        `p_value` is NaN.
     num_steps, status : (...)
         Those of the solver, as in `jaxjd.Solution`.
 
@@ -55,6 +56,7 @@ def cpc(
     *,
     n_components: int | None = None,
     shrinkage: ArrayLike = 0.0,
+    test: Literal["flury", "robust"] = "flury",
     n_classes: int | None = None,
     n_starts: int = 1,
     tol: ArrayLike | None = None,
@@ -75,6 +77,12 @@ def cpc(
     shrinkage : float
         Between 0 and 1: the share of each covariance that its mean eigenvalue replaces. It
         is needed where a group's covariance is singular.
+    test : {"flury", "robust"}
+        `"flury"` is the likelihood ratio test for normal groups. Under heavy tails it rejects true
+        common axes far too often. `"robust"` is a score test that takes its standard errors from
+        each group's own fourth moments, and has nearly the same power on normal data. It assumes
+        independent samples, and groups large enough to show their tails, but no particular law.
+        Its time grows as `n_samples · N⁴`. The axes and the variances are the same for both.
     n_classes : int, optional
         Needed only if `labels` is traced, when it must hold 0 to `n_classes − 1`.
     n_starts : int
@@ -87,7 +95,7 @@ def cpc(
     Returns
     -------
     CommonComponents
-        The axes, the variances along them, and Flury's test.
+        The axes, the variances along them, and the test.
 
     See Also
     --------
@@ -115,5 +123,5 @@ def cpc(
         "tol": tol,
         "max_steps": max_steps,
     }
-    found = CommonComponents(*common_components(signals, members, shrinkage, **options))
+    found = CommonComponents(*common_components(signals, members, shrinkage, test, **options))
     return deliver(found, signals)  # type: ignore[no-any-return]
