@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from jaxjd._config import show_config
 from jaxjd._failures import fill_failed
+from jaxjd._jackknife import Jackknife, jackknife
 from jaxjd._solution import ConvergenceWarning, Solution, Status
 from jaxjd._solvers.api import acdc, diagonalize, ffdiag, jacobi, jadoc, pham, uwedge
 from jaxjd._solvers.joint_eig import joint_eig
@@ -36,6 +37,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Jackknife",
     "Solution",
     "Status",
     "acdc",
@@ -44,6 +46,7 @@ __all__ = [
     "diagonalize",
     "ffdiag",
     "fill_failed",
+    "jackknife",
     "jacobi",
     "jadoc",
     "joint_eig",

@@ -17,6 +17,7 @@ from jaxjd._recordings.alignment import purities
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from jaxjd import Jackknife
     from jaxjd.bayes import Posterior, Selection
     from jaxjd.separation import Bootstrap
 
@@ -150,18 +151,14 @@ def sources(
 
 def _labels(result: Any, shape: tuple[int, ...], most: int) -> list[str]:
     """Return the subscripts of the first entries of one quantity."""
-    if (
-        (result.logdensity.ndim > 2)
-        if hasattr(result, "logdensity")
-        else (result.stability.ndim > 1)
-    ):
+    if (result.logdensity.ndim > 2) if hasattr(result, "logdensity") else (result.mixing.ndim > 3):
         raise ValueError("the result has batch axes; pick one element with jax.tree.map")
     indices = itertools.islice(np.ndindex(shape), arrays.as_count("max_entries", most))
     return [",".join(map(str, index)) for index in indices]
 
 
 def intervals(
-    posterior: "Posterior | Bootstrap",
+    posterior: "Posterior | Bootstrap | Jackknife",
     name: str,
     *,
     truth: ArrayLike | None = None,
@@ -173,8 +170,8 @@ def intervals(
 
     Parameters
     ----------
-    posterior : Posterior or Bootstrap
-        The draws, without batch axes.
+    posterior : Posterior, Bootstrap or Jackknife
+        The result, without batch axes.
     name : str
         The quantity, such as `"diagonalizer"`.
     truth : array, optional
@@ -193,6 +190,7 @@ def intervals(
 
     See Also
     --------
+    jaxjd.jackknife : Intervals for a solution.
     jaxjd.separation.bootstrap : Intervals for a separation.
     jaxjd.plot.traces : Draw the chains.
     """

@@ -60,7 +60,7 @@ LAYERS = [
     ["_solvers.pipeline"],
     ["_native"],
     ["_solvers", "kernels", "metrics", "simulate", "_config"],
-    ["_recordings"],
+    ["_recordings", "_jackknife"],
     ["separation", "subspace", "optim", "compat"],
     ["bayes"],
     ["estimators", "plot", "numpyro"],

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxjd
 from jaxjd import bayes, plot, separation
-from tests.sets import exact_set
+from tests.sets import exact_set, noisy_set
 from tests.signals import mixture
 
 plt.switch_backend("agg")
@@ -56,3 +56,12 @@ def test_a_bootstrap_has_intervals_and_a_box_for_each_source(ax):
     assert_allclose(segments[1], [[1, lower], [1, upper]])
     boxes = plot.stability(result)
     assert len(boxes.get_xticks()) == 3 and 0.9 < boxes.dataLim.y0 < result.stability.min()
+
+
+def test_a_jackknife_has_intervals_unless_it_is_a_batch(ax):
+    result = jaxjd.jackknife(noisy_set(0))
+    ends = result.summary()["mixing"]
+    segments = plot.intervals(result, "mixing", ax=ax).collections[0].get_segments()
+    assert_allclose(segments[1], [[1, ends["lower"][0, 1]], [1, ends["upper"][0, 1]]])
+    with pytest.raises(ValueError, match="batch axes"):
+        plot.intervals(jax.tree.map(lambda leaf: leaf[None], result), "mixing", ax=ax)

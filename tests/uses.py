@@ -4,7 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxjd import bayes, kernels, mcmc, metrics, random, separation, stats, subspace
+from jaxjd import (
+    bayes,
+    jackknife,
+    jacobi,
+    kernels,
+    mcmc,
+    metrics,
+    random,
+    separation,
+    stats,
+    subspace,
+)
 from jaxjd.numpyro import Bingham, UniformStiefel, VonMisesFisher
 
 KEY = jax.random.key(0)
@@ -67,6 +78,7 @@ USES = {
     "nonstationary": separation.nonstationary,
     "spectral": lambda x: separation.spectral(x, window=16),
     "bootstrap": lambda x: separation.bootstrap(KEY, x, num_draws=3, lags=2),
+    "jackknife": lambda x: jackknife(x[:9].reshape(5, 3, 3), jacobi, weights=1 + x[0] ** 2),
     "common_components": lambda x: bayes.common_components(KEY, covariances(x), 50),
     "csp": lambda x: separation.csp(x.reshape(4, 5, 50), [0, 1, 0, 1], shrinkage=0.1),
     "select_n_sources": lambda x: separation.select_n_sources(KEY, x, lags=2, num_draws=4),
@@ -74,7 +86,7 @@ USES = {
     "convolutive": jax.grad(
         lambda x: separation.convolutive(x, n_sources=2, window=16).sources[0, 0]
     ),
-    "cpc": lambda x: separation.cpc(x, np.arange(200) % 2),
+    "cpc": lambda x: separation.cpc(x, np.arange(200) % 2, test="robust"),
     "kernels": lambda x: (
         kernels.jadoc_update(np.eye(5), kernels.jadoc_factors(covariances(x))),
         kernels.pham_sweep(np.eye(5), covariances(x), weights=x[0, :4] ** 2),
