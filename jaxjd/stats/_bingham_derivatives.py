@@ -16,8 +16,17 @@ from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import diagonal, falling_eigh, hermitian_part, identity_like, nan_unless
 from jaxjd._numerics.rules import define_batching, lowering_of
 from jaxjd._numerics.settings import own_settings
-from jaxjd.stats._bingham_integral import Mixture
+from jaxjd.stats._bingham_integral import Mixture, diagonal_matrix
 from jaxjd.stats._input import is_symmetric
+
+
+def without_shift(matrix: Array) -> tuple[Array, Array]:
+    """Return the largest diagonal entry, and what is left without that multiple of the identity.
+
+    The eigenvalues of what is left are as accurate as if there had been no such multiple.
+    """
+    shift = diagonal(matrix).max(-1)
+    return shift, hermitian_part(matrix - shift[..., None, None] * identity_like(matrix))
 
 
 class Frame(NamedTuple):
@@ -32,13 +41,34 @@ class Frame(NamedTuple):
     def of(matrix: Array) -> "Frame":
         constant = lax.stop_gradient(matrix)
         good = is_symmetric(constant)[..., None, None]
-        # The eigenvalues of what is left are as accurate as without any multiple of the identity.
-        shift = diagonal(constant).max(-1)
-        shifted = hermitian_part(constant - shift[..., None, None] * identity_like(matrix))
+        shift, shifted = without_shift(constant)
         values, axes = falling_eigh(jnp.where(good, shifted, 0))
         values = nan_unless(good[..., 0], values)
         change = axes.mT @ hermitian_part(matrix - constant) @ axes
         return Frame(shift + values[..., 0], values[..., :1] - values, axes, change)
+
+
+class Density(NamedTuple):
+    """The log density `yᵀ exponent y − offset` of the coordinates `y = axesᵀ x`.
+
+    The `exponent` has the value `−diag(gaps)`, so its terms have one sign and nothing cancels.
+    """
+
+    axes: Array
+    exponent: Array
+    offset: Array
+
+    @staticmethod
+    @jax.jit
+    @own_settings
+    def of(matrix: Array) -> "Density":
+        return Density.in_frame(Frame.of(matrix))
+
+    @staticmethod
+    def in_frame(frame: Frame) -> "Density":
+        _, gaps, axes, change = frame
+        change = Mixture.of(gaps).anchored(change)
+        return Density(axes, change - diagonal_matrix(gaps), log_normalizer_in_axes(gaps, change))
 
 
 # A derivative of the scatter is linear in each direction and is its own transpose, and its

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import deliver, namespace, stop_gradient
 from jaxjd._numerics import loops
 from jaxjd._numerics.linalg import (
     diagonal,
@@ -19,11 +21,10 @@ from jaxjd._numerics.linalg import (
 )
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._numerics.settings import own_settings
-from jaxjd._numerics.units import shares_or_nan
-from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.stats._bingham_derivatives import scatter_in_axes
 from jaxjd.stats._bingham_integral import Mixture, diagonal_matrix
-from jaxjd.stats._input import LEAST_MEAN_SQUARE, unit_or_nan
+from jaxjd.stats._input import LEAST_MEAN_SQUARE, sample_or_nan
+from jaxjd.stats._placement import over_points
 
 #: Newton's method takes fewer than half as many steps from its start.
 _MOST_STEPS = 20
@@ -112,22 +113,27 @@ def _matching_change_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     )
 
 
-@on_any_mesh
 @jax.jit
 @own_settings
-def most_likely_matrix(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the fitted `A` with trace zero, and whether the points lie in a subspace."""
-    points, shares = unit_or_nan(points), shares_or_nan(weights)[..., None]
-    # The eigenvectors of the scatter itself would resolve its small eigenvalues half as well.
-    rows = jnp.nan_to_num(jnp.sqrt(lax.stop_gradient(shares)) * lax.stop_gradient(points))
-    axes = jnp.linalg.svd(rows, full_matrices=False)[2].mT
-    coordinates = points @ axes
-    scatter = cross_products(shares * coordinates, coordinates)
+def _matching_matrix(axes: Array, scatter: Array) -> tuple[Array, Array]:
+    """Return the `A` of a scatter that is given in its own axes, and whether that is singular."""
     squares = diagonal(lax.stop_gradient(scatter))
-    least = max(_LEAST_EPSILONS * epsilon(points.dtype), LEAST_MEAN_SQUARE)
+    least = max(_LEAST_EPSILONS * epsilon(scatter.dtype), LEAST_MEAN_SQUARE)
     degenerate = squares.min(-1) < least
     total = squares.sum(-1, keepdims=True)
     gaps = _gaps_for(nan_unless(~degenerate[..., None], squares / total))
     change = _matching_change(gaps, scatter - diagonal_matrix(squares))
     matrix = hermitian_part(axes @ (change - diagonal_matrix(gaps)) @ axes.mT)
     return matrix - diagonal(matrix).mean(-1)[..., None, None] * identity_like(matrix), degenerate
+
+
+@over_points(own_axes=0)
+def most_likely_matrix(points: AnyArray, weights: AnyArray) -> tuple[Array, Array]:
+    """Return the fitted `A` with trace zero, and whether the points lie in a subspace."""
+    xp, (units, shares) = namespace(points), sample_or_nan(points, weights)
+    # The eigenvectors of the scatter itself would resolve its small eigenvalues half as well.
+    rows = xp.nan_to_num(xp.sqrt(stop_gradient(shares)) * stop_gradient(units))
+    axes = xp.linalg.svd(rows, full_matrices=False)[2].mT
+    coordinates = units @ axes
+    scatter = cross_products(shares * coordinates, coordinates)
+    return _matching_matrix(*deliver((axes, scatter), points))  # type: ignore[no-any-return]

@@ -15,7 +15,9 @@ from jax import Array
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
+from jaxjd._arrays import belongs_on_host, namespace, on_host, widen
 from jaxjd._numerics.linalg import ORTHONORMAL_TOLERANCE, nan_unless
+from jaxjd._numerics.units import shares_or_nan
 
 #: A mean square below this may be all that is left of a zero which was rounded in single precision.
 LEAST_MEAN_SQUARE = 1e-12
@@ -29,9 +31,14 @@ def _remedy(advice: str) -> Iterator[None]:
         raise ValueError(f"{error}; {advice}") from None
 
 
+def squared_norms(vectors: AnyArray) -> AnyArray:
+    """Return `|x|²` of vectors (..., N). NumPy's `sum` is slow along a short axis."""
+    return np.einsum("...i,...i", vectors, vectors) if on_host(vectors) else (vectors**2).sum(-1)
+
+
 def is_unit(points: AnyArray) -> AnyArray:
     """Return which vectors (..., N) have unit norm, in NumPy or in JAX."""
-    return abs((points**2).sum(-1) ** 0.5 - 1) <= ORTHONORMAL_TOLERANCE
+    return abs(squared_norms(points) ** 0.5 - 1) <= ORTHONORMAL_TOLERANCE
 
 
 def is_symmetric(matrices: AnyArray) -> AnyArray:
@@ -84,10 +91,22 @@ def require_points(points: AnyArray) -> None:
             )
 
 
-def unit_or_nan(points: Array) -> Array:
-    """Return nearly unit vectors scaled to unit norm, and NaN for any others."""
-    norms = jnp.linalg.norm(points, axis=-1, keepdims=True)
-    return nan_unless(is_unit(points)[..., None], points / norms)
+def unit_or_nan(points: AnyArray) -> AnyArray:
+    """Return nearly unit vectors scaled to unit norm, and NaN for any others.
+
+    Points on the host have been checked already, and come back in double precision.
+    """
+    points = widen(points)
+    units = points / namespace(points).sqrt(squared_norms(points))[..., None]
+    return units if on_host(points) else nan_unless(is_unit(points)[..., None], units)
+
+
+def sample_or_nan(points: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return `unit_or_nan` of the points, and their shares (..., n_samples, 1) of the weight."""
+    if not on_host(weights):
+        return unit_or_nan(points), shares_or_nan(weights)[..., None]
+    ratios = widen(weights) / weights.max(-1, keepdims=True)
+    return unit_or_nan(points), (ratios / ratios.sum(-1, keepdims=True))[..., None]
 
 
 def require_match(points: AnyArray, name: str, parameter: AnyArray, own_axes: int) -> None:
@@ -105,6 +124,11 @@ def read_sample(x: Any, weights: Any) -> tuple[AnyArray, AnyArray]:
 
     A point of weight zero may be padding of any value, which is replaced.
     """
+    # On JAX's arrays even the checks would compile for each number of points.
+    x, weights = (
+        np.asarray(given) if isinstance(given, Array) and belongs_on_host(given) else given
+        for given in (x, weights)
+    )
     points = arrays.real_array("x", x)
     checks.require_axes("x", points, "n_samples", "N", batch=True)
     with _remedy("give each point a finite weight of at least 0, and some point a positive one"):

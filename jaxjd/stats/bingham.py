@@ -5,33 +5,36 @@ leaves the distribution as it is. Derivatives hold at repeated eigenvalues and a
 """
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
+from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.entry import entry_point
+from jaxjd._arrays import deliver, namespace, on_host
 from jaxjd._numerics.linalg import hermitian_part
 from jaxjd._numerics.settings import own_settings
 from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.stats import _input
-from jaxjd.stats._bingham_derivatives import Frame, log_normalizer_in_axes, scatter_in_axes
+from jaxjd.stats._bingham_derivatives import (
+    Density,
+    Frame,
+    log_normalizer_in_axes,
+    scatter_in_axes,
+)
 from jaxjd.stats._bingham_fit import most_likely_matrix
-from jaxjd.stats._bingham_integral import Mixture
+from jaxjd.stats._placement import over_points
 
 __all__ = ["fit", "log_normalizer", "logpdf", "scatter"]
 
 
-@on_any_mesh
-@jax.jit
-@own_settings
-def _logpdf(points: Array, matrix: Array) -> Array:
-    """In the axes of `A` the exponent is a sum of negative terms, so nothing cancels."""
-    _, gaps, axes, change = Frame.of(matrix)
-    change = Mixture.of(gaps).anchored(change)
-    coordinates = jnp.einsum("...i,...ij->...j", _input.unit_or_nan(points), axes)
-    images = jnp.einsum("...i,...ij->...j", coordinates, change) - gaps * coordinates
-    return jnp.sum(images * coordinates, -1) - log_normalizer_in_axes(gaps, change)
+@over_points(own_axes=2)
+def _logpdf(points: AnyArray, matrix: AnyArray) -> Array:
+    xp, density = namespace(points), Density.of(matrix)
+    axes, exponent, offset = jax.device_get(density) if on_host(points) else density
+    coordinates = xp.einsum("...i,...ij->...j", _input.unit_or_nan(points), axes, optimize=True)
+    images = xp.einsum("...i,...ij->...j", coordinates, exponent, optimize=True)
+    return deliver(xp.einsum("...i,...i", images, coordinates) - offset, points)  # type: ignore[no-any-return]
 
 
 @entry_point

@@ -6,16 +6,17 @@ the uniform distribution, and derivatives hold there too.
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
+from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.entry import entry_point
+from jaxjd._arrays import deliver, on_host, stop_gradient
 from jaxjd._numerics.linalg import epsilon, nan_unless
 from jaxjd._numerics.settings import own_settings
-from jaxjd._numerics.units import shares_or_nan
-from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.stats import _input
+from jaxjd.stats._placement import over_points
 from jaxjd.stats._von_mises_fisher_integral import height_for, lift, remainder
 
 __all__ = ["fit", "log_normalizer", "logpdf", "mean"]
@@ -27,12 +28,18 @@ _LEAST_EPSILONS = 100
 
 @jax.jit
 @own_settings
-def _logpdf(points: Array, vector: Array) -> Array:
+def _density_terms(vector: Array) -> tuple[Array, Array, Array]:
     """`h − cᵀ x` equals `(h |x − c / h|² + N² / (4 h)) / 2`, in which nothing cancels."""
-    size = vector.shape[-1]
-    height, centre = lift(vector)
-    distances = jnp.sum((_input.unit_or_nan(points) - centre) ** 2, -1, keepdims=True)
-    return -(height / 2 * distances + size**2 / 8 / height + remainder(height, size, 0))[..., 0]
+    size, (height, centre) = vector.shape[-1], lift(vector)
+    return centre, height[..., 0], (size**2 / 8 / height + remainder(height, size, 0))[..., 0]
+
+
+@over_points(own_axes=1)
+def _logpdf(points: AnyArray, vector: AnyArray) -> Array:
+    terms = _density_terms(vector)
+    centre, height, offset = jax.device_get(terms) if on_host(points) else terms
+    distances = _input.squared_norms(_input.unit_or_nan(points) - centre)
+    return deliver(-(height / 2 * distances + offset), points)  # type: ignore[no-any-return]
 
 
 @entry_point
@@ -141,28 +148,33 @@ def mean(c: ArrayLike) -> Array:
     return _mean(_input.read_vector(c))  # type: ignore[no-any-return]
 
 
-@on_any_mesh
 @jax.jit
 @own_settings
-def _fit(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the fitted `c`, and whether all points are the same."""
-    points, shares = _input.unit_or_nan(points), shares_or_nan(weights)[..., None]
-    size = points.shape[-1]
-    # A second pass removes the rounding of the first sum, which could pass for a spread.
-    centre = lax.stop_gradient(jnp.sum(shares * points, -2, keepdims=True))
-    centre += jnp.sum(shares * (points - centre), -2, keepdims=True)
-    # This is `1 − |mean|²` without its cancellation.
-    spread = jnp.sum(shares * (points - centre) ** 2, (-2, -1))[..., None]
-    least = max((_LEAST_EPSILONS * epsilon(points.dtype)) ** 2, _input.LEAST_MEAN_SQUARE)
-    degenerate = spread < least
+def _matching_vector(centre: Array, spread: Array) -> tuple[Array, Array]:
+    """Return the `c` whose mean is the `centre`, and whether the `spread` is too small for one."""
+    size = centre.shape[-1]
+    degenerate = spread < max(
+        (_LEAST_EPSILONS * epsilon(centre.dtype)) ** 2, _input.LEAST_MEAN_SQUARE
+    )
     if size == 1:
-        # On two points the spread falls exponentially, and `c` is half of the log odds.
-        above, below = (jnp.sum(shares * (1 + sign * points), -2) for sign in (1, -1))
-        vector = 0.5 * jnp.log(above / below)
+        # On two points the mean is `tanh c`, and the spread is `1 / cosh² c`.
+        vector = jnp.arcsinh(centre / jnp.sqrt(spread))
     else:
         height = height_for(spread, size)
-        vector = centre[..., 0, :] * height / (1 + remainder(height, size, 1))
+        vector = centre * height / (1 + remainder(height, size, 1))
     return nan_unless(~degenerate, vector), degenerate[..., 0]
+
+
+@over_points(own_axes=0)
+def _fit(points: AnyArray, weights: AnyArray) -> tuple[Array, Array]:
+    """Return the fitted `c`, and whether all points are the same."""
+    units, shares = _input.sample_or_nan(points, weights)
+    # A second pass removes the rounding of the first sum, which could pass for a spread.
+    centre = stop_gradient((shares * units).sum(-2, keepdims=True))
+    centre += (shares * (units - centre)).sum(-2, keepdims=True)
+    # This is `1 − |mean|²` without its cancellation.
+    spread = (shares[..., 0] * _input.squared_norms(units - centre)).sum(-1, keepdims=True)
+    return _matching_vector(*deliver((centre[..., 0, :], spread), points))  # type: ignore[no-any-return]
 
 
 @entry_point

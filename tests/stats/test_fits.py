@@ -69,7 +69,8 @@ def test_fits_of_draws_are_maxima_in_both_precisions(scale):
         assert np.abs(slope).max() < 1e-11
         # Twice the gain is a chi-squared with at most 9 degrees, and exceeds 50 once in 1e7.
         assert 0 < 2 * np.sum(law.logpdf(points, fitted) - law.logpdf(points, truth)) < 50
-        assert_allclose(law.fit(points.astype("f4")), fitted, atol=1e-5 * (scale + 4))
+        for fit in (law.fit, jax.jit(law.fit)):
+            assert_allclose(fit(points.astype("f4")), fitted, atol=1e-5 * (scale + 4))
 
 
 def test_the_bingham_fit_converges_for_any_scatter():
@@ -119,5 +120,6 @@ def test_repeating_the_points_changes_no_fit(law, spread):
     points = exact.unit(np.random.default_rng(0).normal([0, 0.6, 0.8], spread, (1001, 3)))
     expected = law.fit(points)
     for repeated in (np.tile(points, (1000, 1)), np.repeat(points, 1000, 0)):
-        found = law.fit(repeated.astype("f4"))
-        assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+        for fit in (law.fit, jax.jit(law.fit)):
+            found = fit(repeated.astype("f4"))
+            assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
