@@ -11,15 +11,22 @@ from numpyro.distributions.util import validate_sample
 
 from jaxjd import random
 from jaxjd._arguments import arrays, checks
-from jaxjd._numerics.linalg import diagonal, nan_unless
+from jaxjd._numerics.eigenspace import Spectrum, leading_basis
+from jaxjd._numerics.linalg import diagonal, leading_signs, magnitude, nan_unless
+from jaxjd._numerics.settings import own_settings
+from jaxjd._parallel.sharding import on_any_mesh
 from jaxjd.numpyro._constraints import sphere, stiefel, symmetric
-from jaxjd.numpyro._transforms import log_stiefel_volume
+from jaxjd.numpyro._transforms import direction_of, log_stiefel_volume
 from jaxjd.stats import _input, bingham, von_mises_fisher
+from jaxjd.stats._bingham_derivatives import without_shift
+from jaxjd.stats._divergences import bingham_entropy, von_mises_fisher_entropy
 from jaxjd.stats._von_mises_fisher_integral import variances
+
+_Shapes = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 class _Law(Distribution):
-    """What the distributions share. Each supplies `_draw` and `_log_density`."""
+    """What the distributions share. Each supplies `_draw`, `_log_density` and `_entropy`."""
 
     def _validates(self, validate_args: bool | None) -> bool:
         return bool(self._validate_args if validate_args is None else validate_args)
@@ -61,11 +68,34 @@ class _Law(Distribution):
         checks.require_shape("value", values, (*leading, *self.event_shape))
         return _traced_log_density(self, values)  # type: ignore[no-any-return]
 
+    def entropy(self) -> Array:
+        """Return the differential entropy, which is the mean of `−log_prob`.
+
+        Returns
+        -------
+        Array
+            The entropy in nats, of shape `batch_shape`.
+        """
+        return self._entropy()  # type: ignore[no-any-return]
+
 
 @jax.jit
 def _traced_log_density(law: _Law, values: Array) -> Array:
     """Under `jit` a value outside the support raises no error, which is what NumPyro expects."""
     return law._log_density(values)  # type: ignore[no-any-return]
+
+
+@on_any_mesh
+@jax.jit
+@own_settings
+def _leading_axis(matrix: Array) -> Array:
+    def of_one(matrix: Array) -> Array:
+        return leading_basis(1, matrix, Spectrum.of(matrix))[:, 0]
+
+    good = symmetric(matrix)[..., None]
+    shifted = jnp.where(good[..., None], without_shift(matrix)[1], 0)
+    axis = jnp.vectorize(of_one, signature="(n,n)->(n)")(shifted / magnitude(shifted, (-2, -1)))
+    return nan_unless(good, axis * leading_signs(axis))
 
 
 class Bingham(_Law):
@@ -97,7 +127,12 @@ class Bingham(_Law):
 
     def __init__(self, A: ArrayLike, *, validate_args: bool | None = None) -> None:
         self.A = _input.read_matrix(A, check_values=self._validates(validate_args))
-        super().__init__(self.A.shape[:-2], self.A.shape[-1:], validate_args=validate_args)
+        super().__init__(*self.infer_shapes(self.A.shape), validate_args=validate_args)
+
+    @classmethod
+    def infer_shapes(cls, A: tuple[int, ...]) -> _Shapes:
+        """Return the batch shape and the event shape, given the shape of `A`."""
+        return tuple(A[:-2]), tuple(A[-1:])
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         good = symmetric(self.A)[..., None]
@@ -105,6 +140,14 @@ class Bingham(_Law):
 
     def _log_density(self, values: Array) -> Array:
         return bingham.logpdf(values, self.A)
+
+    def _entropy(self) -> Array:
+        return bingham_entropy(self.A)  # type: ignore[no-any-return]
+
+    @property
+    def mode(self) -> Array:
+        """An eigenvector of the largest eigenvalue, with its largest entry positive."""
+        return _leading_axis(self.A)  # type: ignore[no-any-return]
 
     @property
     def mean(self) -> Array:
@@ -146,13 +189,26 @@ class VonMisesFisher(_Law):
 
     def __init__(self, c: ArrayLike, *, validate_args: bool | None = None) -> None:
         self.c = _input.read_vector(c, check_values=self._validates(validate_args))
-        super().__init__(self.c.shape[:-1], self.c.shape[-1:], validate_args=validate_args)
+        super().__init__(*self.infer_shapes(self.c.shape), validate_args=validate_args)
+
+    @classmethod
+    def infer_shapes(cls, c: tuple[int, ...]) -> _Shapes:
+        """Return the batch shape and the event shape, given the shape of `c`."""
+        return tuple(c[:-1]), tuple(c[-1:])
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         return random.von_mises_fisher(key, self.c, shape)
 
     def _log_density(self, values: Array) -> Array:
         return von_mises_fisher.logpdf(values, self.c)
+
+    def _entropy(self) -> Array:
+        return von_mises_fisher_entropy(self.c)  # type: ignore[no-any-return]
+
+    @property
+    def mode(self) -> Array:
+        """The direction of `c`. At zero every point is a mode, and this is the first axis."""
+        return direction_of(self.c)  # type: ignore[no-any-return]
 
     @property
     def mean(self) -> Array:
@@ -194,9 +250,25 @@ class UniformStiefel(_Law):
     support = stiefel
 
     def __init__(self, N: int, p: int, *, validate_args: bool | None = None) -> None:
+        super().__init__(*self._shapes(N, p), validate_args=validate_args)
+
+    @staticmethod
+    def _shapes(N: int, p: int) -> _Shapes:
         size = arrays.as_count("N", N)
-        event_shape = size, arrays.as_count("p", p, most=size)
-        super().__init__((), event_shape, validate_args=validate_args)
+        return (), (size, arrays.as_count("p", p, most=size))
+
+    @classmethod
+    def infer_shapes(cls, N: int, p: int) -> _Shapes:
+        """Return the batch shape and the event shape, given the integers `N` and `p` themselves.
+
+        Their shapes do not tell the event shape. So those raise `NotImplementedError`, on which
+        NumPyro's callers build the distribution instead.
+        """
+        if isinstance(N, tuple) or isinstance(p, tuple):
+            raise NotImplementedError(
+                "the event shape depends on the values of N and p; pass those"
+            )
+        return cls._shapes(N, p)
 
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         size, count = self.event_shape
@@ -205,6 +277,14 @@ class UniformStiefel(_Law):
     def _log_density(self, values: Array) -> Array:
         constant = jnp.asarray(-log_stiefel_volume(*self.event_shape), arrays.working_dtype(values))
         return nan_unless(stiefel(values), constant)
+
+    def _entropy(self) -> Array:
+        return jnp.asarray(log_stiefel_volume(*self.event_shape), float)
+
+    @property
+    def mode(self) -> Array:
+        """The first `p` columns of the identity, though every value is a mode."""
+        return stiefel.feasible_like(self.mean)
 
     @property
     def mean(self) -> Array:

@@ -5,14 +5,18 @@ Jacobian each gives the log density of what it drops. The unconstrained variable
 distribution, and its image has exactly the distribution of the site.
 """
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ParameterFreeTransform, biject_to
 
-from jaxjd._numerics.linalg import gram_schmidt, unit_rows
+from jaxjd._arguments.arrays import AnyArray
+from jaxjd._numerics.linalg import gram_schmidt, identity_like, unit_rows
 from jaxjd._numerics.settings import own_settings
 from jaxjd.numpyro._constraints import sphere, stiefel
 
@@ -20,6 +24,18 @@ from jaxjd.numpyro._constraints import sphere, stiefel
 #: within about a sixth of its mean, so that one step size suits a concentrated direction at every
 #: radius.
 _EXTRA_DEGREES = 16
+#: A free matrix `Q R` has its mode where `R` is this multiple of the identity. That is the scale
+#: of NumPyro's random starts, and large beside the steps of an optimizer.
+_PEAK = 2.0
+#: The density of each entry of `R` has a tip of this width. Laplace's approximation sees only the
+#: tip, and so keeps `R` within a sixth of `_PEAK`, where the map to `Q` is nearly linear. Samplers
+#: and variational guides see the broad rest, in which a diffuse `Q` stays within their reach.
+_TIP = 0.1
+#: The determinant of a square matrix changes sign where the last pivot of `R` is zero. With this
+#: share of the penalty, the density there is a quarter of that at the tip, so that NUTS crosses.
+_LAST_SHARE = 0.5
+#: The trapezoid rule errs by about `exp(−2π _TIP / _STEP)`, which is below rounding.
+_STEP = _TIP / 6
 
 
 def _log_chi_integral(degrees: int) -> float:
@@ -27,20 +43,49 @@ def _log_chi_integral(degrees: int) -> float:
     return (degrees / 2 - 1) * math.log(2) + math.lgamma(degrees / 2)
 
 
-def _log_triangle_integral(size: int, count: int) -> float:
-    """Return the logarithm of `∫ exp(−|Q R|² / 2)` over the `R` of a QR factorization."""
-    above_diagonal = count * (count - 1) / 4 * math.log(2 * math.pi)
-    return above_diagonal + sum(_log_chi_integral(size - column) for column in range(count))
-
-
 def log_stiefel_volume(size: int, count: int) -> float:
     """Return the logarithm of the product of the areas of the spheres that the columns lie on."""
-    return size * count / 2 * math.log(2 * math.pi) - _log_triangle_integral(size, count)
+    sizes = range(size - count + 1, size + 1)
+    return sum(own / 2 * math.log(2 * math.pi) - _log_chi_integral(own) for own in sizes)
 
 
-def _extra_degrees(size: int) -> int:
-    # In one dimension the only way between the two points leads through the origin.
-    return _EXTRA_DEGREES if size > 1 else 0
+def _penalty(offsets: AnyArray) -> AnyArray:
+    """Return minus the log density of an entry of `R`, at these offsets from its mode."""
+    return (_TIP**2 + offsets**2) ** 0.5 + (offsets / _PEAK) ** 2
+
+
+@functools.cache
+def _log_radial_integral(degrees: int, mode: float, share: float) -> float:
+    """Return the logarithm of `∫ r^(degrees − 1) exp(−share penalty(r − mode)) dr` over r > 0."""
+    # In the variable `t` of `r = log(1 + eᵗ)`, the integrand has vanished at both of these ends.
+    grid = np.arange(-40, mode + _PEAK * (math.sqrt(degrees) + 10), _STEP)
+    radii = np.logaddexp(0, grid)
+    logs = (degrees - 1) * np.log(radii) - share * _penalty(radii - mode) + grid - radii
+    return float(np.logaddexp.reduce(logs)) + math.log(_STEP)
+
+
+@own_settings
+def _log_triangle_density(free: Array, basis: Array) -> Array:
+    """Return the log density of the `R` in `free = basis R`, less the log Jacobian of that product.
+
+    The Jacobian has the factor `R_ii^(N − 1 − i)` for each column `i`, counted from zero.
+    """
+    *_, size, count = free.shape
+    shares = np.triu(np.ones((count, count)))
+    shares[-1, -1] = _LAST_SHARE if count == size else 1
+    total = math.comb(count, 2) * (math.log(2) + _log_radial_integral(1, 0, 1))
+    total += sum(_log_radial_integral(size - i, _PEAK, shares[i, i]) for i in range(count))
+    triangle = basis.mT @ free
+    penalties = _penalty(triangle - _PEAK * identity_like(triangle))
+    return -jnp.sum(shares.astype(penalties.dtype) * penalties, (-2, -1)) - total
+
+
+@jax.jit
+@own_settings
+def direction_of(vector: Array) -> Array:
+    """Return the vector with unit norm. Zero has no direction, and gives the first axis."""
+    is_zero = jnp.all(vector == 0, -1, keepdims=True)
+    return unit_rows(jnp.where(is_zero, sphere.feasible_like(vector), vector))
 
 
 class Normalize(ParameterFreeTransform):
@@ -53,19 +98,20 @@ class Normalize(ParameterFreeTransform):
         return unit_rows(x)
 
     def _inverse(self, y: Array) -> Array:
-        y, size = jnp.asarray(y), jnp.shape(y)[-1]
-        # A start at the mean of a distribution can be zero, which has no direction.
-        y = jnp.where(jnp.any(y != 0, -1, keepdims=True), y, sphere.feasible_like(y))
-        return self(y) * math.sqrt(size + _extra_degrees(size))
+        # A start at the mean of a distribution can be zero.
+        return direction_of(jnp.asarray(y)) * math.sqrt(jnp.shape(y)[-1] + _EXTRA_DEGREES)  # type: ignore[no-any-return]
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: None = None) -> Array:
         size, square = x.shape[-1], jnp.sum(x**2, -1)
-        extra = _extra_degrees(size)
-        return (extra * jnp.log(square) - square) / 2 - _log_chi_integral(size + extra)
+        if size == 1:
+            # The way between the two points leads through the origin, as for a square matrix.
+            return _log_triangle_density(x[..., None], y[..., None])
+        log_kernel = (_EXTRA_DEGREES * jnp.log(square) - square) / 2
+        return log_kernel - _log_chi_integral(size + _EXTRA_DEGREES)
 
 
 class Orthonormalize(ParameterFreeTransform):
-    """Take the Gram-Schmidt basis of a matrix, which is uniform if the matrix is normal."""
+    """Take the Gram-Schmidt basis `Q` of a matrix `Q R`."""
 
     domain, codomain = constraints.real_matrix, stiefel
 
@@ -77,7 +123,7 @@ class Orthonormalize(ParameterFreeTransform):
         return self(jnp.asarray(y)) * math.sqrt(jnp.shape(y)[-2])
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: None = None) -> Array:
-        return -jnp.sum(x**2, (-2, -1)) / 2 - _log_triangle_integral(*x.shape[-2:])
+        return _log_triangle_density(x, y)
 
 
 biject_to.register(sphere, lambda _: Normalize())

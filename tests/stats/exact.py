@@ -72,3 +72,39 @@ def central_difference(function, point, direction, step=1e-4):
         for h in (step, 2 * step)
     )
     return (8 * near - far) / (12 * step)
+
+
+def _von_mises_fisher_terms(vector):
+    """Return the log normalizer, and the factors of `E[x] = a c` and `E[x xᵀ] = a I + b c cᵀ`."""
+    size, square = len(vector), mp.fdot(vector, vector)
+    series = [mp.hyp0f1(mp.mpf(size) / 2 + k, square / 4, maxterms=10**6) for k in range(3)]
+    first, second = series[1] / series[0] / size, series[2] / series[0] / size / (size + 2)
+    return _log_area(size) + mp.log(series[0]), first, second
+
+
+def _watson_terms(vector):
+    """Return the same for the Bingham distribution with `A = v vᵀ`, whose mean is zero."""
+    size, square = len(vector), mp.fdot(vector, vector)
+    series = [mp.hyp1f1(0.5 + k, mp.mpf(size) / 2 + k, square, maxterms=10**6) for k in (0, 1)]
+    along = series[1] / series[0] / size
+    across = (1 - along) / (size - 1)
+    return _log_area(size) + mp.log(series[0]), across, (along - across) / (square or 1)
+
+
+@mp.workdps(DIGITS)
+def divergence(first, second):
+    """Return the divergence of two laws, and the entropy of the first.
+
+    Each is `(power, v)`, for the density proportional to `exp((vᵀ x)^power)` with power 1 or 2.
+    """
+    laws = [(power, [mp.mpf(float(one)) for one in vector]) for power, vector in (first, second)]
+    terms = [(_watson_terms if power == 2 else _von_mises_fisher_terms)(v) for power, v in laws]
+    (own_power, own), (_, across, along) = laws[0], terms[0]
+
+    def mean_exponent(power, vector):
+        if power == 1:
+            return across * mp.fdot(own, vector) if own_power == 1 else 0
+        return across * mp.fdot(vector, vector) + along * mp.fdot(own, vector) ** 2
+
+    entropy, cross = (term[0] - mean_exponent(*law) for law, term in zip(laws, terms, strict=True))
+    return float(cross - entropy), float(entropy)
