@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +17,12 @@ from benchmarks.timing import KEYS, header, main, ratio, row, timed
 from jaxjd import bayes, mcmc, simulate
 
 WARMUP = 100
+
+
+def best_draw(posterior: Any) -> dict[str, jax.Array]:
+    """Return the draw of highest density, which two of the papers take as their MAP estimate."""
+    chain, draw = divmod(posterior.logdensity.argmax(), posterior.logdensity.shape[1])
+    return {name: array[chain, draw] for name, array in posterior.draws.items()}
 
 
 def chain(kernel: SamplingAlgorithm, start: np.ndarray, key: jax.Array, length: int) -> jax.Array:

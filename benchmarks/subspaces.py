@@ -13,6 +13,7 @@ import numpy as np
 from blackjax.util import run_inference_algorithm
 
 from benchmarks import numpy_subspace
+from benchmarks.samplers import best_draw
 from benchmarks.timing import (
     FIGURES,
     KEYS,
@@ -75,7 +76,7 @@ def energies(
         # With fewer snapshots than RANK, LAPACK would fill in the axes, which are the prior here.
         filler = 1e-9 * jax.random.normal(filler_key, (RANK, SIZE))
         svd = jnp.linalg.svd(jnp.concatenate([data, filler]))[2][:RANK].T
-        estimates = posterior.mmsd, posterior.map["basis"], posterior.mmse, svd, PRIOR_BASIS
+        estimates = posterior.mmsd, best_draw(posterior)["basis"], posterior.mmse, svd, PRIOR_BASIS
         return metrics.fraction_of_energy(jnp.stack(estimates), truth)
 
     truth_key, trial_key = jax.random.split(key)

@@ -13,7 +13,7 @@ import numpy as np
 from blackjax.diagnostics import effective_sample_size
 
 import jaxjd
-from benchmarks.samplers import chain, symmetric_normal
+from benchmarks.samplers import best_draw, chain, symmetric_normal
 from benchmarks.timing import FIGURES, KEYS, header, main, row
 from jaxjd import bayes, mcmc, metrics, separation, simulate
 
@@ -73,7 +73,7 @@ def _errors(count: int, variance: float) -> dict[str, np.ndarray]:
         KEYS[0], 100, 10, count, noise_variance=variance
     )
     posterior = bayes.diagonalize(KEYS[1], matrices, n_components=count)
-    parts = {"draws": posterior.draws, "MAP": posterior.map, "posterior mean": posterior.mean}
+    parts = {"draws": posterior.draws, "MAP": best_draw(posterior), "posterior mean": posterior.mean}
     rows = {name: part["diagonalizer"] for name, part in parts.items()}
     for name, solver in [("Jacobi", jaxjd.jacobi), ("AC-DC", jaxjd.acdc), ("FFDIAG", jaxjd.ffdiag)]:
         if name != "FFDIAG" or count == 10:
@@ -122,7 +122,7 @@ def sines() -> None:
         points = [amari(solve((lagged + lagged.mT) / 2).diagonalizer, truth) for solve in solvers]
         posterior = bayes.diagonalize(key, lagged, num_draws=500)
         draws, best = (
-            amari(part["diagonalizer"], truth) for part in (posterior.draws, posterior.map)
+            amari(part["diagonalizer"], truth) for part in (posterior.draws, best_draw(posterior))
         )
         indices.append([*points, draws.min(), draws.mean(), draws.max(), best])
     header("Amari index", "Jacobi", "FFDIAG", "AC-DC", "least draw", "mean", "largest", "MAP")

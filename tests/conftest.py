@@ -34,7 +34,10 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="session", autouse=True)
 def _share_compiled_code_between_modules(tmp_path_factory):
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    """The workers of xdist share it too, in the folder that holds their own."""
+    own = tmp_path_factory.getbasetemp()
+    folder = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 

@@ -36,14 +36,20 @@ def solved_without(groups, matrices, solver):
     return np.array(found)
 
 
-@each([name for name in SOLVERS if name != "acdc"])
+@each(list(SOLVERS))
 def test_a_solver_gives_the_replicates_of_separate_solves(name):
-    """AC-DC takes the same way through the jackknife, but would have to compile twice."""
     expected = solved_without(range(6), STACK, SOLVERS[name])
     result = jackknife(STACK, SOLVERS[name])
     chex.assert_trees_all_equal(result.estimate, SOLVERS[name](STACK))
     assert_allclose(result.diagonalizer, expected, atol=1e-5)
     assert_allclose(result.mixing, np.linalg.inv(expected), atol=1e-5)
+
+
+@pytest.mark.thorough
+def test_so_does_joint_eig():
+    matrices = np.linalg.solve(STACK.mean(0), STACK)
+    expected = solved_without(range(6), matrices, jaxjd.joint_eig)
+    assert_allclose(jackknife(matrices, jaxjd.joint_eig).diagonalizer, expected, atol=1e-4)
 
 
 def test_the_summary_is_tukeys():

@@ -40,7 +40,8 @@ def diagonalize(
 
     The model is `C_k = Bᵀ diag(λ_k) B + E_k`, with the same noise on every entry of a matrix, as in
     `jaxjd.mcmc.joint_diagonalization`. Sample covariances have other noise, and belong in
-    `common_components`. A search from 24 starts finds the modes, between which the chains jump.
+    `common_components`. A search from 24 starts finds the modes. The chains start near the
+    heaviest, and jump between them.
 
     Parameters
     ----------

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxjd._arguments import checks
 from jaxjd._arrays import for_each, namespace
-from jaxjd._numerics.linalg import hermitian_part
+from jaxjd._numerics.linalg import gram_schmidt, hermitian_part
 from jaxjd.bayes._alignment import align, matched_to
 from jaxjd.bayes._diagnostics import diagnostic_fields
 from jaxjd.bayes._matrix_modes import Fit, Survey, best_position, highest_mode
@@ -20,7 +20,10 @@ from jaxjd.bayes._sampler import Position, Run
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._joint_diagonalization import DiagonalizationTarget
 from jaxjd.mcmc._uniform_pool import UniformPool
-from jaxjd.random import uniform_stiefel
+
+#: How far each axis of a start is from the mode, in radians. That is outside most posteriors, so
+#: that R-hat sees a warm-up that is too short, and yet far from the 45° where another mode may lie.
+_START_ANGLE = 0.2
 
 
 class Problem(NamedTuple):
@@ -54,11 +57,6 @@ def prepare_each(matrices: Any, prior: Any, symmetric: bool) -> tuple[Problem, A
     axes = 3, jax.tree.map(np.ndim, prior)
     problems = for_each(Problem.of, bool(symmetric), (jnp.asarray(matrices), prior), axes)
     return problems, jax.tree.map(lambda array: array.ndim - problems.unit.ndim, problems)
-
-
-def random_start(key: Array, target: DiagonalizationTarget, count: int) -> Position:
-    size, dtype = target.matrices.shape[-1], target.matrices.dtype
-    return target.position_at(uniform_stiefel(key, size, count, dtype=dtype).T)  # type: ignore[no-any-return]
 
 
 class _Jumping(NamedTuple):
@@ -102,11 +100,7 @@ class Settings(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class MatrixChains:
-    """The `Model`.
-
-    Its chains start at random. The density of symmetric matrices has narrow peaks of little mass,
-    where one of them is fitted exactly, and a chain that began on one would be slow to leave.
-    """
+    """The `Model`."""
 
     problem: Problem
     survey: Survey
@@ -128,7 +122,16 @@ class MatrixChains:
         return self.problem.target._replace(unit=self.problem.unit)
 
     def start(self, key: Array) -> Position:
-        return random_start(key, self.problem.target, self.survey.modes.rows.shape[1])
+        """Start near the heaviest mode, but not on it.
+
+        The density of symmetric matrices has narrow peaks of little mass, where one of them is
+        fitted exactly, and a chain that began on one would be slow to leave.
+        """
+        mode = self.survey.modes.rows[0].T
+        noise = jax.random.normal(key, mode.shape, mode.dtype) / len(mode) ** 0.5
+        # How well a sweep mixes an entry depends on the order of the rows, so each chain has its own.
+        columns = gram_schmidt(mode + _START_ANGLE * noise)[:, jnp.argsort(noise[0])]
+        return self.problem.target.position_at(columns.T)  # type: ignore[no-any-return]
 
     def resume(self, earlier: Position) -> Position:
         return self._in_units.from_data_units(earlier)

@@ -16,8 +16,11 @@ from jaxjd.bayes._ascent import Profile, ascend
 from jaxjd.bayes._modes import Modes, weigh
 from jaxjd.mcmc._joint_diagonalization import DiagonalizationTarget
 
-#: The starts of the search. The random starts of the chains are a check on it.
+#: The starts of the search. They climb in NumPy, which costs more than the solvers' engine.
 _STARTS = 24
+#: A mode whose log mass lies further below the heaviest gets no jumps. Where a symmetric matrix is
+#: fitted exactly, Laplace's approximation sees only the tip of a peak, and can miss 14 nats.
+_DEPTH = 30
 #: A search may end this many nats below a mode, which is a twentieth of a standard deviation.
 _SEARCH_TOL = 1e-3
 #: Each pass of the fixed point of `v` shrinks its error by 0.7 at worst, and usually by 0.2.
@@ -103,8 +106,7 @@ def survey(count: int, target: DiagonalizationTarget) -> Survey:
     starts = fixed_rotations(_STARTS, len(axes), axes.dtype)[:, :count] @ axes
     rows = ascend(landscape, starts, _SEARCH_TOL)
     fit = Fit.of(target, rows)
-    # A chain may start near a mode of any depth, and needs a jump to leave it.
-    modes = weigh(landscape, rows, fit.marginal(fit.at_best()[1]), np.inf)
+    modes = weigh(landscape, rows, fit.marginal(fit.at_best()[1]), _DEPTH)
     return Survey(modes, Fit.of(target, modes.rows).at_best()[1])
 
 

@@ -18,7 +18,7 @@ from jaxjd._numerics.linalg import fixed_rotations
 from jaxjd._solvers import api as solvers
 from jaxjd.bayes._ascent import completed
 from jaxjd.bayes._chains import Schedule
-from jaxjd.bayes._matrix_chains import Problem, prepare_each, random_start
+from jaxjd.bayes._matrix_chains import Problem, prepare_each
 from jaxjd.bayes._partial_fit import best_axes, least_residual
 from jaxjd.bayes._sampler import Position, Run, Sampler
 from jaxjd.mcmc._algorithm import Scheme
@@ -27,6 +27,7 @@ from jaxjd.mcmc._joint_diagonalization import (
     DiagonalizationTarget,
     read_model,
 )
+from jaxjd.random import uniform_stiefel
 
 #: Below this many entries in a matrix, `log n` is less than what an idle eigenvalue gains.
 _FEWEST_ENTRIES = 20
@@ -129,7 +130,9 @@ class _Scouts(NamedTuple):
         return cls(_with_rank(problem[0], width, problem[1]))
 
     def start(self, key: Array) -> Position:
-        return random_start(key, self.target, len(self.target.active))  # type: ignore[arg-type]
+        matrices, width = self.target.matrices, len(self.target.active)  # type: ignore[arg-type]
+        columns = uniform_stiefel(key, matrices.shape[-1], width, dtype=matrices.dtype)
+        return self.target.position_at(columns.T)  # type: ignore[no-any-return]
 
     def resume(self, earlier: Position) -> Position:
         return earlier
@@ -143,8 +146,8 @@ class _Scouts(NamedTuple):
         return _Visited(rows[np.arange(len(rows)), losses.argmin(1)])
 
 
-def _select(or_none: bool, given: tuple[Problem, Array, Array]) -> Selection:
-    (target, unit, _), candidates, visited = given
+def _select(_: None, given: tuple[Problem, Array, Array, Array]) -> Selection:
+    (target, unit, _matrices), candidates, visited, or_none = given
     (count, size), dtype, entries = target.matrices.shape[:2], unit.dtype, target.num_entries
     weights, axes = _noise_weights(target)
     starts = jnp.concatenate([axes[None], fixed_rotations(_FIXED_STARTS, size, dtype)])
@@ -247,7 +250,8 @@ def select_n_components(
     targets = jax.tree.map(lambda array: jnp.expand_dims(array, stack.ndim - 3), problem.target)
     scouts = Sampler(_Scouts, width, {"diagonalizer": (width, size)}, schedule)
     visited = scouts(key, num_chains, None, (targets, tried), (axes.target, 0)).rows
-    selection = for_each(_select, candidates is None, (problem, tried, visited), (axes, 1, 4))
+    found = problem, tried, visited, np.array(candidates is None)
+    selection = for_each(_select, None, found, (axes, 1, 4, 0))
     selection = selection._replace(candidates=jax.device_put(tried))
     if arrays.is_traced(selection.bic):
         return selection  # type: ignore[no-any-return]
