@@ -125,15 +125,28 @@ def gibbs_recipe_trial(seed: int) -> Shares:
     return {"unmixing": covered(unmixings, np.linalg.inv(MIXING))}
 
 
-def rowe_trial(noise: str, earlier: bool, seed: int, **schedule: int) -> Shares:
+def rowe_trial(
+    noise: str,
+    earlier: bool,
+    seed: int,
+    *,
+    known: bool = False,
+    earlier_length: int = LENGTH,
+    strength: float = 1.0,
+    **schedule: int,
+) -> Shares:
+    """The prior may come from an `earlier` recording, whose sources may be `known`."""
     rng, deviations = np.random.default_rng(seed), NOISES[noise]
-    data, other = (
-        1
-        + autoregressive(rng, (0.7, -0.5)) @ TALL_MIXING.T
-        + deviations * rng.normal(size=(LENGTH, 4))
-        for _ in range(2)
-    )
-    prior = bayes.separation_prior(other, 2) if earlier else None
+
+    def record(length: int) -> tuple[np.ndarray, np.ndarray]:
+        sources = autoregressive(rng, (0.7, -0.5))[:length]
+        return 1 + sources @ TALL_MIXING.T + deviations * rng.normal(size=(length, 4)), sources
+
+    (data, _), (other, sources), prior = record(LENGTH), record(earlier_length), None
+    if earlier:
+        prior = bayes.separation_prior(
+            other, 2, sources=sources if known else None, strength=strength
+        )
     posterior = bayes.separate(
         jax.random.key(seed), data, 2, prior=prior, num_draws=250, **schedule
     )
@@ -212,16 +225,19 @@ def bootstraps() -> None:
 
 
 def separate() -> None:
-    report(
-        {
-            f"{prior}, {noise} noise": functools.partial(rowe_trial, noise, earlier)
-            for prior, earlier in [
-                ("default prior", False),
-                ("prior from an earlier recording", True),
-            ]
-            for noise in NOISES
-        }
-    )
+    trials = {
+        f"{prior}, {noise} noise": functools.partial(rowe_trial, noise, earlier)
+        for prior, earlier in [("default prior", False), ("prior from an earlier recording", True)]
+        for noise in NOISES
+    }
+    variations: dict[str, dict[str, Any]] = {
+        "a tenth as long": {"earlier_length": LENGTH // 10},
+        "`strength=0.01`": {"strength": 0.01},
+        "known sources": {"known": True},
+    }
+    for name, options in variations.items():
+        trials[f"the same, {name}"] = functools.partial(rowe_trial, "unequal", True, **options)
+    report(trials)
 
 
 def posteriors() -> None:

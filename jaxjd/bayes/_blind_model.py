@@ -41,10 +41,9 @@ _MOST_NOISE = 0.8
 
 
 class BlindModel(NamedTuple):
-    """The `mixing` (N, M) of sources of unit variance, the `offset`, and the `noise` covariance."""
+    """The `mixing` (N, M) of sources of unit variance, and the `noise` covariance."""
 
     mixing: AnyArray
-    offset: AnyArray
     noise: AnyArray
 
 
@@ -61,13 +60,13 @@ class Halves(NamedTuple):
     floor: float
 
     @classmethod
-    def of(cls, standard: AnyArray, floor: float) -> "Halves":
+    def of(cls, standard: AnyArray, floor: float, most_lags: int = _MOST_LAGS) -> "Halves":
         """Read centred signals (n, N) of unit variance."""
         xp, (count, size) = namespace(standard), standard.shape
         number = 2 * min(
             max(count // _SHORTEST_STRETCH, _FEWEST_STRETCHES), _MOST_STRETCHES, count // 2
         )
-        n_lags, length = min(_MOST_LAGS, count // 2), count // number
+        n_lags, length = min(most_lags, count // 2), count // number
         padded = xp.pad(standard, ((0, n_lags), (0, 0)))
         now, *later = (
             padded[lag : lag + number * length].reshape(number, length, size)
@@ -88,6 +87,15 @@ class Halves(NamedTuple):
         halves = self.products[:, 0].reshape(*shares.shape, *shape[2:])
         stretches = (shares[:, :, None, None] * halves).sum(1)
         return whole[0], xp.concatenate([whole[1:], stretches - whole[0]])
+
+    def sampling_errors(self) -> tuple[AnyArray, AnyArray]:
+        """Return how the mean and the covariance of each variant differ from those of the whole."""
+        xp, shares = namespace(self.means), _Choices.varied(self, 1).shares
+        weights = (2 * shares.reshape(len(shares), -1) - 1) / len(self.means)
+        weights = xp.asarray(weights, self.means.dtype)
+        # The spread comes from only S stretches. Student's 95% quantile is about this much larger.
+        widening = 1 + 1 / shares.shape[1]
+        return widening * weights @ self.means, xp.tensordot(weights, self.products[:, 0], 1)
 
 
 class _Choices(NamedTuple):
@@ -169,18 +177,15 @@ def _fit(halves: Halves, choices: _Choices) -> tuple[BlindModel, AnyArray]:
         rotations = call_solver(
             diagonalize, sets, criterion="least_squares", orthogonal=True, weights=halves.weights()
         ).diagonalizer
-    offsets = choices.shares.reshape(len(sets), -1) @ halves.means / choices.shares.shape[1]
-    return BlindModel(
-        patterns @ rotations.mT, offsets - halves.means.mean(0), noise
-    ), rotations @ filters
+    return BlindModel(patterns @ rotations.mT, noise), rotations @ filters
 
 
 def central_model(halves: Halves, rank: int) -> BlindModel:
     """Return the model of the whole recording, with the strongest source first."""
     xp = namespace(halves.products)
-    mixing, offset, noise = (one[0] for one in _fit(halves, _Choices.central(halves, rank))[0])
+    mixing, noise = (one[0] for one in _fit(halves, _Choices.central(halves, rank))[0])
     mixing = mixing * leading_signs(mixing.T).T
-    return BlindModel(mixing[:, xp.argsort(-(mixing**2).sum(0))], offset, noise)
+    return BlindModel(mixing[:, xp.argsort(-(mixing**2).sum(0))], noise)
 
 
 def variant_models(halves: Halves, central: BlindModel) -> BlindModel:

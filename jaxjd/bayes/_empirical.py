@@ -17,101 +17,146 @@ from jaxjd._arrays import (
     namespace,
     placed,
     stop_gradient,
+    widen,
 )
 from jaxjd._numerics.linalg import epsilon, hermitian_part
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._recordings.channels import examine
 from jaxjd._recordings.recording import Recording
-from jaxjd.bayes._blind_model import BlindModel, Halves, central_model, variant_models
+from jaxjd.bayes._blind_model import Halves, central_model, variant_models
+from jaxjd.bayes._variants import DerivedPrior, PriorErrors, Variants
 from jaxjd.mcmc._separation_prior import SeparationPrior, read_prior
 
 
 class _Choices(NamedTuple):
     n_sources: int
     conjugate: bool
-    with_variants: bool
+    with_errors: bool
 
 
-class Variants(NamedTuple):
-    """How each of many models differs from the centre of a prior.
-
-    The `mixing` and the `offset` are added to a draw. `noise` is the factor `G` of `G Ψ Gᵀ`.
-    """
+class _Fit(NamedTuple):
+    """The centre of a prior for channels of unit variance, and the `halves` of those."""
 
     mixing: AnyArray
-    offset: AnyArray
     noise: AnyArray
+    source: AnyArray
+    halves: Halves
+    variants: Variants | None
 
 
-def _by_regression(standard: AnyArray, sources: AnyArray, floor: float) -> BlindModel:
-    xp = namespace(standard)
-    mixing = xp.linalg.solve(cross_products(sources, sources), cross_products(sources, standard)).T
-    errors, identity = standard - sources @ mixing.T, xp.eye(len(mixing), dtype=mixing.dtype)
-    return BlindModel(mixing, None, cross_products(errors, errors) / len(errors) + floor * identity)
+def _blind(choices: _Choices, standard: AnyArray, floor: float) -> _Fit:
+    xp, halves, variants = namespace(standard), Halves.of(standard, floor), None
+    model = central_model(halves, min(choices.n_sources, standard.shape[1]))
+    missing = (0, 0), (0, choices.n_sources - model.mixing.shape[1])
+    if choices.with_errors:
+        others = variant_models(halves, model)
+        variants = Variants(
+            xp.pad(others.mixing - model.mixing, ((0, 0), *missing)),
+            halves.sampling_errors()[0],
+            xp.linalg.cholesky(others.noise) @ inverse_cholesky(model.noise),
+        )
+    source = xp.eye(choices.n_sources, dtype=standard.dtype)
+    return _Fit(xp.pad(model.mixing, missing), model.noise, source, halves, variants)
 
 
-def _derive(choices: _Choices, arguments: Any) -> tuple[SeparationPrior, Variants | None]:
-    """Return the prior of one recording, and the variants of a blind one if they are wanted."""
+def _by_regression(standard: AnyArray, sources: AnyArray, floor: float) -> _Fit:
+    xp, (count, size) = namespace(standard), standard.shape
+    source = cross_products(sources, sources) / count
+    mixing = xp.linalg.solve(source, cross_products(sources, standard) / count).T
+    residuals = standard - sources @ mixing.T
+    noise = cross_products(residuals, residuals) / count + floor * xp.eye(size, dtype=mixing.dtype)
+
+    def factors(covariance: AnyArray, errors: AnyArray) -> AnyArray:
+        return xp.linalg.solve(covariance, covariance + errors / 2).mT
+
+    halves = Halves.of(standard, floor, 0)
+    errors = Halves.of(xp.concatenate([residuals, sources], 1), floor, 0).sampling_errors()[1]
+    variants = Variants(
+        xp.linalg.solve(source, errors[:, size:, :size]).mT,
+        halves.sampling_errors()[0],
+        factors(noise, errors[:, :size, :size]),
+        factors(source, errors[:, size:, size:]),
+    )
+    return _Fit(mixing, noise, source, halves, variants)
+
+
+def _derive(choices: _Choices, arguments: Any) -> tuple[SeparationPrior, PriorErrors | None]:
+    """Return the prior of one recording, and its errors if they are wanted."""
     (signals, sources, strength), n_sources = arguments, choices.n_sources
     xp, (count, size) = namespace(signals), signals.shape
-    recording, rank = Recording.of(signals), min(n_sources, size)
+    recording = Recording.of(signals)
     channels = examine(recording)
     standard, scales = recording.through(channels.gains).whole(), channels.scales
     scales = xp.where(scales > 0, scales, xp.where((scales > 0).any(), scales.max(), 1))
     # This much noise, relative to a channel's variance, keeps its covariance definite.
     floor = epsilon(signals.dtype) ** (2 / 3)
-
-    def in_units(mixing: AnyArray) -> AnyArray:
-        missing = [(0, 0)] * (mixing.ndim - 1) + [(0, n_sources - mixing.shape[-1])]
-        return scales[:, None] * xp.pad(mixing, missing)
-
-    variants = None
     if sources is None:
-        halves = Halves.of(standard, floor)
-        model, covariance = central_model(halves, rank), xp.eye(n_sources, dtype=standard.dtype)
-        if choices.with_variants:
-            others = variant_models(halves, model)
-            factors = xp.linalg.cholesky(others.noise) @ inverse_cholesky(model.noise)
-            changes = in_units(others.mixing - model.mixing), scales * others.offset
-            variants = Variants(*changes, factors * (scales[:, None] / scales))
+        fit = _blind(choices, standard, floor)
     else:
-        sources = sources - sources.mean(0)
-        model = _by_regression(standard, sources, floor)
-        covariance = cross_products(sources, sources) / count
+        fit = _by_regression(standard, widen(sources) - widen(sources).mean(0), floor)
 
-    noise, worth = hermitian_part(scales[:, None] * model.noise * scales), strength * count
+    noise, worth = hermitian_part(scales[:, None] * fit.noise * scales), strength * count
     of_offset = xp.diag(xp.arange(n_sources + 1) == 0).astype(noise.dtype)
-    columns = (xp.pad(hermitian_part(xp.linalg.inv(covariance)), (1, 0)) + of_offset) / worth
+    columns = (xp.pad(hermitian_part(xp.linalg.inv(fit.source)), (1, 0)) + of_offset) / worth
     prior = SeparationPrior(
-        mixing=in_units(model.mixing),
+        mixing=scales[:, None] * fit.mixing,
         offset=recording.mean,
         noise_df=worth + size + 1,
         noise_scale=worth * noise,
         source_df=worth + n_sources + 1,
-        source_scale=worth * covariance,
+        source_scale=worth * fit.source,
         column_covariance=columns if choices.conjugate else None,
         coefficient_covariance=None if choices.conjugate else xp.kron(noise, columns),
     )
-    return prior, variants
+    if fit.variants is None:
+        return prior, None
+    covariance = fit.mixing @ fit.source @ fit.mixing.T + fit.noise
+    return prior, PriorErrors(
+        fit.variants,
+        xp.linalg.solve(covariance, fit.halves.sampling_errors()[1]).mT,
+        fit.mixing,
+        xp.linalg.solve(covariance, fit.mixing @ fit.source).T,
+        scales,
+        xp.full_like(worth, count),
+        worth,
+    )
 
 
-def _with_transforms(choices: _Choices, arguments: Any) -> SeparationPrior:
-    """Return the prior, with the part of any variants that is a transform of the sources."""
-    prior, variants = _derive(choices, arguments)
-    if variants is None:
-        return prior
-    mixing: AnyArray = prior.mixing
-    xp = namespace(mixing)
-    gains = 1 / xp.sqrt(xp.diagonal(prior.noise_scale))[:, None]
-    changes = xp.linalg.pinv(gains * mixing) @ (gains * variants.mixing)
-    identity = xp.eye(choices.n_sources, dtype=mixing.dtype)
-    return prior._replace(source_transforms=stop_gradient(identity + changes))
+def _from_itself(choices: _Choices, arguments: Any) -> tuple[SeparationPrior, Variants | None]:
+    """Return the default prior. Its recording adds nothing, so the variants stay as they are."""
+    prior, errors = _derive(choices, arguments)
+    return prior, None if errors is None else errors.variants.in_units(errors.scales)
+
+
+def _for_later(choices: _Choices, arguments: Any) -> DerivedPrior:
+    """Return the prior, with the part of blind variants that is a transform of the sources."""
+    prior, errors = _derive(choices, arguments)
+    assert errors is not None
+    if errors.variants.source is None:
+        xp = namespace(errors.mixing)
+        gains = (errors.scales / xp.sqrt(xp.diagonal(prior.noise_scale)))[:, None]
+        changes = xp.linalg.pinv(gains * errors.mixing) @ (gains * errors.variants.mixing)
+        identity = xp.eye(choices.n_sources, dtype=changes.dtype)
+        prior = prior._replace(source_transforms=stop_gradient(identity + changes))
+    return DerivedPrior.of(prior, stop_gradient(errors))
 
 
 def _derived(function: Any, choices: _Choices, signals: Any, sources: Any, strength: Any) -> Any:
     signals = placed(signals, belongs_on_host(signals))
     axes = 2, None if sources is None else 2, 0
     return deliver(for_each(function, choices, (signals, sources, strength), axes), signals)
+
+
+def _of_posterior(n_samples: int, errors: PriorErrors) -> Variants:
+    return errors.of_posterior(n_samples)
+
+
+def _given_later(errors: PriorErrors, recording: AnyArray) -> Variants:
+    """Return the variants of the posterior of a later recording, in its precision."""
+    host = all(belongs_on_host(array) for array in (recording, *jax.tree.leaves(errors)))
+    errors = jax.tree.map(lambda array: placed(array, host).astype(recording.dtype), errors)
+    variants = for_each(_of_posterior, recording.shape[-2], errors, jax.tree.map(np.ndim, errors))
+    return deliver(variants, errors.mixing)  # type: ignore[no-any-return]
 
 
 def _require_enough_samples(name: str, recording: AnyArray) -> None:
@@ -137,8 +182,13 @@ def separation_prior(
 
     The prior is centred on a second-order separation: a joint diagonalization of the
     lagged and block covariances of the whitened recording. That finds at most one source
-    for each channel, and further columns of the mixing are centred on zero. Repeating it on
-    halves of the recording gives the `source_transforms`, which carry its uncertainty.
+    for each channel, and further columns of the mixing are centred on zero.
+
+    The fit is repeated on halves of the recording, and with other guesses of how much of the
+    sources is noise. The prior keeps those variants beside its fields, and `separate` moves each
+    draw by one of them, so that its intervals allow for the errors of both recordings. A prior
+    that is rebuilt from the fields, or in which `_replace` changes more than the `offset`, is an
+    explicit one. Of the variants it has only the `source_transforms`.
 
     Parameters
     ----------
@@ -182,13 +232,12 @@ def separation_prior(
         centred = known - known.mean(0)
         checks.require_positive_definite("the covariance of the sources", centred.T @ centred)
     weight = checks.read_scalar("strength", strength, earlier.dtype)
-    return _derived(
-        _with_transforms, _Choices(count, bool(conjugate), True), earlier, known, weight
-    )  # type: ignore[no-any-return]
+    choices = _Choices(count, bool(conjugate), True)
+    return _derived(_for_later, choices, earlier, known, weight)  # type: ignore[no-any-return]
 
 
 class Problem(NamedTuple):
-    """Recordings with their checked priors, and the `Variants` of a default one."""
+    """Recordings with their checked priors, and the `Variants` of a derived one."""
 
     data: AnyArray
     prior: Any
@@ -204,12 +253,19 @@ class Problem(NamedTuple):
             checks.require_shape(
                 f"for {count} sources, prior.mixing", checked.mixing, (size, count)
             )
+            if with_variants and isinstance(prior, DerivedPrior):
+                return cls(recording, checked, _given_later(prior.errors, recording))
             return cls(recording, checked, None)
         _require_enough_samples("data", recording)
         choices, strength = _Choices(count, True, with_variants), np.ones((), recording.dtype)
-        own, variants = _derived(_derive, choices, recording, None, strength)
+        own, variants = _derived(_from_itself, choices, recording, None, strength)
         no_mean = np.zeros((*recording.shape[:-2], count), recording.dtype)
         return cls(recording, own._replace(source_mean=no_mean), variants)
+
+    @property
+    def uses_data_twice(self) -> bool:
+        """Whether the prior is the default, whose sources have unit variance in these data."""
+        return self.variants is not None and self.variants.source is None
 
     def own_axes(self) -> Any:
         """Return the number of trailing axes of each array that are no batch axes."""

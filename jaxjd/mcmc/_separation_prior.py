@@ -16,7 +16,8 @@ class SeparationPrior(NamedTuple):
     `C = (μ, Λ)` is normal. Give exactly one of its two covariances.
 
     `jaxjd.bayes.separation_prior` derives all fields from a recording, and `_replace`
-    changes any of them.
+    changes any of them. The result of a change to more than the `offset` is an explicit prior,
+    whose intervals do not allow for the errors of that recording's noise and offset.
 
     Attributes
     ----------

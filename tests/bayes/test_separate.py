@@ -1,18 +1,26 @@
 """Rowe's Bayesian source separation."""
 
+import copy
 import functools
+import pickle
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import multivariate_normal
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import jaxjd
 from benchmarks import coverage
 from jaxjd import bayes, mcmc
+from jaxjd.bayes._empirical import Problem
+from jaxjd.bayes._separate_mode import marginal_mode
+from jaxjd.mcmc._separation_prior import read_prior
+from jaxjd.mcmc._source_separation import SeparationTarget
 from tests.monte_carlo import KEY, LIMIT, batch_means, discrepancy, run
 from tests.signals import least_correlation, mixture
 
@@ -186,7 +194,112 @@ def test_the_blind_priors_cover_the_truth(noise, x64_off):
     earlier = coverage.by_quantity(
         [coverage.rowe_trial(noise, True, seed, **cheap) for seed in range(20)]
     )
-    assert earlier["mixing"][0] >= 0.8
+    assert all(mean >= 0.8 for mean, _ in earlier.values()), earlier
+
+
+@pytest.mark.filterwarnings("ignore::jaxjd.ConvergenceWarning")
+def test_a_firm_prior_from_known_sources_covers_the_truth_and_no_more(x64_off):
+    options = {"known": True, "strength": 100.0, "num_chains": 1, "num_warmup": 50}
+    shares = coverage.by_quantity(
+        [coverage.rowe_trial("unequal", True, seed, **options) for seed in range(30)]
+    )
+    assert all(0.8 <= mean < 0.98 for mean, _ in shares.values()), shares
+
+
+@pytest.mark.parametrize("n_later", [100, 100_000])
+def test_under_a_weak_prior_the_offset_has_the_error_of_the_later_recording(n_later):
+    """The source is white, so the variance of a mean is that of a sample over their number."""
+    rng, spreads = np.random.default_rng(0), []
+    for _ in range(20):
+        source = rng.normal(size=(4000, 1))
+        data = source * [1e-3, 2] + [1e-3, 2] * rng.normal(size=(4000, 2))
+        prior = bayes.separation_prior(data, 1, sources=source, strength=1e-6)
+        variants = Problem.read(np.zeros((n_later, 2)), 1, prior, True).variants
+        spreads.append(np.var(np.asarray(variants.offset), 0))
+    assert_allclose(np.mean(spreads, 0), np.array([2e-6, 8]) / n_later, rtol=0.3)
+
+
+def test_a_derived_prior_keeps_its_errors_until_it_is_made_explicit(x64_off):
+    data, sources, _ = mixture(600, 4, noise=0.1)
+    derive = functools.partial(bayes.separation_prior, n_sources=3, sources=sources)
+    prior = derive(data)
+
+    def variants(prior):
+        return Problem.read(data, 3, prior, True).variants
+
+    assert isinstance(prior, bayes.SeparationPrior) and len(prior) == 10
+    for same in (
+        pickle.loads(pickle.dumps(prior)),
+        copy.copy(prior),
+        prior._replace(offset=[0] * 4),
+    ):
+        jax.tree.map(np.testing.assert_array_equal, variants(same), variants(prior))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        traced = jax.jit(lambda data: variants(derive(data)))(data)
+    jax.tree.map(functools.partial(assert_allclose, atol=1e-3), traced, variants(prior))
+    assert variants(bayes.SeparationPrior(*prior)) is variants(prior._replace(noise_df=9)) is None
+
+
+@pytest.mark.filterwarnings("ignore::jaxjd.ConvergenceWarning")
+def test_the_variants_move_the_noise_to_the_truth_and_leave_the_likelihood(x64_off):
+    rng, deviations = np.random.default_rng(0), coverage.NOISES["unequal"]
+    earlier, data = (
+        coverage.autoregressive(rng, (0.7, -0.5)) @ coverage.TALL_MIXING.T
+        + deviations * rng.normal(size=(coverage.LENGTH, 4))
+        for _ in range(2)
+    )
+    prior, schedule = bayes.separation_prior(earlier, 2), {"num_warmup": 50, "num_draws": 250}
+    posterior = bayes.separate(KEY, data, 2, prior=prior, num_chains=1, **schedule)
+    lower, upper = np.quantile(posterior.draws["noise_covariance"][..., 0, 0], [0.05, 0.95])
+    assert lower < 0.01 < upper < 0.2 * data[:, 0].var()
+    # Each of the 14 parameters that the data determine adds at most a half to this variance.
+    pytest.importorskip("arviz")
+    assert posterior.to_arviz().log_likelihood["data"].values.sum(-1).var() < 14
+
+
+def mode_problem(conjugate, size, n_sources, vague):
+    """Return a target on the host, and a start at the centre of its prior."""
+    data, prior = small_problem(conjugate, size, n_sources, 2000 if vague else 30)
+    if vague:
+        name = "column_covariance" if conjugate else "coefficient_covariance"
+        prior = prior._replace(source_mean=None, **{name: 100 * getattr(prior, name)})
+    dtype = jnp.zeros(()).dtype
+    target = SeparationTarget.of(data.astype(dtype), read_prior(prior, *data.shape, dtype))
+    values = prior.mixing, prior.offset, np.eye(size), np.eye(n_sources)
+    start = {name: value.astype(dtype) for name, value in zip(NAMES[:4], values, strict=True)}
+    return jax.device_get(target), start
+
+
+@pytest.mark.parametrize(
+    ("conjugate", "size", "n_sources", "vague"),
+    [(True, 3, 2, False), (False, 2, 3, False), (True, 3, 2, True), (False, 3, 2, True)],
+)
+def test_the_marginal_mode_is_that_of_a_general_optimizer(conjugate, size, n_sources, vague):
+    target, start = mode_problem(conjugate, size, n_sources, vague)
+    flat, unravel = ravel_pytree(start)
+
+    def position(vector):
+        free = unravel(vector)
+        return free | {name: free[name] @ free[name].T for name in NAMES[2:4]}
+
+    loss = jax.jit(jax.value_and_grad(lambda vector: -target.marginal_logdensity(position(vector))))
+    best = position(minimize(loss, flat, jac=True, method="BFGS", tol=1e-9).x)
+    mode = marginal_mode(target, start)
+    for name in mode:
+        assert isinstance(mode[name], np.ndarray)
+        assert_allclose(mode[name], best[name], atol=1e-4)
+
+
+def test_the_marginal_mode_in_a_traced_batch_in_single_precision(x64_off):
+    target, start = mode_problem(True, 3, 2, False)
+    broken = start | {"mixing": start["mixing"] * np.nan}
+    starts = jax.tree.map(lambda *both: np.stack(both), start, broken)
+    modes = jax.jit(jax.vmap(marginal_mode, (None, 0)))(target, starts)
+    for name, expected in marginal_mode(target, start).items():
+        assert_allclose(modes[name][0], expected, atol=3e-3)
+        assert (
+            np.isnan(modes[name][1]).all() and np.isnan(marginal_mode(target, broken)[name]).all()
+        )
 
 
 @pytest.mark.filterwarnings("ignore::jaxjd.ConvergenceWarning")
