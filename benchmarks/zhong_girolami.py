@@ -73,7 +73,11 @@ def _errors(count: int, variance: float) -> dict[str, np.ndarray]:
         KEYS[0], 100, 10, count, noise_variance=variance
     )
     posterior = bayes.diagonalize(KEYS[1], matrices, n_components=count)
-    parts = {"draws": posterior.draws, "MAP": best_draw(posterior), "posterior mean": posterior.mean}
+    parts = {
+        "draws": posterior.draws,
+        "MAP": best_draw(posterior),
+        "posterior mean": posterior.mean,
+    }
     rows = {name: part["diagonalizer"] for name, part in parts.items()}
     for name, solver in [("Jacobi", jaxjd.jacobi), ("AC-DC", jaxjd.acdc), ("FFDIAG", jaxjd.ffdiag)]:
         if name != "FFDIAG" or count == 10:

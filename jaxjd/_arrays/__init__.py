@@ -40,8 +40,10 @@ from jaxjd._arrays.loops import (
     sum_groups,
 )
 from jaxjd._arrays.placement import belongs_on_host, call_solver, deliver, placed
+from jaxjd._arrays.quasi_newton import Secants
 
 __all__ = [
+    "Secants",
     "belongs_on_host",
     "cache_groups",
     "call_solver",

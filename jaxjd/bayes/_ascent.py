@@ -8,10 +8,11 @@ for each of these densities.
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import namespace, repeat_while, widen
+from jaxjd._arrays import Secants, namespace, repeat_while, widen
 from jaxjd._numerics.linalg import epsilon, reorthonormalize
 
 #: The curvature at which a normal density is as wide as a quarter turn, after which axes repeat.
@@ -84,12 +85,11 @@ class _Point(NamedTuple):
 
 
 class _State(NamedTuple):
-    """A point, the step on trial from there, and recent steps s and changes y with `s·y = 1`."""
+    """A point, the step on trial from there, and the memory of the steps before."""
 
     point: _Point
     step: AnyArray
-    steps: AnyArray
-    changes: AnyArray
+    memory: Secants
 
 
 def _inner(left: AnyArray, right: AnyArray) -> AnyArray:
@@ -116,14 +116,8 @@ def _evaluate(landscape: Landscape, count: int, frames: AnyArray) -> _Point:
     return _Point(frames, height[..., None, None], pulls - pulls.mT, curvature)
 
 
-def _step_from(point: _Point, steps: AnyArray, changes: AnyArray) -> AnyArray:
-    gradient, shares = point.gradient, []
-    for step, change in zip(steps, changes, strict=True):
-        shares.append(_inner(step, gradient))
-        gradient = gradient - shares[-1] * change
-    newton = gradient / point.curvature
-    for step, change, share in zip(steps[::-1], changes[::-1], shares[::-1], strict=True):
-        newton = newton + (share - _inner(change, newton)) * step
+def _step_from(point: _Point, memory: Secants) -> AnyArray:
+    newton = memory.solve(point.gradient, lambda gradient: gradient / point.curvature, _inner)
     return newton / (abs(newton).max((-2, -1), keepdims=True) / _LONGEST_STEP).clip(1)
 
 
@@ -136,27 +130,23 @@ def ascend(landscape: Landscape, starts: AnyArray, tol: float = _LEAST_PROMISE) 
         return _inner(state.step, state.point.gradient) > tol
 
     def advance(carry: tuple[_State, Any]) -> tuple[_State, Any]:
-        (old, step, steps, changes), active = carry[0], climbing(carry[0])
+        (old, step, memory), active = carry[0], climbing(carry[0])
         half = xp.where(active, step / 2, 0)
         frames = xp.linalg.solve(identity - half, old.frames + half @ old.frames)
         new = _evaluate(landscape, count, frames)
         # Where rounding hides the gain, the mean of the slopes at both ends tells it.
         gain, rounding = new.height - old.height, 8 * epsilon(starts.dtype) * abs(old.height)
         gain = xp.where(abs(gain) <= rounding, _inner(step, old.gradient + new.gradient), gain)
-        moves, change = active & (gain > 0), old.gradient - new.gradient
-        # A pair without positive curvature is stored as zeros, which have no effect.
-        unit = xp.where((product := _inner(step, change)) > 0, product, np.inf) ** -0.5
-        steps, changes = (
-            xp.where(moves, xp.concatenate([unit * newest[None], older[:-1]]), older)
-            for newest, older in ((step, steps), (change, changes))
+        moves, later = active & (gain > 0), memory.after(step, old.gradient - new.gradient, _inner)
+        point, memory = jax.tree.map(
+            lambda *both: xp.where(moves, *both), (new, later), (old, memory)
         )
-        point = _Point(*(xp.where(moves, *both) for both in zip(new, old, strict=True)))
-        step = xp.where(moves, _step_from(point, steps, changes), step / 4)
-        return _State(point, step, steps, changes), carry[1] + 1
+        step = xp.where(moves, _step_from(point, memory), step / 4)
+        return _State(point, step, memory), carry[1] + 1
 
     first = _evaluate(landscape, count, reorthonormalize(completed(starts)))
-    empty = xp.zeros((_MEMORY, *first.gradient.shape), starts.dtype)
-    start = _State(first, _step_from(first, empty[:0], empty[:0]), empty, empty)
+    empty = Secants.empty(_MEMORY, first.gradient)
+    start = _State(first, _step_from(first, empty), empty)
     end, _ = repeat_while(
         lambda carry: climbing(carry[0]).any() & (carry[1] < _MOST_STEPS),
         advance,

@@ -28,7 +28,7 @@ Chains = tuple[Any, Array]
 
 _DEFAULT_CHAINS = 4
 #: The fields of a posterior that have an axis of chains.
-_BY_CHAIN = "draws", "aligned", "logdensity", "num_capped", "last_position"
+_BY_CHAIN = "draws", "aligned", "logdensity", "num_capped", "last_position", "_unmoved"
 
 
 class Schedule(NamedTuple):

@@ -129,7 +129,7 @@ class MatrixChains:
         """
         mode = self.survey.modes.rows[0].T
         noise = jax.random.normal(key, mode.shape, mode.dtype) / len(mode) ** 0.5
-        # How well a sweep mixes an entry depends on the order of the rows, so each chain has its own.
+        # How well a sweep mixes an entry depends on the order of the rows, so that is random.
         columns = gram_schmidt(mode + _START_ANGLE * noise)[:, jnp.argsort(noise[0])]
         return self.problem.target.position_at(columns.T)  # type: ignore[no-any-return]
 

@@ -147,10 +147,13 @@ class Posterior:
         summary.modes, summary.mode_shares = jax.device_get((self.modes, self.mode_shares))
         return summary
 
+    def _draws_of_the_model(self) -> dict[str, Array]:
+        return self.draws
+
     def _pointwise(self, of_draw: Callable[..., NDArray]) -> NDArray:
         """Return the log-likelihood (..., chain, draw, observation)."""
         assert self.observed is not None
-        draws = {name: np.asarray(self.draws[name], float) for name in self.rhat}
+        draws = {name: np.asarray(self._draws_of_the_model()[name], float) for name in self.rhat}
         observed = {name: np.asarray(array, float) for name, array in self.observed.items()}
         values = [
             of_draw(

@@ -20,7 +20,7 @@ from jaxjd._arguments.memory import bytes_of
 from jaxjd._arguments.precision import is_eager_call
 from jaxjd._arrays import belongs_on_host, deliver, for_each
 from jaxjd._numerics.settings import own_settings
-from jaxjd._parallel.batch_axes import batch_shape
+from jaxjd._parallel.batch_axes import batch_shape, over_batch
 from jaxjd._parallel.sharding import sharding_of
 from jaxjd._progress import show_progress
 from jaxjd.bayes._chains import (
@@ -116,9 +116,9 @@ class Sampler(NamedTuple):
 
         require_room_for_draws(self.schedule.num_draws * entries * dtype.itemsize)
         on_cpu = all(map(belongs_on_host, arrays))
-        models, chains = _compiled(_begin, on_cpu)(plan, key, problem, shared)
+        keys, models, chains = compiled(_begin, on_cpu, 0)(plan, key, problem, shared)
         length = max(min(_CHUNK_STEPS, _CHUNK_ENTRIES // entries), 1)
-        go_on = functools.partial(_compiled(_go_on, on_cpu), (num_chains, length), key, models)
+        go_on = functools.partial(compiled(_go_on, on_cpu), length, keys, models)
         run = _run_in_chunks(go_on, length, self.schedule, chains, earlier)
         axes = jax.tree.map(lambda array: array.ndim - len(batch), (models, run))
         if not on_cpu and self.schedule.num_draws * entries > _MOST_ENTRIES_ON_HOST:
@@ -164,36 +164,40 @@ def _sample_at_once(
     return plan.over(sample, key, problem, earlier)
 
 
-def _begin(plan: _Plan, key: Array, problem: Any, shared: Any) -> tuple[Model, Chains]:
-    def begin(keys: Array, problem: Any, _: None) -> tuple[Model, Chains]:
+def _begin(plan: _Plan, key: Array, problem: Any, shared: Any) -> tuple[Array, Model, Chains]:
+    def begin(keys: Array, problem: Any, _: None) -> tuple[Array, Model, Chains]:
         model = plan.model.of(plan.settings, problem, shared)
-        return model, start_chains(keys, model.start)
+        return keys, model, start_chains(keys, model.start)
 
     return plan.over(begin, key, problem)  # type: ignore[no-any-return]
 
 
 def _go_on(
-    sizes: tuple[int, int], key: Array, models: Model, chains: Chains, numbers: Array
+    length: int, keys: Array, models: Model, chains: Chains, numbers: Array
 ) -> tuple[Chains, Any]:
     """Run one chunk. The `numbers` are as `_run_in_chunks` lists them."""
-    (num_chains, length), (begin, resumes, *lengths) = sizes, numbers
-    schedule = Schedule(*lengths, progress=False)  # type: ignore[arg-type, misc]
+    begin, resumes, *lengths = numbers
+    schedule, chunk = Schedule(*lengths, progress=False), Chunk(begin, length)  # type: ignore[arg-type, misc]
 
-    def go_on(keys: Array, model: Model, chains: Chains) -> tuple[Chains, Any]:
+    def go_on(given: tuple[Array, Model, Chains]) -> tuple[Chains, Any]:
+        keys, model, (positions, num_capped) = given
         choose = functools.partial(jnp.where, resumes > 0)
-        chains = jax.tree.map(choose, jax.vmap(model.resume)(chains[0]), chains[0]), chains[1]
-        chunk = Chunk(begin, length)
+        chains = jax.tree.map(choose, jax.vmap(model.resume)(positions), positions), num_capped
         return run_chains(keys, model.target, chains, model.scheme, schedule, model.record, chunk)
 
-    axes = jax.tree.map(lambda array: array.ndim - (chains[1].ndim - 1), models)
-    return over_problems(go_on, Keys(key, num_chains).split(), models, axes, chains)
+    given = keys, models, chains
+    return over_batch(go_on, given, jax.tree.map(lambda one: one.ndim - keys.ndim + 1, given))
 
 
 @functools.cache
-def _compiled(function: Any, on_cpu: bool) -> Any:
-    # The steps of a chain are too small to gain from LLVM's further passes, which take a third of
-    # the compile. Only an outermost `jit` may say so.
-    options = {"xla_backend_optimization_level": 1} if on_cpu else None
+def compiled(function: Any, on_cpu: bool, level: int = 1) -> Any:
+    """Return the `jit` of a function whose first argument is static.
+
+    `on_cpu` is for an eager call there, since only an outermost `jit` may set LLVM's `level`. The
+    steps of a chain are too small to gain from a level above 1, which takes a third of the compile,
+    and what runs only once gains from none.
+    """
+    options = {"xla_backend_optimization_level": level} if on_cpu else None
     return jax.jit(own_settings(function), static_argnums=0, compiler_options=options)
 
 

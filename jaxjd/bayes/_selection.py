@@ -1,7 +1,7 @@
 """The choice of the number of common eigenvectors."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,15 @@ from jax.typing import ArrayLike
 from jaxjd._arguments import arrays
 from jaxjd._arguments.entry import entry_point
 from jaxjd._arguments.warning import warn_caller
-from jaxjd._arrays import for_each
+from jaxjd._arrays import belongs_on_host
 from jaxjd._numerics.linalg import fixed_rotations
+from jaxjd._parallel.batch_axes import over_batch
 from jaxjd._solvers import api as solvers
 from jaxjd.bayes._ascent import completed
 from jaxjd.bayes._chains import Schedule
 from jaxjd.bayes._matrix_chains import Problem, prepare_each
 from jaxjd.bayes._partial_fit import best_axes, least_residual
-from jaxjd.bayes._sampler import Position, Run, Sampler
+from jaxjd.bayes._sampler import Position, Run, Sampler, compiled
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._joint_diagonalization import (
     DiagonalizationPrior,
@@ -146,7 +147,7 @@ class _Scouts(NamedTuple):
         return _Visited(rows[np.arange(len(rows)), losses.argmin(1)])
 
 
-def _select(_: None, given: tuple[Problem, Array, Array, Array]) -> Selection:
+def _select(given: tuple[Problem, Array, Array, Array]) -> Selection:
     (target, unit, _matrices), candidates, visited, or_none = given
     (count, size), dtype, entries = target.matrices.shape[:2], unit.dtype, target.num_entries
     weights, axes = _noise_weights(target)
@@ -174,6 +175,10 @@ def _select(_: None, given: tuple[Problem, Array, Array, Array]) -> Selection:
     only_noise = or_none & (bic_of(jnp.zeros((), dtype), loglikelihood_of(energies)) < jnp.min(bic))
     best = jnp.where(only_noise | jnp.any(jnp.isnan(bic)), 0, candidates[jnp.argmin(bic)])
     return Selection(best, bic, candidates, loglikelihood)
+
+
+def _select_each(own_axes: tuple[int, ...], given: Any) -> Selection:
+    return over_batch(_select, given, jax.tree.unflatten(jax.tree.structure(given), own_axes))
 
 
 @entry_point
@@ -251,7 +256,8 @@ def select_n_components(
     scouts = Sampler(_Scouts, width, {"diagonalizer": (width, size)}, schedule)
     visited = scouts(key, num_chains, None, (targets, tried), (axes.target, 0)).rows
     found = problem, tried, visited, np.array(candidates is None)
-    selection = for_each(_select, None, found, (axes, 1, 4, 0))
+    own_axes = tuple(jax.tree.leaves((axes, 1, 4, 0)))
+    selection = compiled(_select_each, belongs_on_host(visited))(own_axes, found)
     selection = selection._replace(candidates=jax.device_put(tried))
     if arrays.is_traced(selection.bic):
         return selection  # type: ignore[no-any-return]

@@ -18,6 +18,7 @@ from jaxjd.bayes._diagnostics import diagnostic_fields, warn_if_unreliable
 from jaxjd.bayes._empirical import Problem
 from jaxjd.bayes._posterior import Posterior, average, best_draw, mean_of_draws
 from jaxjd.bayes._sampler import Run, Sampler
+from jaxjd.bayes._separate_mode import marginal_mode
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._separation_prior import SeparationPrior
 from jaxjd.mcmc._source_separation import Position, SeparationTarget
@@ -46,6 +47,11 @@ class SeparationPosterior(Posterior):
 
     source_variance: Array
     last_position: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
+    #: The draws before the variants of a derived prior moved them. Only these fit the likelihood.
+    _unmoved: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
+
+    def _draws_of_the_model(self) -> dict[str, Array]:
+        return self._unmoved or self.draws
 
 
 def _one_for_each_draw(options: Any, draws: Position) -> Any:
@@ -57,18 +63,13 @@ def _one_for_each_draw(options: Any, draws: Position) -> Any:
 
 
 def _moved(draws: Position, problem: Problem) -> Position:
-    """Move each draw by one of the variants of the default prior, or of the `source_transforms`.
+    """Move each draw by one of the variants of a derived prior, or of the `source_transforms`.
 
     With the latter the prior is the mixture of Rowe's priors for all those transforms. The
     likelihood cannot tell them apart, so the posterior is the same mixture.
     """
     if problem.variants is not None:
-        mixing, offset, factors = _one_for_each_draw(problem.variants, draws)
-        return draws | {
-            "mixing": draws["mixing"] + mixing,
-            "offset": draws["offset"] + offset,
-            "noise_covariance": hermitian_part(factors @ draws["noise_covariance"] @ factors.mT),
-        }
+        return _one_for_each_draw(problem.variants, draws).moved(draws)  # type: ignore[no-any-return]
     if (transforms := problem.prior.source_transforms) is None:
         return draws
     both = transforms, namespace(transforms).linalg.inv(transforms)
@@ -144,7 +145,8 @@ class _SeparationChains:
 
     def summarize(self, run: Run) -> SeparationPosterior:
         (chains, logdensity, noise), problem = run.records, self.problem
-        draws, best = _moved(chains, problem), best_draw(chains, logdensity)
+        draws = _moved(chains, problem)
+        best = marginal_mode(self.full, best_draw(chains, logdensity))
         source_mean, source_variance = _source_moments(self.full, draws)
         stored = {}
         if noise is not None:
@@ -160,9 +162,10 @@ class _SeparationChains:
             aligned={},
             source_variance=source_variance,
             # The default prior has seen every sample, so none can be left out.
-            model="separation" if problem.variants is None else None,
+            model=None if problem.uses_data_twice else "separation",
             observed={"data": problem.data, "source_mean": problem.prior.source_mean},
             last_position=run.last,
+            _unmoved=None if problem.variants is None or problem.uses_data_twice else chains,
             **diagnostic_fields(chains),
         )
 
@@ -197,8 +200,9 @@ def separate(
         The number of sources.
     prior : SeparationPrior, optional
         By default it is centred like `separation_prior(data, n_sources)`, which is empirical Bayes
-        and uses the data twice. Each draw is then moved to one of 200 variants of that centre.
-        They carry its sampling error, and the doubt over how much of the sources is noise.
+        and uses the data twice. Then, and with any prior from `separation_prior`, each draw is
+        moved to one of 200 variants of the centre. They carry its sampling error, and the doubt
+        over how much of the sources is noise.
     store_sources : bool
         Also return `draws["sources"]`, which takes the memory of the sources for each draw.
     init, num_chains, num_warmup, num_draws, thin, progress : optional

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import inverse_cholesky, namespace, repeat_while, stop_gradient, widen
+from jaxjd._arrays import Secants, inverse_cholesky, namespace, repeat_while, stop_gradient, widen
 from jaxjd._numerics.linalg import epsilon, hermitian_part
 from jaxjd.mcmc._source_separation import Position, SeparationTarget
 
@@ -132,28 +132,15 @@ class _Density(NamedTuple):
 
 
 class _Ascent(NamedTuple):
-    """A point, the latest `steps` with their `drops` of gradient, and the `gain` of the last."""
+    """A point, the memory of the steps that led there, and the `gain` of the last."""
 
     point: AnyArray
     value: AnyArray
     gradient: AnyArray
-    steps: AnyArray
-    drops: AnyArray
+    memory: Secants
     gain: AnyArray
     damping: AnyArray
     count: Any
-
-
-def _direction(density: _Density, state: _Ascent) -> AnyArray:
-    """Return that of L-BFGS. Each step and its drop are scaled to an inner product of one."""
-    vector, weights = state.gradient, []
-    for step, drop in zip(state.steps, state.drops, strict=True):
-        weights.append(step @ vector)
-        vector = vector - weights[-1] * drop
-    vector = density.scoring_step(state.point, vector, state.damping)
-    for step, drop in zip(state.steps[::-1], state.drops[::-1], strict=True):
-        vector = vector + (weights.pop() - drop @ vector) * step
-    return vector
 
 
 def _climb(density: _Density, start: AnyArray) -> _Ascent:
@@ -162,7 +149,9 @@ def _climb(density: _Density, start: AnyArray) -> _Ascent:
     least = epsilon(start.dtype) * (density.target.num_samples + noise_power + source_power)
 
     def step(state: _Ascent) -> _Ascent:
-        direction = _direction(density, state)
+        direction = state.memory.solve(
+            state.gradient, lambda vector: density.scoring_step(state.point, vector, state.damping)
+        )
         slope = direction @ state.gradient
 
         def trial(length: AnyArray) -> tuple[AnyArray, ...]:
@@ -174,32 +163,21 @@ def _climb(density: _Density, start: AnyArray) -> _Ascent:
             lambda last: trial(last[0] / 3),
             trial(xp.ones_like(slope)),
         )
-        taken, drop = length * direction, state.gradient - gradient
-        scale = xp.where(taken @ drop > 0, taken @ drop, math.inf) ** -0.5
-        steps = xp.concatenate([scale * taken[None], state.steps[:-1]])
-        drops = xp.concatenate([scale * drop[None], state.drops[:-1]])
+        taken = length * direction
+        memory = state.memory.after(taken, state.gradient - gradient)
         # The ridge is curved. Damping shortens the steps along it, and leaves those onto it whole.
         damping = state.damping / xp.where(length < 1, length, 2)
         point, gain = state.point + taken, value - state.value
-        new = _Ascent(point, value, gradient, steps, drops, gain, damping, state.count + 1)
+        new = _Ascent(point, value, gradient, memory, gain, damping, state.count + 1)
         old = state._replace(gain=gain)
-        return _Ascent(*(xp.where(gain > 0, *pair) for pair in zip(new, old, strict=True)))
+        return jax.tree.map(lambda *pair: xp.where(gain > 0, *pair), new, old)  # type: ignore[no-any-return]
 
     value, gradient = density.value_and_gradient(start)
-    memory = xp.zeros((_MEMORY, len(start)), start.dtype)
+    memory, damping = Secants.empty(_MEMORY, start), xp.ones_like(value)
     return repeat_while(  # type: ignore[no-any-return]
         lambda state: (state.gain > least) & (state.count < _MOST_STEPS),
         step,
-        _Ascent(
-            start,
-            value,
-            gradient,
-            memory,
-            memory,
-            value + math.inf,
-            xp.ones_like(value),
-            xp.int32(0),
-        ),
+        _Ascent(start, value, gradient, memory, value + math.inf, damping, xp.int32(0)),
     )
 
 

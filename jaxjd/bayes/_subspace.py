@@ -101,8 +101,8 @@ class _SubspaceChains:
         return cls(CovarianceTarget.of(given, prior, bounds), given, prior)
 
     def start(self, key: Array) -> Position:
-        basis = self.given.prior_basis
-        return self.target.position_at(uniform_stiefel(key, *basis.shape, dtype=basis.dtype))  # type: ignore[no-any-return]
+        (size, rank), dtype = self.given.prior_basis.shape, self.given.data.dtype
+        return self.target.position_at(uniform_stiefel(key, size, rank, dtype=dtype))  # type: ignore[no-any-return]
 
     def resume(self, earlier: Position) -> Position:
         return earlier

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import either, namespace, repeat_while
+from jaxjd._arrays import Secants, either, namespace, repeat_while
 from jaxjd._recordings.adaptive.source_models import Frames, Model, energy, pair_curvatures
 
 #: The number of earlier steps that are remembered.
@@ -23,14 +23,13 @@ _ROUNDING = 1e-6
 
 
 class _Point(NamedTuple):
-    """A point, the step on trial from there, and recent steps s and changes y with `s·y = 1`."""
+    """A point, the step on trial from there, and the memory of the steps before."""
 
     rows: AnyArray
     loss: AnyArray
     gradient: AnyArray
     step: AnyArray
-    steps: AnyArray
-    changes: AnyArray
+    memory: Secants
 
     @property
     def promise(self) -> AnyArray:
@@ -40,21 +39,18 @@ class _Point(NamedTuple):
 
 def _with_step(curvatures: AnyArray, floor: AnyArray, point: _Point) -> _Point:
     """Propose a step, from the Hessian `[[h_ij, 1], [1, h_ji]]` of each pair, raised to `floor`."""
-    xp, gradient, shares = namespace(curvatures), point.gradient, []
-    for step, change in zip(point.steps, point.changes, strict=True):
-        shares.append((step * gradient).sum())
-        gradient = gradient - shares[-1] * change
+    xp = namespace(curvatures)
     least = (curvatures + curvatures.T - ((curvatures - curvatures.T) ** 2 + 4) ** 0.5) / 2
     raised = curvatures + xp.maximum(floor - least, 0)
-    newton = xp.where(
-        np.eye(len(gradient), dtype=bool),
-        gradient / (curvatures.clip(0) + 1),
-        (raised.T * gradient - gradient.T) / (raised * raised.T - 1),
-    )
-    for step, change, share in zip(
-        point.steps[::-1], point.changes[::-1], shares[::-1], strict=True
-    ):
-        newton = newton + (share - (change * newton).sum()) * step
+
+    def by_pairs(gradient: AnyArray) -> AnyArray:
+        return xp.where(
+            np.eye(len(gradient), dtype=bool),
+            gradient / (curvatures.clip(0) + 1),
+            (raised.T * gradient - gradient.T) / (raised * raised.T - 1),
+        )
+
+    newton = point.memory.solve(point.gradient, by_pairs)
     return point._replace(step=-newton / xp.maximum(abs(newton).max() / _LONGEST_STEP, 1))
 
 
@@ -79,13 +75,8 @@ def maximize(
         loss, gradient = evaluate(rows)
 
         def moved() -> _Point:
-            change = gradient - point.gradient
-            product = (point.step * change).sum()
-            # A pair without positive curvature is stored as zeros, which have no effect.
-            unit = xp.where(product > 0, product, np.inf) ** -0.5
-            steps = xp.concatenate([unit * point.step[None], point.steps[:-1]])
-            changes = xp.concatenate([unit * change[None], point.changes[:-1]])
-            return _with_step(curvatures, floor, _Point(rows, loss, gradient, None, steps, changes))
+            memory = point.memory.after(point.step, gradient - point.gradient)
+            return _with_step(curvatures, floor, _Point(rows, loss, gradient, None, memory))
 
         def shortened() -> _Point:
             share = point.promise / (2 * (loss - point.loss + point.promise))
@@ -93,8 +84,8 @@ def maximize(
 
         return either(loss < point.loss + size * _ROUNDING, moved, shortened), count + 1
 
-    empty = xp.zeros((_MEMORY, size, size), np.float32)
-    start = _with_step(curvatures, floor, _Point(identity, *evaluate(identity), None, empty, empty))
+    empty = Secants.empty(_MEMORY, identity)
+    start = _with_step(curvatures, floor, _Point(identity, *evaluate(identity), None, empty))
     end, count = repeat_while(
         lambda state: (state[0].promise > tol) & (state[1] < most_steps),
         advance,
