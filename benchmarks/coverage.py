@@ -15,7 +15,6 @@ from scipy.linalg import orthogonal_procrustes
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 
-import jaxjd
 from jaxjd import bayes, separation
 
 MIXING = np.array([[1, 0.6, 0.3], [0.5, 1, 0.4], [0.2, 0.7, 1]])
@@ -176,6 +175,17 @@ def common_components_trial(count: int, seed: int) -> Shares:
     return _with_axes(posterior, VARIANCES)
 
 
+def close_groups_trial(prior_shape: Any, seed: int) -> Shares:
+    rng = np.random.default_rng(seed)
+    variances = np.exp(0.1 * rng.normal(size=(20, 4)))
+    samples = rng.normal(size=(20, 100, 4)) * np.sqrt(variances[:, None])
+    matrices = np.array([np.cov((group @ AXES).T) for group in samples])
+    options = {"prior_shape": prior_shape, "num_draws": 250}
+    return _with_axes(
+        bayes.common_components(jax.random.key(seed), matrices, 100, **options), variances
+    )
+
+
 def diagonalize_trial(seed: int) -> Shares:
     """The variances of the eigenvalues come from their default prior."""
     rng, noise = np.random.default_rng(seed), np.geomspace(0.01, 1, 20)
@@ -206,7 +216,7 @@ def by_quantity(trials: Sequence[Shares]) -> dict[str, tuple[float, float]]:
 def report(trials: dict[str, Callable[[int], Shares]]) -> None:
     from benchmarks.timing import header, row
 
-    warnings.simplefilter("ignore", jaxjd.ConvergenceWarning)
+    warnings.simplefilter("ignore", UserWarning)
     for number, (name, trial) in enumerate(trials.items()):
         results = by_quantity([trial(seed) for seed in range(NUM_SETS)])
         if number == 0:
@@ -247,6 +257,12 @@ def posteriors() -> None:
                 common_components_trial, count
             )
             for count in (50, 500)
+        }
+        | {
+            f"`common_components`, 20 close groups, {name} prior": functools.partial(
+                close_groups_trial, shape
+            )
+            for name, shape in [("default", 0.0), ("learned", "learned")]
         }
     )
     report({"`diagonalize`": diagonalize_trial})

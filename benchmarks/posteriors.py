@@ -3,6 +3,8 @@
 Run `python -m benchmarks.posteriors [first] [chains] [mixing] [threads]`.
 """
 
+import tempfile
+
 from benchmarks.recordings import in_new_process
 from benchmarks.timing import header, main, recording, row
 
@@ -32,6 +34,10 @@ SMALL_CALLS = {
     "subspace": "snapshots, np.eye(8, 2), concentration=5, noise_variance=1",
     "separate": "signals, 2",
 }
+CACHE = """
+jax.config.update("jax_compilation_cache_dir", {!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+"""
 EEG_GROUPS = """
 parts = np.split(np.load(os.environ["JAXJD_DATA_DIR"] + "/eeg.npy").astype(float), 4)
 groups, counts = np.array([np.cov(part.T) for part in parts]), 1000
@@ -56,10 +62,14 @@ def warm_and_first(name: str, before: str = "") -> tuple[float, float]:
 
 
 def first() -> None:
-    header("small problem", "first call, s", "warm call, s")
-    for name in SMALL_CALLS:
+    header("small problem", "first call, s", "with a filled cache, s", "warm call, s")
+    for name, arguments in SMALL_CALLS.items():
         warm, cold = warm_and_first(name)
-        row([f"`{name}`", f"{cold:.2f}", f"{warm:.3f}"])
+        with tempfile.TemporaryDirectory() as folder:
+            program = f"{PRELUDE}{CACHE.format(folder)}print(seconds(lambda: bayes.{name}(key, {arguments}))[0])"
+            in_new_process(program, 1)
+            (cached,) = in_new_process(program)
+        row([f"`bayes.{name}`", f"{cold:.2f}", f"{cached:.2f}", f"{warm:.3f}"])
 
 
 def chains() -> None:

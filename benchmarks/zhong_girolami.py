@@ -203,5 +203,5 @@ def _draw_classes(*stages: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", jaxjd.ConvergenceWarning)
+    warnings.simplefilter("ignore", UserWarning)
     main(efficiency=efficiency, errors=errors, sines=sines, traces=traces, patterns=patterns)

@@ -33,8 +33,9 @@ SUPERCHAINS, _LEAST_SUPERCHAIN = 8, 4
 _NESTED_LIMIT = 1.01
 #: The variance of eight means exceeds this multiple of its expectation once in 100,000 times.
 _CHANCE_EXCESS = 5
-#: The draws that are diagnosed at once, unless one quantity has more. Each takes about 100 bytes.
-_ENTRIES_AT_ONCE = 2**17
+#: The draws that are diagnosed at once, unless one quantity has more. Each takes about 100 bytes,
+#: and NumPy is half again as fast if they stay in the cache.
+_ENTRIES_AT_ONCE, _ENTRIES_ON_HOST = 2**17, 2**15
 #: The tail ESS is the lesser of those for these two percentiles.
 _TAILS = 5, 95
 
@@ -107,7 +108,8 @@ def diagnose(draws: dict[str, AnyArray]) -> Diagnostics:
     series = stop_gradient(xp.concatenate([xp.moveaxis(array, -1, 0) for array in flat]))
     scores = ndtri((np.arange(2 * count + 1) / 2 + 1 / 8) / (count + 1 / 4)).astype(series.dtype)
     of_block = functools.partial(_diagnose_block, scores)
-    blocks = index_blocks(len(series), max(_ENTRIES_AT_ONCE // count, 1))
+    most = _ENTRIES_ON_HOST if on_host(series) else _ENTRIES_AT_ONCE
+    blocks = index_blocks(len(series), max(most // count, 1))
     with np.errstate(invalid="ignore", divide="ignore"):
         found = map_items(lambda block: of_block(series[block]), xp.asarray(blocks))
     cuts = np.cumsum([array.shape[-1] for array in flat])

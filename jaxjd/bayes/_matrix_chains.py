@@ -1,6 +1,7 @@
 """The chains of Zhong and Girolami's sampler, and what is made of their draws."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxjd._arguments import checks
-from jaxjd._arrays import for_each, namespace
+from jaxjd._arrays import belongs_on_host, namespace
 from jaxjd._numerics.linalg import gram_schmidt, hermitian_part
+from jaxjd._parallel.batch_axes import over_batch
 from jaxjd.bayes._alignment import align, matched_to
 from jaxjd.bayes._diagnostics import diagnostic_fields
 from jaxjd.bayes._matrix_modes import Fit, Survey, best_position, highest_mode
 from jaxjd.bayes._modes import Jumps, report
 from jaxjd.bayes._posterior import Posterior, average, best_draw
-from jaxjd.bayes._sampler import Position, Run
+from jaxjd.bayes._sampler import Position, Run, compiled
 from jaxjd.mcmc._algorithm import Scheme
 from jaxjd.mcmc._joint_diagonalization import DiagonalizationTarget
 from jaxjd.mcmc._uniform_pool import UniformPool
@@ -52,10 +54,14 @@ class Problem(NamedTuple):
         return Problem(free, target.unit, modelled)
 
 
+def _problems(symmetric: bool, matrices: Array, prior: Any) -> Problem:
+    axes = 3, jax.tree.map(np.ndim, prior)
+    return over_batch(functools.partial(Problem.of, symmetric), (matrices, prior), axes)
+
+
 def prepare_each(matrices: Any, prior: Any, symmetric: bool) -> tuple[Problem, Any]:
     """Return the `Problem` of each set of a batch, and its own axes."""
-    axes = 3, jax.tree.map(np.ndim, prior)
-    problems = for_each(Problem.of, bool(symmetric), (jnp.asarray(matrices), prior), axes)
+    problems = compiled(_problems, belongs_on_host(matrices), 0)(bool(symmetric), matrices, prior)
     return problems, jax.tree.map(lambda array: array.ndim - problems.unit.ndim, problems)
 
 
