@@ -65,8 +65,9 @@ def first() -> None:
     header("small problem", "first call, s", "with a filled cache, s", "warm call, s")
     for name, arguments in SMALL_CALLS.items():
         warm, cold = warm_and_first(name)
+        call = f"print(seconds(lambda: bayes.{name}(key, {arguments}))[0])"
         with tempfile.TemporaryDirectory() as folder:
-            program = f"{PRELUDE}{CACHE.format(folder)}print(seconds(lambda: bayes.{name}(key, {arguments}))[0])"
+            program = PRELUDE + CACHE.format(folder) + call
             in_new_process(program, 1)
             (cached,) = in_new_process(program)
         row([f"`bayes.{name}`", f"{cold:.2f}", f"{cached:.2f}", f"{warm:.3f}"])
