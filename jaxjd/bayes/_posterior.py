@@ -69,6 +69,8 @@ class Posterior:
         `ess` and `summary` use them.
     model, observed : str and dict, or None
         The name of the likelihood and its data, which `to_arviz` exports.
+    _modes : dict or None
+        Private. What `modes` and `mode_shares` are read from, at a size that `jit` can return.
 
     See Also
     --------

@@ -1,5 +1,6 @@
 """The choice of the number of common eigenvectors."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import belongs_on_host
 from jaxjd._numerics.linalg import fixed_rotations
 from jaxjd._parallel.batch_axes import over_batch
+from jaxjd._parallel.sharding import Layout, across_devices
 from jaxjd._solvers import api as solvers
 from jaxjd.bayes._ascent import completed
 from jaxjd.bayes._chains import Schedule
@@ -178,7 +180,10 @@ def _select(given: tuple[Problem, Array, Array, Array]) -> Selection:
 
 
 def _select_each(own_axes: tuple[int, ...], given: Any) -> Selection:
-    return over_batch(_select, given, jax.tree.unflatten(jax.tree.structure(given), own_axes))
+    leaves, tree = jax.tree.flatten(given)
+    axes = jax.tree.unflatten(tree, own_axes)
+    select = functools.partial(over_batch, _select, own_axes=axes)
+    return across_devices(select, Layout.of(leaves), given, axes)  # type: ignore[no-any-return]
 
 
 @entry_point

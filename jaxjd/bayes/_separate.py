@@ -39,6 +39,8 @@ class SeparationPosterior(Posterior):
         The posterior variance of each source at each sample.
     last_position : dict or None
         Where each chain ended, from which a later run goes on.
+    _unmoved : dict or None
+        Private. The draws before the variants of a derived prior moved them, for the likelihood.
 
     See Also
     --------
@@ -47,7 +49,6 @@ class SeparationPosterior(Posterior):
 
     source_variance: Array
     last_position: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
-    #: The draws before the variants of a derived prior moved them. Only these fit the likelihood.
     _unmoved: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
 
     def _draws_of_the_model(self) -> dict[str, Array]:
