@@ -168,7 +168,7 @@ def warn_if_unreliable(posterior: Any, remedy: str) -> None:
     sparse, least = min((_worst(one, -1) for one in sizes), key=lambda pair: pair[1])
     if not value <= limit:
         warn_caller(
-            f"the chains disagree: {title} of {entry} is {value:.3g}, above {limit:.3g}; "
+            f"the chains disagree: {title} of {entry} is {value:.4g}, above {limit:.4g}; "
             f"raise num_warmup, num_draws or thin, {remedy}",
             ConvergenceWarning,
         )

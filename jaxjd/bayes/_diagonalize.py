@@ -125,6 +125,6 @@ def diagonalize(
     found, found_axes = search_each(survey, rank, problem.target, axes.target)
     sampler = Sampler(MatrixChains, Settings(update, found.modes.several()), shapes, schedule)
     posterior = sampler(key, num_chains, init, (problem, found), (axes, found_axes))
-    warn_if_unreliable(posterior, "or try another n_components")
+    warn_if_unreliable(posterior, "or pass more matrices or another n_components")
     warn_of_other_modes(posterior)
     return posterior  # type: ignore[no-any-return]

@@ -6,41 +6,29 @@ the unit of the data. Models with such a prior are not here.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
+
+from jaxjd.bayes._matrix_fit import Fit
+from jaxjd.mcmc._joint_diagonalization import DiagonalizationPrior, DiagonalizationTarget
 
 Arrays = dict[str, NDArray]
 
-#: The trapezoid rule in `log v²` then has steps below the width of the integrand, up to M = 50.
-_NODES = np.linspace(0, 1, 256)[:, None]
-#: The integrand is truncated where its logarithm has fallen by about this much.
-_DEPTH = 20
-
 
 def _matrix(draw: Arrays, observed: Arrays) -> NDArray:
-    """An observation is a matrix, whose eigenvalues and two variances are integrated out.
-
-    With the energy `P` of its M fitted eigenvalues and the residual energy `R`, its n entries are
-    left with a density in proportion to `(1 + v²)^(−M/2) (b + R/2 + P / 2(1 + v²))^(−a − n/2)`.
-    """
-    rows, matrices = draw["diagonalizer"], observed["matrices"] / observed["unit"]
-    values = np.sum(rows @ matrices * rows, -1)
-    power = np.sum(values**2, 1)
-    residual = np.sum((matrices - (rows.T * values[:, None]) @ rows) ** 2, (1, 2))
-    a, b, half = observed["noise_shape"], observed["noise_scale"], observed["num_entries"] / 2
-    shape, scale = observed["variance_shape"], observed["variance_scale"]
-
-    least = np.log(scale / (shape + len(rows) / 2 + _DEPTH))
-    most = np.log(1 + scale / shape + half * power / (2 * b + residual))
-    span = most + _DEPTH / np.minimum(shape + len(rows) / 2, _DEPTH**0.5) - least
-    spreads = np.exp(least + _NODES * span)
-    heights = shape * np.log(scale / spreads) - scale / spreads - len(rows) / 2 * np.log1p(spreads)
-    heights -= (a + half) * np.log(b + 0.5 * (residual + power / (1 + spreads)))
-    constant = gammaln(a + half) - gammaln(a) - gammaln(shape) + a * np.log(b)
-    constant -= half * (np.log(2 * np.pi) + 2 * np.log(observed["unit"]))
-    return constant + logsumexp(heights, 0) + np.log(span * _NODES[1])  # type: ignore[no-any-return]
+    """An observation is a matrix, whose eigenvalues and two variances are integrated out."""
+    prior = DiagonalizationPrior(*(observed[name] for name in DiagonalizationPrior._fields))
+    entries, unit = observed["num_entries"], observed["unit"]
+    # The residuals of matrices that are not symmetric include their skew parts.
+    target: Any = observed["matrices"] / unit, 0, entries, prior, 1
+    fit = Fit.of(DiagonalizationTarget(*target), draw["diagonalizer"])
+    a, b, shape, scale = map(np.asarray, prior)
+    constant = gammaln(a + entries / 2) - gammaln(a) - gammaln(shape) + a * np.log(b)
+    constant += shape * np.log(scale) - entries / 2 * (np.log(2 * np.pi) + 2 * np.log(unit))
+    return constant + fit.integrated()[0]  # type: ignore[no-any-return]
 
 
 def _snapshot(draw: Arrays, observed: Arrays) -> NDArray:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxjd._arguments import checks
 from jaxjd._arrays import belongs_on_host, namespace
-from jaxjd._numerics.linalg import gram_schmidt, hermitian_part
+from jaxjd._numerics.linalg import asymmetry_level, gram_schmidt, hermitian_part
 from jaxjd._parallel.batch_axes import over_batch
 from jaxjd.bayes._alignment import align, matched_to
 from jaxjd.bayes._diagnostics import diagnostic_fields
-from jaxjd.bayes._matrix_modes import Fit, Survey, best_position, highest_mode
+from jaxjd.bayes._matrix_fit import Fit
+from jaxjd.bayes._matrix_modes import Survey, best_position, highest_mode
 from jaxjd.bayes._modes import Jumps, report
 from jaxjd.bayes._posterior import Posterior, average, best_draw
 from jaxjd.bayes._sampler import Position, Run, compiled
@@ -44,7 +44,9 @@ class Problem(NamedTuple):
         """
         matrices, prior = given
         target, size = DiagonalizationTarget.of(matrices, prior, symmetric), matrices.shape[-1]
-        halved = symmetric | jnp.all(checks.symmetric_entries(matrices), (1, 2))
+        # Only rounding counts as none. The looser level of single precision could be the noise.
+        rounding = asymmetry_level(np.float64) ** 2 * jnp.sum(target.matrices**2, (1, 2))
+        halved = target.skew <= rounding
         free = target._replace(
             skew=jnp.where(halved, 0, target.skew),
             num_entries=jnp.where(halved, size * (size + 1) / 2, target.num_entries),
@@ -68,13 +70,13 @@ def prepare_each(matrices: Any, prior: Any, symmetric: bool) -> tuple[Problem, A
 class _Jumping(NamedTuple):
     """A `Target`: the step of the `model`, and then a jump.
 
-    A jump also scales each prior variance by the ratio of those at the two modes, the `spreads`.
-    The noise variances and the eigenvalues keep their quantiles, so they have no say in it.
+    In a jump, the logarithm of each prior variance keeps its standard score in the `survey`. That
+    has a Jacobian. The noise variances and the eigenvalues keep their quantiles, and have no say.
     """
 
     model: DiagonalizationTarget
     jumps: Jumps
-    spreads: Array
+    survey: Survey
 
     def logdensity(self, position: Position) -> Array:
         return self.model.logdensity(position)
@@ -82,18 +84,21 @@ class _Jumping(NamedTuple):
     def move(self, pool: UniformPool, position: Position, scheme: Scheme) -> tuple[Position, Array]:
         position, num_capped = self.model.move(pool, position, scheme)
         own, rows = self.jumps.copies(position["diagonalizer"])
-        spreads = position["prior_variance"] * (self.spreads / self.spreads[own])
+        _, centres, widths = self.survey
+        scores = (jnp.log(position["prior_variance"]) - centres[own]) / widths[own]
+        spreads = jnp.exp(centres + widths * scores)
         fit, shrinkages = Fit.of(self.model, rows), 1 / (1 + 1 / spreads[..., None])
         scales, means = fit.noise_scale(spreads), shrinkages * fit.values
         factors = scales / scales[own]
-        widths = jnp.sqrt(factors[..., None] * shrinkages / shrinkages[own])
+        stretches = jnp.sqrt(factors[..., None] * shrinkages / shrinkages[own])
         copies = {
             "diagonalizer": rows,
-            "diagonals": means + widths * (position["diagonals"] - means[own]),
+            "diagonals": means + stretches * (position["diagonals"] - means[own]),
             "noise_variance": factors * position["noise_variance"],
             "prior_variance": spreads,
         }
-        return self.jumps.choose(pool, position, own, copies, fit.marginal(spreads)), num_capped
+        gains = jnp.sum(fit.marginal(spreads) + jnp.log(widths), 1)
+        return self.jumps.choose(pool, position, own, copies, gains), num_capped
 
 
 class Settings(NamedTuple):
@@ -121,7 +126,7 @@ class MatrixChains:
     @property
     def target(self) -> DiagonalizationTarget | _Jumping:
         model = self.problem.target
-        return model if self.jumps is None else _Jumping(model, self.jumps, self.survey.spreads)
+        return model if self.jumps is None else _Jumping(model, self.jumps, self.survey)
 
     @property
     def _in_units(self) -> DiagonalizationTarget:

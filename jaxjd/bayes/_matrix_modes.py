@@ -1,18 +1,12 @@
-"""The modes of Zhong and Girolami's posterior, in NumPy or in JAX.
-
-Given the rows, a matrix matters only by the energy `P` of its fitted eigenvalues and by the energy
-`R` that they leave. With `v` for the prior variance of the eigenvalues, its noise variance then has
-the scale `b + (R + P / (1 + v)) / 2`.
-"""
+"""The modes of Zhong and Girolami's posterior, in NumPy or in JAX."""
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._arrays import fold, namespace, widen
+from jaxjd._arrays import namespace, widen
 from jaxjd._numerics.linalg import first_largest, fixed_rotations
 from jaxjd.bayes._ascent import Profile, ascend
+from jaxjd.bayes._matrix_fit import Fit
 from jaxjd.bayes._modes import Modes, weigh
 from jaxjd.mcmc._joint_diagonalization import DiagonalizationTarget
 
@@ -23,54 +17,6 @@ _STARTS = 24
 _DEPTH = 30
 #: A search may end this many nats below a mode, which is a twentieth of a standard deviation.
 _SEARCH_TOL = 1e-3
-#: Each pass of the fixed point of `v` shrinks its error by 0.7 at worst, and usually by 0.2.
-_PASSES = 16
-
-
-class Fit(NamedTuple):
-    """The fitted eigenvalues (..., K, M) of some rows, and `P` and `R` as (..., K)."""
-
-    target: DiagonalizationTarget
-    values: AnyArray
-    power: AnyArray
-    residual: AnyArray
-
-    @classmethod
-    def of(cls, target: DiagonalizationTarget, rows: AnyArray) -> "Fit":
-        values, residual = target.fit(rows)
-        return cls(target, values, (values**2).sum(-1), residual)
-
-    def noise_scale(self, spread: AnyArray) -> AnyArray:
-        return self.target.prior.noise_scale + (self.residual + self.power / (1 + spread)) / 2
-
-    def marginal(self, spread: AnyArray) -> AnyArray:
-        """Return the log density of the rows and of `log v`, with all else integrated out."""
-        xp, prior, count = namespace(spread), self.target.prior, self.values.shape[-1]
-        terms = (prior.noise_shape + self.target.num_entries / 2) * xp.log(self.noise_scale(spread))
-        terms += count / 2 * xp.log1p(spread) + prior.variance_shape * xp.log(spread)
-        return -(terms + prior.variance_scale / spread).sum(-1)
-
-    def at_best(self) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """Return the noise variance and `v` of highest joint density, and that log density.
-
-        The condition for `v` is a rising map. Its least fixed point takes the matrix for noise, and
-        its largest does not.
-        """
-        xp, prior, count = namespace(self.power), self.target.prior, self.values.shape[-1]
-        noise_power = prior.noise_shape + 1 + (self.target.num_entries + count) / 2
-        spread_power = prior.variance_shape + 1 + count / 2
-
-        def refit(spread: AnyArray, _: AnyArray) -> AnyArray:
-            energy = self.power / (1 + 1 / spread) ** 2 * noise_power / self.noise_scale(spread)
-            return (prior.variance_scale + energy / 2) / spread_power
-
-        least = prior.variance_scale / spread_power + 0 * self.power
-        spreads = fold(refit, xp.stack([least, least + np.inf]), np.arange(_PASSES))
-        noises = self.noise_scale(spreads) / noise_power
-        heights = -noise_power * xp.log(noises) - spread_power * xp.log(spreads)
-        heights -= prior.variance_scale / spreads
-        noise, spread = (xp.where(heights[0] > heights[1], *both) for both in (noises, spreads))
-        return noise, spread, heights.max(0).sum(-1)
 
 
 class _Landscape(NamedTuple):
@@ -91,10 +37,11 @@ def _landscape(target: DiagonalizationTarget) -> _Landscape:
 
 
 class Survey(NamedTuple):
-    """The `modes`, and the best `v` (modes, K) at each."""
+    """The `modes`, and at each the mean and the standard deviation (modes, K) of `log v`."""
 
     modes: Modes
-    spreads: AnyArray
+    centres: AnyArray
+    widths: AnyArray
 
 
 def survey(count: int, target: DiagonalizationTarget) -> Survey:
@@ -105,9 +52,8 @@ def survey(count: int, target: DiagonalizationTarget) -> Survey:
     axes = xp.linalg.eigh(xp.tensordot(1 / energies, matrices @ matrices, 1))[1].T[::-1]
     starts = fixed_rotations(_STARTS, len(axes), axes.dtype)[:, :count] @ axes
     rows = ascend(landscape, starts, _SEARCH_TOL)
-    fit = Fit.of(target, rows)
-    modes = weigh(landscape, rows, fit.marginal(fit.at_best()[1]), _DEPTH)
-    return Survey(modes, Fit.of(target, modes.rows).at_best()[1])
+    modes = weigh(landscape, rows, Fit.of(target, rows).integrated()[0].sum(-1), _DEPTH)
+    return Survey(modes, *Fit.of(target, modes.rows).integrated()[1:])
 
 
 def highest_mode(target: DiagonalizationTarget, starts: AnyArray) -> AnyArray:

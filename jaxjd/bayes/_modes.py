@@ -23,6 +23,7 @@ from jaxjd._arrays import (
     map_items,
     namespace,
     placed,
+    reciprocal,
     stop_gradient,
 )
 from jaxjd._numerics.linalg import first_largest, hermitian_part, polar_factor
@@ -178,7 +179,10 @@ def report(modes: Modes, draws: AnyArray, mean: AnyArray) -> dict[str, AnyArray]
     else:
         labels = xp.zeros(draws.shape[:2], np.int32)
     counts = (labels[..., None] == places).sum((0, 1)).astype(draws.dtype)
-    masses = xp.where((counts > 0) | (modes.masses >= _LEAST_REPORTED_MASS), modes.masses, 0)
+    # The chains start at the first mode. If they all left it, it was not as heavy as it looked.
+    masses = xp.where((places == 0) & (counts == 0), 0, modes.masses)
+    masses = masses * reciprocal(masses.sum())
+    masses = xp.where((counts > 0) | (masses >= _LEAST_REPORTED_MASS), masses, 0)
     order = xp.argsort(-(counts + masses / 2))
     listed = xp.where((counts + masses)[order] > 0, order, order[0])
     return {
@@ -198,12 +202,13 @@ def warn_of_other_modes(posterior: Any) -> None:
         index = first_index(split)
         where = f" of batch element {list(index)}" if index else ""
         listed = ", ".join(f"{share:.2f}" for share in shares[index] if share >= 0.005)
-        missed = (
-            f"; by Laplace's approximation, modes that no chain reached hold {unseen[index]:.2f}"
-            if unseen[index] > _MASS_THAT_MATTERS
-            else ""
-        )
+        found = f"The shares of the draws are {listed}"
+        if unseen[index] > _MASS_THAT_MATTERS:
+            found = (
+                "The draws miss some of them, which hold about "
+                f"{unseen[index]:.2f} of the mass by Laplace's approximation"
+            )
         warn_caller(
-            f"the posterior{where} has more than one mode: the shares of the draws are {listed}"
-            f"{missed}. No one set of axes sums it up, so look at posterior.modes"
+            f"the posterior{where} has more than one mode. {found}. So the data leave some axes "
+            "undetermined, and posterior.modes lists sets of axes that fit"
         )

@@ -49,7 +49,8 @@ class Posterior:
     mean : dict
         Posterior means. That of an orthonormal matrix is orthonormal.
     map : dict
-        The mode: the point of highest posterior density that was found.
+        The mode: the point of highest posterior density that was found. Where there are
+        several `modes`, it need not be the one with the largest of the `mode_shares`.
     rhat, ess : dict
         The rank-normalized R-hat and the bulk effective sample size of all chains together, for
         each entry, as ArviZ defines them.
@@ -97,7 +98,7 @@ class Posterior:
         """(n_modes, M, N) The diagonalizer at each mode that was found, heaviest first.
 
         Only `common_components` and `diagonalize` search for modes, and other posteriors have
-        None. In a batch and under `jit`, copies of the first mode fill up the list.
+        None. In a batch and under `jit`, copies of the first mode, with no share, fill up the list.
         """
         return self._of_modes("rows")
 

@@ -76,6 +76,17 @@ def test_crossed_noisy_matrices_against_quadrature():
     assert np.mean(drawn[:, 1:] != drawn[:, :-1]) > 0.1
 
 
+@pytest.mark.parametrize("noise", [1e-3, 0.1])
+def test_a_set_and_its_mirror_image_have_two_equal_modes(noise):
+    """Faint noise must not pass for the rounding of a symmetric matrix."""
+    rng, normal = np.random.default_rng(0), np.arange(1, 5) / 30**0.5
+    half = 3 * rng.normal(size=(10, 4, 1)) * np.eye(4) + noise * rng.normal(size=(10, 4, 4))
+    mirror = np.eye(4) - 2 * np.outer(normal, normal)
+    with pytest.warns(UserWarning, match="more than one mode"):
+        posterior = bayes.diagonalize(KEY, np.concatenate([half, mirror @ half @ mirror]))
+    assert_allclose(posterior.mode_shares, [0.5, 0.5], atol=0.1)
+
+
 def test_one_component_follows_each_of_three_equal_ones_a_third_of_the_time():
     one = np.diag([30.0, 0, 0]) + np.random.default_rng(0).normal(size=(10, 3, 3)) / 100
     matrices = np.concatenate([np.roll(one, shift, (1, 2)) for shift in range(3)])
