@@ -52,9 +52,8 @@ class Landscape(Protocol):
 
 def images_of(matrices: AnyArray, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Return every `A_r b_m` as (..., M, R, N), and the values (..., R, M)."""
-    xp = namespace(rows)
-    images = xp.tensordot(rows, matrices, (-1, -1))
-    return images, xp.einsum("...mrn,...mn->...rm", images, rows)
+    images = namespace(rows).tensordot(rows, matrices, (-1, -1))
+    return images, (images * rows[..., None, :]).sum(-1).mT
 
 
 def values_of(landscape: Landscape, rows: AnyArray) -> AnyArray:
@@ -94,7 +93,7 @@ class _State(NamedTuple):
 
 def _inner(left: AnyArray, right: AnyArray) -> AnyArray:
     """Return the inner product (..., 1, 1) of skew matrices, which hold each angle twice."""
-    return namespace(left).einsum("...ij,...ij->...", left, right)[..., None, None] / 2
+    return (left * right).sum((-2, -1), keepdims=True) / 2
 
 
 def _evaluate(landscape: Landscape, count: int, frames: AnyArray) -> _Point:
@@ -145,8 +144,8 @@ def ascend(landscape: Landscape, starts: AnyArray, tol: float = _LEAST_PROMISE) 
         return _State(point, step, memory), carry[1] + 1
 
     first = _evaluate(landscape, count, reorthonormalize(completed(starts)))
-    empty = Secants.empty(_MEMORY, first.gradient)
-    start = _State(first, _step_from(first, empty), empty)
+    step = _step_from(first, Secants.empty(0, first.gradient))
+    start = _State(first, step, Secants.empty(_MEMORY, step))
     end, _ = repeat_while(
         lambda carry: climbing(carry[0]).any() & (carry[1] < _MOST_STEPS),
         advance,

@@ -64,7 +64,7 @@ class Modes(NamedTuple):
         """Return the mode of rows (..., M, N): that with the largest `Σ cos⁴` of all pairs."""
         xp = namespace(rows)
         squares = xp.tensordot(rows, self.rows, (-1, -1)) ** 2
-        scores = xp.einsum("...iaj,...iaj->...a", squares, squares)
+        scores = (squares * squares).sum((-3, -1))
         return first_largest(xp.where(self.found, scores, -1), -1)[..., 0]
 
 
