@@ -18,11 +18,11 @@ from jaxjd.bayes._likelihood import pointwise_of
 
 #: The entries of `observed` that are data. The others are constants of the model.
 _DATA = "matrices", "n_samples", "data"
-#: The names of the axes of each quantity. An axis that comes twice needs a second name.
+#: The names of the axes. One that comes twice needs a second name, and ArviZ reserves "sample".
 _DIMENSIONS = {
     "matrices": "matrix channel channel_2",
     "n_samples": "matrix",
-    "data": "sample channel",
+    "data": "observation channel",
     "diagonalizer": "component channel",
     "diagonals": "matrix component",
     "noise_variance": "matrix",
@@ -33,7 +33,7 @@ _DIMENSIONS = {
     "offset": "channel",
     "noise_covariance": "channel channel_2",
     "source_covariance": "source source_2",
-    "sources": "sample source",
+    "sources": "observation source",
 }
 
 
