@@ -21,7 +21,7 @@ html_theme, html_title, html_show_copyright = "furo", "jaxjd", False
 html_static_path, html_css_files = ["style"], ["wrap.css"]
 default_role = "literal"
 exclude_patterns = ["**/.ipynb_checkpoints"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 # The notebooks are stored with their outputs, and the tests run them.
 nb_execution_mode = "off"
 autodoc_typehints = "none"
