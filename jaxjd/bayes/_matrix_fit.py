@@ -16,7 +16,7 @@ from jaxjd.mcmc._joint_diagonalization import DiagonalizationTarget
 #: Each pass of the fixed point of `v` shrinks its error by 0.7 at worst, and usually by 0.2.
 _PASSES = 16
 #: The trapezoid rule in `log v` then has steps below the width of the integrand, up to M = 50.
-_NUM_NODES = 256
+NUM_NODES = 256
 #: The integrand is truncated where its logarithm has fallen by about this much.
 _DEPTH = 20
 
@@ -54,7 +54,7 @@ class Fit(NamedTuple):
         least = xp.log(scale / (shape + half + _DEPTH))
         span = xp.log(1 + scale / shape + strength) - least
         span += _DEPTH / xp.minimum(shape + half, _DEPTH**0.5)
-        nodes = np.linspace(0, 1, _NUM_NODES, dtype=span.dtype).reshape(-1, *(1,) * span.ndim)
+        nodes = np.linspace(0, 1, NUM_NODES, dtype=span.dtype).reshape(-1, *(1,) * span.ndim)
         logs = least + nodes * span
         heights = self.marginal(xp.exp(logs))
         top = heights.max(0)
@@ -62,7 +62,7 @@ class Fit(NamedTuple):
         total = weights.sum(0)
         mean = (weights * logs).sum(0) / total
         variance = (weights * (logs - mean) ** 2).sum(0) / total
-        return top + xp.log(total * span / (_NUM_NODES - 1)), mean, variance**0.5
+        return top + xp.log(total * span / (NUM_NODES - 1)), mean, variance**0.5
 
     def at_best(self) -> tuple[AnyArray, AnyArray, AnyArray]:
         """Return the noise variance and `v` of highest joint density, and that log density.

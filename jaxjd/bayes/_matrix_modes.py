@@ -7,7 +7,7 @@ from jaxjd._arrays import namespace, widen
 from jaxjd._numerics.linalg import first_largest, fixed_rotations
 from jaxjd.bayes._ascent import Profile, ascend
 from jaxjd.bayes._matrix_fit import Fit
-from jaxjd.bayes._modes import Modes, weigh
+from jaxjd.bayes._modes import Modes, in_groups, weigh
 from jaxjd.mcmc._joint_diagonalization import DiagonalizationTarget
 
 #: The starts of the search. They climb in NumPy, which costs more than the solvers' engine.
@@ -51,9 +51,13 @@ def survey(count: int, target: DiagonalizationTarget) -> Survey:
     energies = (matrices**2).sum((1, 2)) + target.skew + target.prior.noise_scale
     axes = xp.linalg.eigh(xp.tensordot(1 / energies, matrices @ matrices, 1))[1].T[::-1]
     starts = fixed_rotations(_STARTS, len(axes), axes.dtype)[:, :count] @ axes
-    rows = ascend(landscape, starts, _SEARCH_TOL)
-    modes = weigh(landscape, rows, Fit.of(target, rows).integrated()[0].sum(-1), _DEPTH)
-    return Survey(modes, *Fit.of(target, modes.rows).integrated()[1:])
+
+    def integrated(rows: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        return in_groups(lambda part: Fit.of(target, part).integrated(), landscape, rows)  # type: ignore[no-any-return]
+
+    rows = in_groups(lambda part: ascend(landscape, part, _SEARCH_TOL), landscape, starts)
+    modes = weigh(landscape, rows, integrated(rows)[0].sum(-1), _DEPTH)
+    return Survey(modes, *integrated(modes.rows)[1:])
 
 
 def highest_mode(target: DiagonalizationTarget, starts: AnyArray) -> AnyArray:

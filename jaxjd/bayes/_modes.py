@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxjd._arguments.arrays import AnyArray, first_index, is_traced
+from jaxjd._arguments.memory import require_memory
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import (
     belongs_on_host,
@@ -30,6 +31,7 @@ from jaxjd._numerics.linalg import first_largest, hermitian_part, polar_factor
 from jaxjd._parallel.batch_axes import batch_shape, index_blocks
 from jaxjd.bayes._alignment import matched_to
 from jaxjd.bayes._ascent import LEAST_CURVATURE, Landscape, completed, images_of, squared_up
+from jaxjd.bayes._matrix_fit import NUM_NODES
 from jaxjd.mcmc._uniform_pool import UniformPool
 
 #: The modes that are kept. A jump evaluates the density near each of them.
@@ -41,8 +43,9 @@ _SAME_COSINE = np.cos(np.radians(10))
 _LEAST_REPORTED_MASS = 1e-3
 #: Other modes matter once they hold this much, since they can then move the end of a 90% interval.
 _MASS_THAT_MATTERS = 0.05
-#: The entries of the Hessians that are held at once.
-_ENTRIES_AT_ONCE = 2**21
+#: The entries that a search holds at once. A start has an N × N array for each row, that or a
+#: quadrature for each matrix, and this many more arrays for its steps.
+_ENTRIES_AT_ONCE, _SQUARES = 2**22, 12
 
 
 class Modes(NamedTuple):
@@ -78,6 +81,19 @@ def search_each(search: Callable, choices: Any, problems: Any, own_axes: Any) ->
     return deliver(found, jax.tree.leaves(problems)[0]), axes
 
 
+def in_groups(function: Callable[[AnyArray], Any], landscape: Landscape, rows: AnyArray) -> Any:
+    """Apply a function to as many starts (S, M, N) at a time as the memory of large ones allows."""
+    count, width, size = rows.shape
+    entries = (width + _SQUARES) * size**2 + len(landscape.matrices) * max(size**2, NUM_NODES)
+    # The formulas hold about four arrays of that size, in double precision.
+    require_memory("the search for modes", 32 * entries, "reduce the data to fewer channels")
+    if count * entries <= _ENTRIES_AT_ONCE:
+        return function(rows)
+    groups = namespace(rows).asarray(index_blocks(count, max(_ENTRIES_AT_ONCE // entries, 1)))
+    found = map_items(lambda group: function(rows[group]), groups)
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], found)
+
+
 def _log_widths(landscape: Landscape, rows: AnyArray) -> AnyArray:
     """Return `−½ log det H`, for the Hessian H of minus the log density in the angles.
 
@@ -94,15 +110,22 @@ def _log_widths(landscape: Landscape, rows: AnyArray) -> AnyArray:
     forms = frames @ xp.tensordot(slopes.mT, landscape.matrices, 1) @ frames.mT
     if bends is not None:
         forms = forms + 2 * strips.mT @ (bends.mT[..., None] * strips)
-    forms = xp.pad(forms, ((0, 0), (0, size - count), (0, 0), (0, 0)))
-    pulls = squared_up((slopes.mT[..., None, :] @ strips)[..., 0, :])
-    forms = forms - hermitian_part(pulls)[:, None]
-    blocks = (LEAST_CURVATURE - 2 * xp.linalg.diagonal(forms).mT)[..., None] * identity - 2 * forms
-    active = np.arange(size) < count
-    is_angle = (active[:, None] | active) & (identity == 0)
-    blocks = xp.where(is_angle[:, :, None] & is_angle[:, None], blocks, identity)
-    own = xp.log(abs(xp.linalg.diagonal(blocks))).sum((1, 2))
-    return own / 4 - xp.linalg.slogdet(blocks)[1].sum(1) / 2
+    pulls = hermitian_part(squared_up((slopes.mT[..., None, :] @ strips)[..., 0, :]))[:, None]
+    forms = forms - pulls
+    # A row beyond M has the form `−pulls`, and turns only against the first M.
+    crossed = LEAST_CURVATURE - 2 * xp.linalg.diagonal(forms).mT
+    beyond = LEAST_CURVATURE + 2 * xp.linalg.diagonal(pulls).mT[:, :count].repeat(size - count, -1)
+    within = xp.concatenate([crossed[:, :count], beyond], -1)[..., None] * identity - 2 * forms
+    itself = identity[:count, :, None] + identity[:count, None] > 0
+    corner = np.s_[..., :count, :count]
+    return sum(
+        xp.log(abs(xp.linalg.diagonal(blocks))).sum((1, 2)) / 4
+        - xp.linalg.slogdet(blocks)[1].sum(1) / 2
+        for blocks in (
+            xp.where(itself, identity, within),
+            crossed[:, count:, :, None] * identity[corner] + 2 * pulls[corner],
+        )
+    )
 
 
 def weigh(landscape: Landscape, rows: AnyArray, heights: AnyArray, depth: float) -> Modes:
@@ -110,10 +133,8 @@ def weigh(landscape: Landscape, rows: AnyArray, heights: AnyArray, depth: float)
 
     Those with a log mass more than `depth` below the heaviest are left out.
     """
-    xp, size = namespace(rows), rows.shape[-1]
-    groups = xp.asarray(index_blocks(len(rows), max(_ENTRIES_AT_ONCE // size**3, 1)))
-    widths = map_items(lambda group: _log_widths(landscape, rows[group]), groups)
-    logs = xp.nan_to_num(heights + widths.ravel()[: len(rows)], nan=-np.inf)
+    xp, widths = namespace(rows), functools.partial(_log_widths, landscape)
+    logs = xp.nan_to_num(heights + in_groups(widths, landscape, rows), nan=-np.inf)
 
     def take_heaviest(state: Any, place: AnyArray) -> Any:
         left, chosen, found = state

@@ -19,7 +19,7 @@ from jaxjd._solution import ConvergenceWarning
 from jaxjd._solvers.api import diagonalize
 from jaxjd.bayes._ascent import Profile, ascend, values_of
 from jaxjd.bayes._learned_prior import Prior
-from jaxjd.bayes._modes import Modes, weigh
+from jaxjd.bayes._modes import Modes, in_groups, weigh
 from jaxjd.mcmc._common_components import WishartModel
 
 #: The starts of the search. On real data in 20 to 30 dimensions, a mode that matters draws a few.
@@ -61,7 +61,7 @@ class WishartLandscape(NamedTuple):
         return Profile(height - (powers * xp.log(best)).sum((-2, -1)), slopes, slopes**2 / powers)
 
     def heights(self, rows: AnyArray) -> AnyArray:
-        return self.profile(rows, values_of(self, rows)).height
+        return in_groups(lambda part: self.profile(part, values_of(self, part)).height, self, rows)
 
 
 class Survey(NamedTuple):
@@ -95,6 +95,6 @@ def survey(_: None, model: WishartModel) -> Survey:
 
 def resurvey(landscape: WishartLandscape, modes: Modes) -> Survey:
     """Return the modes under a learned prior, to which those of the flat prior lead."""
-    rows = ascend(landscape, modes.rows)
+    rows = in_groups(lambda part: ascend(landscape, part), landscape, modes.rows)
     heights = landscape.heights(rows)
     return Survey(weigh(landscape, rows, heights, _DEPTH), rows[first_largest(heights, 0)[0]])

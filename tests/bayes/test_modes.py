@@ -1,6 +1,7 @@
 """Posteriors with several modes, and the highest mode of each, with x64 off."""
 
 import pickle
+import tracemalloc
 import warnings
 
 import jax
@@ -13,6 +14,8 @@ from sklearn.datasets import load_wine
 
 from benchmarks.modes import by_group, nearest
 from jaxjd import bayes, mcmc, simulate
+from jaxjd.bayes._matrix_chains import prepare_each
+from jaxjd.bayes._matrix_modes import _landscape
 from jaxjd.bayes._modes import _log_widths
 from jaxjd.bayes._wishart_modes import WishartLandscape, survey
 from jaxjd.mcmc._common_components import WishartModel
@@ -118,13 +121,24 @@ def test_the_width_of_a_mode_is_near_that_of_finite_differences():
 
     def slopes(angles):
         return optimize.approx_fprime(
-            angles, lambda x: landscape.heights(rotation(x, 5) @ rows), 1e-6
+            angles, lambda x: landscape.heights(rotation(x, 5) @ rows[None])[0], 1e-6
         )
 
     hessian = 8 / np.pi * np.eye(10) - optimize.approx_fprime(np.zeros(10), slopes, 1e-5)
     assert_allclose(
         _log_widths(landscape, rows[None]), -np.linalg.slogdet(hessian)[1] / 2, atol=0.1
     )
+
+
+def test_a_few_rows_of_many_channels_are_weighed_in_little_memory():
+    """One array of N³ entries would take 14 MB."""
+    matrices = simulate.common_eigenvectors(KEY, 4, 120, 2).matrices
+    target = jax.device_get(prepare_each(matrices, bayes.DiagonalizationPrior(), False)[0].target)
+    tracemalloc.start()
+    _log_widths(_landscape(target), np.eye(2, 120)[None])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
 
 
 DATA = np.random.default_rng(0).normal(size=(8, 4)) * [3, 2, 1, 1]
