@@ -33,7 +33,7 @@ from jaxjd._solution import ConvergenceWarning, HasStatus, Solution, Status
 from jaxjd._solvers.api import diagonalize
 from jaxjd._solvers.call import Matrices
 from jaxjd._solvers.stopping_rule import default_tol
-from jaxjd._summary import Summary
+from jaxjd._summary import Summary, central_levels
 
 #: With this many groups, Student's 90% interval is only 5% wider than the normal one. More would
 #: cost time in proportion, and shorter groups allow for less dependence between neighbours.
@@ -98,11 +98,9 @@ class Jackknife(HasStatus):
             estimate, and the others are NaN unless `converged`. For complex entries, `lower` and
             `upper` hold the ends of one interval for the real part and one for the imaginary part.
         """
-        if not 0 < probability < 1:
-            raise ValueError(f"probability must be between 0 and 1, not {probability}")
-        shares = np.asarray(self.shares)
+        level, shares = central_levels(probability)[1], np.asarray(self.shares)
         count = np.where(self.converged, _effective_count(shares), np.nan)[..., None, None]
-        quantile = special_functions(count).stdtrit(count - 1, 0.5 + probability / 2)
+        quantile = special_functions(count).stdtrit(count - 1, level)
         used = ~(shares[..., None, None] == 0)
 
         def error(replicates: NDArray, mean: NDArray) -> NDArray:

@@ -55,13 +55,18 @@ class Summary(dict[str, dict[str, NDArray]]):
         return f"{table}\nshare of the draws in each mode: {shares}"
 
 
+def central_levels(probability: float) -> tuple[float, float]:
+    """Check a user's probability, and return the levels of the ends of its central interval."""
+    if not 0 < probability < 1:
+        raise ValueError(f"probability must be between 0 and 1, not {probability}")
+    return 0.5 - probability / 2, 0.5 + probability / 2
+
+
 def interval_columns(
     draws: object, axes: int | tuple[int, ...], probability: float
 ) -> dict[str, NDArray]:
     """Return `sd` and the ends of the central interval. Complex draws get a rectangle."""
-    if not 0 < probability < 1:
-        raise ValueError(f"probability must be between 0 and 1, not {probability}")
-    values, levels = np.asarray(draws), [0.5 - probability / 2, 0.5 + probability / 2]
+    values, levels = np.asarray(draws), central_levels(probability)
     values = values.astype(np.promote_types(values.dtype, float))
     ends = np.quantile(values.real, levels, axes)
     if np.iscomplexobj(values):

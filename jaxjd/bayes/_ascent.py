@@ -21,7 +21,7 @@ LEAST_CURVATURE = 8 / np.pi
 _MEMORY = 6
 #: No angle of a step is larger, since beyond that it would exchange two rows.
 _LONGEST_STEP = 0.5
-#: Real covariances in 30 dimensions take about 150 steps.
+#: This only bounds the loop. A start that reaches it keeps its best point.
 _MOST_STEPS = 400
 #: A step that promises fewer nats is a thousandth of a posterior standard deviation.
 _LEAST_PROMISE = 1e-6

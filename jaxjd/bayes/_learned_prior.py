@@ -54,8 +54,9 @@ class Prior(NamedTuple):
             return levels
 
         xp = namespace(variances)
-        groups = xp.log(variances).mean(-1, keepdims=True)
-        start = xp.exp(groups + (xp.log(variances) - groups).mean(-2, keepdims=True))
+        logs = xp.log(variances)
+        groups = logs.mean(-1, keepdims=True)
+        start = xp.exp(groups + (logs - groups).mean(-2, keepdims=True))
         return cls(shape, fold(refit, start, np.arange(_PASSES)))
 
 
@@ -103,8 +104,7 @@ class Hyperprior(NamedTuple):
         """Draw the shape from its grid, and take a Metropolis step for each level."""
         half, ratios = self.half, variances / prior.levels
         heights = self.heights - _misfit(self.shapes[:, None, None], half, ratios).sum((1, 2))
-        gumbel = -jnp.log(-jnp.log(pool.uniform(_GRID_SIZE)))
-        shape = self.shapes[first_largest(heights + gumbel, 0)[0]]
+        shape = self.shapes[pool.categorical(heights)]
         information = jnp.broadcast_to(shape * half / (shape + half), ratios.shape)
 
         def factor(ratios: Array, axis: int) -> Array:

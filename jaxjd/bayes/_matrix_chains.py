@@ -20,7 +20,7 @@ from jaxjd.bayes._modes import Jumps, report
 from jaxjd.bayes._posterior import Posterior, average, best_draw
 from jaxjd.bayes._sampler import Position, Run, compiled
 from jaxjd.mcmc._algorithm import Scheme
-from jaxjd.mcmc._joint_diagonalization import DiagonalizationTarget
+from jaxjd.mcmc._joint_diagonalization import DiagonalizationTarget, noisy_entries
 from jaxjd.mcmc._uniform_pool import UniformPool
 
 #: How far each axis of a start is from the mode, in radians. That is outside most posteriors, so
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
         halved = target.skew <= rounding
         free = target._replace(
             skew=jnp.where(halved, 0, target.skew),
-            num_entries=jnp.where(halved, size * (size + 1) / 2, target.num_entries),
+            num_entries=jnp.where(halved, noisy_entries(size, True), target.num_entries),
             unit=jnp.ones_like(target.unit),
         )
         modelled = jnp.where(halved[:, None, None], hermitian_part(matrices), matrices)

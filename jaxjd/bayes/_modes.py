@@ -181,9 +181,8 @@ class Jumps(NamedTuple):
         proportion to its density. All copies have the same copies, so Metropolis's rule accepts it
         whenever the way back exists, which is when it lies nearest to its own mode.
         """
-        gumbel = -jnp.log(-jnp.log(pool.uniform(MOST_MODES)))
         usable = self.modes.found & ~jnp.isnan(gains)
-        choice = first_largest(jnp.where(usable, gains + gumbel, -jnp.inf), 0)[0]
+        choice = pool.categorical(jnp.where(usable, gains, -jnp.inf))
         copy = jax.tree.map(lambda array: array[choice], copies)
         moves = usable[choice] & (choice != own)
         moves &= self.modes.nearest(copy["diagonalizer"]) == choice

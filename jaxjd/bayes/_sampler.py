@@ -38,8 +38,8 @@ from jaxjd.mcmc._algorithm import Scheme, Target
 
 Position = dict[str, Any]
 
-#: The steps of a chunk. A call costs about as much as two steps, and on an accelerator the last
-#: chunk is filled with idle ones.
+#: The steps of a chunk. More would spread the cost of a call further, but on an accelerator the
+#: last chunk is filled with idle ones.
 _CHUNK_STEPS = 64
 #: Chunks of large draws are shorter, and hold no more entries than this.
 _CHUNK_ENTRIES = 2**24

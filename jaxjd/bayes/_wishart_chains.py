@@ -74,9 +74,9 @@ class WishartTarget(NamedTuple):
         kernel = model if len(rows) <= MOST_AXES_BY_SWEEPS else JointlyTurned(model)
         moved, num_capped = kernel.move(pool, position, scheme)
         position = position | moved
-        return position if self.jumps is None else self._jump(
-            pool, self.jumps, position
-        ), num_capped
+        if self.jumps is not None:
+            position = self._jump(pool, self.jumps, position)
+        return position, num_capped
 
 
 @jax.tree_util.register_dataclass
@@ -133,7 +133,7 @@ class WishartChains:
 
     def summarize(self, run: Run) -> Posterior:
         (rows, diagonals, logdensity, shapes), frame, found = run.records, self.frame, self.survey
-        xp, (matrices, freedom, shape, scale) = namespace(rows), self.target.model[:4]
+        xp, (matrices, freedom, shape, scale) = namespace(rows), self.target.model
         landscape = WishartLandscape(widen(matrices), freedom[:, None] / 2, shape, scale, True)
         if shapes is not None:
             landscape = landscape._replace(shape=widen(xp.median(shapes)), scale=None)

@@ -22,7 +22,7 @@ from jaxjd.bayes._learned_prior import Prior
 from jaxjd.bayes._modes import Modes, in_groups, weigh
 from jaxjd.mcmc._common_components import WishartModel
 
-#: The starts of the search. On real data in 20 to 30 dimensions, a mode that matters draws a few.
+#: The starts of the search. On real data in up to 30 dimensions, 512 found no further mode.
 _STARTS = 64
 #: A mode whose log mass lies further below the heaviest gets no jumps. Laplace's approximation errs
 #: by a few nats.
@@ -73,7 +73,7 @@ class Survey(NamedTuple):
 
 def survey(_: None, model: WishartModel) -> Survey:
     """Search from many starts. The density is Flury's likelihood of matrices with a ridge."""
-    matrices, freedom, shape, scale = model[:4]
+    matrices, freedom, shape, scale = model
     xp, size, unit = namespace(matrices), matrices.shape[-1], constant_scale(matrices)
     # A faint prior must still lift a singular matrix above its rounding.
     least = 2 * negative_level(size, epsilon(matrices.dtype)) * size * (scale > 0)

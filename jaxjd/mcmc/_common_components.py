@@ -16,7 +16,7 @@ from jaxjd.mcmc._algorithm import Scheme, read_entries
 from jaxjd.mcmc._interface import as_algorithm, top_level
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
-from jaxjd.mcmc._tempering import on_host, read_inverse_temperature, refuse_unless
+from jaxjd.mcmc._tempering import concrete_in_numpy, read_inverse_temperature, refuse_unless
 from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import gammas_from
 
@@ -193,7 +193,7 @@ def common_components(
 
     beta = read_inverse_temperature(inverse_temperature, model.matrices.dtype)
     if beta is not None:
-        shape, scale = on_host(model.prior_shape, model.prior_scale)
+        shape, scale = concrete_in_numpy(model.prior_shape, model.prior_scale)
         beta = refuse_unless(
             (beta > 0) | ((shape > 0) & (scale > 0)),
             beta,

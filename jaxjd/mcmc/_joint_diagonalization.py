@@ -18,7 +18,7 @@ from jaxjd.mcmc._algorithm import Scheme, read_entries
 from jaxjd.mcmc._interface import as_algorithm, top_level
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
-from jaxjd.mcmc._tempering import on_host, read_inverse_temperature, refuse_unless
+from jaxjd.mcmc._tempering import concrete_in_numpy, read_inverse_temperature, refuse_unless
 from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import gammas_from
 
@@ -55,7 +55,7 @@ class DiagonalizationPrior(NamedTuple):
     variance_scale: ArrayLike = 0.5
 
 
-def _num_entries(size: int, symmetric: bool) -> float:
+def noisy_entries(size: int, symmetric: bool) -> float:
     """Return the number of entries of a matrix that have their own noise."""
     return size * (size + 1) / 2 if symmetric else size**2
 
@@ -89,7 +89,7 @@ class DiagonalizationTarget(NamedTuple):
             noise_scale = prior.noise_scale / unit / unit
         parts = hermitian_part(matrices)
         skew = jnp.sum((matrices - parts) ** 2, (1, 2)) * (not symmetric)
-        num_entries = jnp.asarray(_num_entries(size, symmetric), unit.dtype)
+        num_entries = jnp.asarray(noisy_entries(size, symmetric), unit.dtype)
         return DiagonalizationTarget(
             parts, skew, num_entries, prior._replace(noise_scale=noise_scale), unit
         )
@@ -260,7 +260,7 @@ def _read_beta(value: Any, prior: Any, num_entries: float, dtype: np.dtype) -> A
     # An inverse gamma variable exceeds `x` times its scale with a chance of about `x^(−shape)`.
     least = float(np.log(epsilon(dtype)) / -np.log(np.finfo(dtype).max))
     return refuse_unless(  # type: ignore[no-any-return]
-        on_host(prior.noise_shape)[0] + 0.5 * num_entries * beta >= least,
+        concrete_in_numpy(prior.noise_shape)[0] + 0.5 * num_entries * beta >= least,
         beta,
         f"inverse_temperature leaves the noise variances so vague that their draws overflow "
         f"{dtype}; raise it, or pass a prior with a noise_shape above {least:.2f}",
@@ -340,7 +340,7 @@ def joint_diagonalization(
             "the chain can collapse onto an exact fit of one matrix; pass symmetric=True"
         )
     target = DiagonalizationTarget.of(stack, checked, bool(symmetric))
-    beta = _read_beta(inverse_temperature, checked, _num_entries(size, symmetric), stack.dtype)
+    beta = _read_beta(inverse_temperature, checked, noisy_entries(size, symmetric), stack.dtype)
 
     def read_position(position: Any) -> Position:
         entries = read_entries(

@@ -20,7 +20,7 @@ from jaxjd.mcmc._algorithm import Scheme, Target, keep_unless_accepted, read_ent
 from jaxjd.mcmc._interface import as_algorithm, top_level
 from jaxjd.mcmc._matrix_bmf import SchemeName, StiefelTarget
 from jaxjd.mcmc._potential import Potential
-from jaxjd.mcmc._tempering import on_host, read_inverse_temperature
+from jaxjd.mcmc._tempering import concrete_in_numpy, read_inverse_temperature
 from jaxjd.mcmc._uniform_pool import UniformPool
 from jaxjd.random._gamma import propose_truncated_gamma
 
@@ -147,7 +147,7 @@ class _Snapshots:
 
 def read_gamma_bounds(snr_bounds: Any, dtype: np.dtype) -> AnyArray:
     """Return the bounds on `γ = 1 / (1 + SNR)`."""
-    (bounds,) = on_host(arrays.real_array("snr_bounds", snr_bounds, dtype))
+    (bounds,) = concrete_in_numpy(arrays.real_array("snr_bounds", snr_bounds, dtype))
     checks.require_shape("snr_bounds", bounds, (2,))
     if not arrays.is_traced(bounds) and not (0 <= bounds[0] <= bounds[1] and bounds[0] < np.inf):
         raise ValueError(

@@ -33,7 +33,7 @@ def refuse_unless(good: AnyArray, beta: AnyArray, message: str) -> AnyArray:
     return beta
 
 
-def on_host(*values: AnyArray) -> tuple[AnyArray, ...]:
+def concrete_in_numpy(*values: AnyArray) -> tuple[AnyArray, ...]:
     """Return concrete arrays in NumPy, where `jit` does not turn their comparisons into tracers."""
     return tuple(value if arrays.is_traced(value) else np.asarray(value) for value in values)
 

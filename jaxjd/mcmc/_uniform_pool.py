@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxjd._numerics.linalg import epsilon
+from jaxjd._numerics.linalg import epsilon, first_largest
 
 _Result = TypeVar("_Result")
 
@@ -37,6 +37,10 @@ class UniformPool:
     def normal(self, *shape: int) -> Array:
         """Return standard normals."""
         return to_normal(self.uniform(*shape))
+
+    def categorical(self, logs: Array) -> Array:
+        """Return an index with a chance in proportion to `exp(logs)`, by Gumbel's maximum."""
+        return first_largest(logs - jnp.log(-jnp.log(self.uniform(len(logs)))), 0)[0]
 
 
 def to_normal(uniform: Array) -> Array:
