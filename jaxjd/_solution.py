@@ -89,7 +89,8 @@ _ADVICE = {
     ),
     Status.NO_MINIMUM: (
         "The fit has no minimum from this start, since it improves without end as two patterns "
-        "merge; whiten the matrices by their mean first, or use uwedge."
+        "merge; for acdc whiten the matrices by their mean first, or use uwedge, and for "
+        "joint_eig omit init."
     ),
 }
 

@@ -43,6 +43,9 @@ from jaxjd._solvers.problems.square import complex_sides
 
 #: Of two conjugate eigenvalues, this share of the imaginary part puts the upper one first.
 _TIE_BREAK = 1e-4
+#: The loss can also fall towards rows that are dependent, where its gradient fades. Such rows have
+#: at least this many times the condition number of the eigenvectors of a combination.
+_COLLAPSED = 100
 
 
 def _balanced(rows: Array, coordinates: Array) -> tuple[Array, Array]:
@@ -89,11 +92,12 @@ class Similar(BaseKind):
         )
         limits = limits._replace(max_steps=jnp.where(start.defective, 0, limits.max_steps))
         turn, num_steps, status = iterate(iteration, self.criterion, frame, limits)
-        rows = turn @ rows
+        rows = unit_rows(turn @ rows)
+        pair = _balanced(rows, coordinates)
+        collapsed = matrices.noise(*pair) > _COLLAPSED**2 * start.usual_noise
+        status = jnp.where(collapsed & (num_steps > 0), Status.NO_MINIMUM.value, status)
         # A gap that double precision cannot resolve is below the noise of any input.
         if is_single(rows.dtype):
-            rows = unit_rows(rows)
-            pair = _balanced(rows, coordinates)
             resolved = is_resolved(matrices, *pair, _in_frame(rows, pair, matrices), limits.tol)
             unresolved = (status == Status.CONVERGED.value) & ~resolved
             status = jnp.where(unresolved, Status.STALLED.value, status)

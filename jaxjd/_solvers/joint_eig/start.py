@@ -19,7 +19,7 @@ from jaxjd._numerics.linalg import (
     unit_rows,
 )
 from jaxjd._solvers.contracts import Search
-from jaxjd._solvers.joint_eig.criterion import off_diagonal_loss, transformed
+from jaxjd._solvers.joint_eig.criterion import off_diagonal_loss, transformed, without_trace
 from jaxjd._solvers.joint_eig.eigenvectors import left_eigenvectors
 from jaxjd._solvers.joint_eig.units import BalancedSet
 
@@ -32,6 +32,8 @@ _ERRORS_APART = 32
 _ROUNDINGS_IN_DOUBLE = 32
 #: The squared cosine of parallel rows is within this many ulps of 1.
 _COSINE_ROUNDINGS = 8
+#: An `init` is near an exact solution if its loss is below this share of the squared eigenvalues.
+_NEAR = 0.01
 
 
 class Start(NamedTuple):
@@ -45,6 +47,9 @@ class Start(NamedTuple):
         Whether the set has common eigenvectors, up to rounding.
     defective
         Whether it has no basis of them.
+    usual_noise
+        The `BalancedSet.noise` of the eigenvectors of a combination, which grows with their
+        condition number.
     """
 
     rows: Array
@@ -52,6 +57,7 @@ class Start(NamedTuple):
     stack: Array
     exact: Array
     defective: Array
+    usual_noise: Array
 
 
 def _shares(matrices: BalancedSet, count: int, turned: Callable[[Array], Array]) -> Array:
@@ -119,10 +125,13 @@ def find_start(matrices: BalancedSet, search: Search) -> Start:
 
     power = jnp.sum(squared(shares[0] * matrices.norms * scales[0])) / len(rows[0])
     defective = _is_defective(combinations[0], rows[0], columns[0], magnitude(power))
-    exact = losses[0] <= rows[0].size * matrices.noise(rows[0], columns[0])
+    noise = matrices.noise(rows[0], columns[0])
+    exact = losses[0] <= rows[0].size * noise
     best = 1 + jnp.argmin(jnp.where(jnp.isnan(losses[1:]), jnp.inf, losses[1:]))
-    if init is None:
-        best = jnp.where(exact, 0, best)
+    # From far away, a search can miss the exact solution that is known already.
+    spread = weights @ jnp.sum(squared(without_trace(frames[0])), (1, 2))
+    near = init is not None and losses[1] < _NEAR * spread
+    best = jnp.where(exact & ~jnp.bool_(near), 0, best)
     if search.resumption is not None:
         best = jnp.where(search.resumption.wanted, len(rows) - 1, best)
-    return Start(rows[best], columns[best], frames[best], exact, defective)
+    return Start(rows[best], columns[best], frames[best], exact, defective, noise)
