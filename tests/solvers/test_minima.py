@@ -9,7 +9,7 @@ from scipy.stats import unitary_group
 import jaxjd
 from jaxjd import Status
 from tests import symmetric
-from tests.sets import ORTHOGONAL, SIZE, SOLVERS, adjoint, each, every_solver, noisy_set
+from tests.sets import ORTHOGONAL, SIZE, SOLVERS, adjoint, each, every_solver, exact_set, noisy_set
 
 FAMILIES = (
     symmetric.spin,
@@ -174,3 +174,11 @@ def test_a_flat_direction_of_three_components_is_held_still(dtype, error):
     assert_allclose(
         jax.jit(jax.grad(score))(matrices.astype(dtype)), expected(matrices), atol=error
     )
+
+
+@pytest.mark.parametrize("name", ["jade", "jacobi"])
+def test_matrices_that_add_up_to_the_identity_start_at_their_eigenvectors(name):
+    """So do the populations of the atoms of a molecule. Their mean is rounding noise."""
+    matrices = exact_set(0)[0]
+    matrices[3:] = np.eye(5) - matrices[:3] + 1e-14 * noisy_set(1)[:3]
+    assert SOLVERS[name](matrices).num_steps <= 2

@@ -41,7 +41,10 @@ def orthogonal_start(matrices: DenseSet) -> Array:
     probe = _probe(stack.shape[-1], stack)
     responses = (jnp.tensordot(stack, probe, 1) @ probe.conj()).real
     mean, arbitrary = matrices.mean(), weighted_sum(weights * responses, stack)
-    blend = mean / magnitude(mean) + arbitrary * (_TIE_BREAK / magnitude(arbitrary))
+    # Where the matrices cancel, their mean is rounding noise, which must not be scaled up.
+    size, largest = weights @ jnp.max(jnp.abs(stack), (1, 2)), magnitude(mean)
+    mean = mean / jnp.where(largest < _TIE_BREAK * size, size, largest)
+    blend = mean + arbitrary * (_TIE_BREAK / magnitude(arbitrary))
     return adjoint(jnp.linalg.eigh(blend)[1])
 
 
