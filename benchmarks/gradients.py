@@ -99,7 +99,7 @@ def solvers() -> None:
         "workload",
         "forward, ms",
         "value and gradient / forward",
-        "compile of `jit(grad)`, s",
+        "first call, s",
     )
     for shape in [(20, 32), (50, 64)]:
         sets = [jaxjd.simulate.mixed(jax.random.key(seed), *shape).matrices for seed in range(5)]

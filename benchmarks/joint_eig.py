@@ -1,4 +1,4 @@
-"""Joint eigenvalues of noisy sets, against a random combination and against TensorLy.
+"""Joint eigenvalues of noisy sets, against random combinations and against TensorLy.
 
 Run `python -m benchmarks.joint_eig`. TensorLy is timed if `tensorly.utils.jointdiag` imports, which
 is so on the branch of its pull request 571.
@@ -36,10 +36,18 @@ def eigenvalue_error(found: np.ndarray, values: np.ndarray) -> float:
     return float(np.sqrt(costs[linear_sum_assignment(costs)].mean()))
 
 
-def by_combination(matrices: np.ndarray) -> np.ndarray:
-    shares = np.random.default_rng(0).normal(size=len(matrices))
-    basis = np.linalg.eig(np.tensordot(shares, matrices, 1))[1]
-    return np.einsum("kii->ki", np.linalg.solve(basis, matrices @ basis))
+def by_combinations(matrices: np.ndarray) -> np.ndarray:
+    """Return the two-sided Rayleigh quotients for the best of three complex random combinations.
+
+    H. He, D. Kressner and B. Plestenjak (2024). Randomized methods for computing joint eigenvalues,
+    with applications to multiparameter eigenvalue problems and root finding.
+    """
+    count, size, _ = matrices.shape
+    shares = np.random.default_rng(0).normal(size=(3, 2 * count)).view(complex)
+    bases = np.linalg.eig((shares @ matrices.reshape(count, -1)).reshape(3, 1, size, size))[1]
+    stacks = np.linalg.inv(bases) @ matrices @ bases
+    best = np.argmin(np.sum(np.abs(stacks * (1 - np.eye(size))) ** 2, (1, 2, 3)))
+    return np.einsum("kii->ki", stacks[best])
 
 
 def main() -> None:
@@ -47,7 +55,7 @@ def main() -> None:
 
     methods = {
         "`joint_eig`": lambda matrices: np.asarray(jaxjd.joint_eig(matrices).diagonals),
-        "combination": by_combination,
+        "combinations": by_combinations,
     }
     with contextlib.suppress(ImportError):
         from tensorly.utils.jointdiag import joint_matrix_diagonalization
@@ -74,7 +82,7 @@ def main() -> None:
             seconds = np.median([timed(method, one, budget=0.05).seconds for one, _ in sets[:5]])
             errors.append(f"{error:.2g}")
             times.append(f"{1e3 * seconds:.2f}")
-        row([count, size, condition, noise, *errors, *times, f"{first:.1f}"])
+        row([count, size, condition, noise, *errors, *times, f"{first:.2f}"])
 
 
 if __name__ == "__main__":

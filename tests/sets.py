@@ -65,6 +65,17 @@ def noisy_set(seed, count=COUNT, size=SIZE, *, noise=0.1, complex_=False):
     )
 
 
+def nearly_exact_set(seed, count, size, noise, *, orthogonal, complex_=False, definite=True):
+    """Return a set whose components are coupled by about `noise`, and its mixing matrix."""
+    rng = np.random.default_rng(seed)
+    left, right = np.linalg.qr(normal(rng, (2, size, size), complex_))[0]
+    mixing = left if orthogonal else left * np.geomspace(1, 10, size) @ right
+    powers = rng.uniform(0.1 if definite else -2, 2, (count, 1, size))
+    errors = normal(rng, (count, size, size), complex_)
+    sources = powers * np.eye(size) + noise * (errors + adjoint(errors))
+    return mixing @ sources @ adjoint(mixing), mixing
+
+
 def hard_set(seed, orthogonal, *, log_fall=0, log_gap=0, log_common=None, noise=0.1):
     """Return a set in float32 with what makes real ones hard.
 

@@ -4,7 +4,6 @@ import functools
 import re
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -14,17 +13,14 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment, minimize
 
 import jaxjd
-from benchmarks.joint_eig import by_combination, commuting, eigenvalue_error
+from benchmarks.joint_eig import by_combinations, commuting, eigenvalue_error
 from jaxjd import Status
 from jaxjd._solvers.joint_eig import start as similar_start
-from jaxjd._solvers.joint_eig.eigenvectors import left_eigenvectors, portable_left_eigenvectors
-from tests.parallel.test_cuda import assert_lowers
+from jaxjd._solvers.joint_eig.eigenvectors import portable_left_eigenvectors
 from tests.paths import traced_anew
 from tests.sets import degrees_off
-from tests.solvers.test_derivatives import central_difference, check_first_derivatives
-from tests.test_conventions import traced_in_strict_shard_map
 
-pytestmark = pytest.mark.thorough
+pytestmark = pytest.mark.usefixtures("path")
 
 seeds = st.integers(0, 10_000)
 compiled = jax.jit(jaxjd.joint_eig)
@@ -127,8 +123,10 @@ def test_a_defective_set_says_so(dtype, seed, length, hidden):
 
 
 @pytest.mark.parametrize("portable", [False, True], ids=["cpu", "accelerator"])
-def test_many_sets_are_told_apart_and_solved_with_either_start(portable, monkeypatch):
+def test_many_sets_are_told_apart_and_solved_with_either_start(portable, path, monkeypatch):
     if portable:
+        if path == "engine":
+            pytest.skip("the engine has eigenvectors of its own")
         monkeypatch.setattr(similar_start, "left_eigenvectors", portable_left_eigenvectors)
     rng = np.random.default_rng(0)
     defective = [jordan_pair(rng, 2 + index % 5, index >= 5) for index in range(300)]
@@ -150,27 +148,6 @@ def test_a_jordan_block_in_a_matrix_of_other_units_is_found(seed, exponent):
     rows = with_eigenvalues(np.ones((1, 6)), rng)[1]
     matrices = np.linalg.inv(rows) @ np.array([diagonal * 10.0**exponent, jordan]) @ rows
     assert in_single(matrices).status == Status.DEFECTIVE
-
-
-@pytest.mark.parametrize("dtype", ["c8", "c16"])
-@pytest.mark.parametrize("size", [1, 2, 12])
-def test_the_eigenvectors_for_accelerators_against_scipy(size, dtype):
-    rng = np.random.default_rng(0)
-    real, imaginary = rng.normal(size=(2, 20, size, size))
-    identity = np.eye(size)
-    distinct = [*real, *(real + 1j * imaginary), np.roll(identity, 1, 0), real[0] + real[0].T]
-    distinct += [np.diag(np.arange(1.0, size + 1)) + np.eye(size, k=side) for side in (-1, 1)]
-    repeated = [identity, 0 * identity, np.ones((size, size)), identity + np.eye(size, k=-1)]
-    matrices = np.array(distinct + repeated, dtype)
-    with jax.enable_x64(dtype == "c16"):
-        found = np.asarray(jax.jit(portable_left_eigenvectors)(matrices), complex)
-    for index, (matrix, rows) in enumerate(zip(matrices.astype(complex), found, strict=True)):
-        level = 10 * size * np.finfo(dtype).eps
-        values = np.diag(rows @ matrix @ rows.conj().T)
-        assert_allclose(np.linalg.norm(rows, axis=1), 1, level)
-        assert_allclose(rows @ matrix, values[:, None] * rows, 0, level * np.linalg.norm(matrix))
-        if index < len(distinct):
-            assert degrees_between(rows, scipy.linalg.eig(matrix.T)[1].T) < 0.1
 
 
 @pytest.mark.parametrize("ratio", [1, 1e5, 1e12, 1e-12, 1e25])
@@ -273,7 +250,7 @@ def test_single_precision_converges_only_to_the_solution_in_double(seed, digits,
         assert single.status == Status.STALLED and gap < 1e-3
 
 
-def test_a_start_takes_one_eigendecomposition_and_still_meets_the_checks():
+def test_a_start_takes_one_eigendecomposition_and_still_meets_the_checks(path):
     rng = np.random.default_rng(0)
     assert in_single(jordan_pair(rng, 3), init=np.eye(6, dtype="c8")).status == Status.DEFECTIVE
     values = np.array([[1e9] * 3 + [-1e9] * 3, [0, 1, 2, 0, 1, 2]])
@@ -282,10 +259,19 @@ def test_a_start_takes_one_eigendecomposition_and_still_meets_the_checks():
     solution = in_single(matrices, init=init)
     assert solution.converged
     assert relative_error(solution.diagonals, values) < 1e-6
-    (call,) = re.findall(
-        r"custom_call @lapack_zgeev.*", compiled.lower(matrices, init=init).as_text()
-    )
-    assert "(tensor<1x6x6xcomplex" in call
+    calls = re.findall(r"@lapack_zgeev.*", compiled.lower(matrices, init=init).as_text())
+    assert ["(tensor<1x6x6xcomplex" in call for call in calls] == [True] * (path == "jax")
+
+
+def test_a_far_start_never_converges_to_wrong_eigenvalues():
+    """From the identity, the loss often falls towards two rows that merge."""
+    rng = np.random.default_rng(0)
+    bases, values = rng.normal(size=(60, 1, 12, 12)), rng.normal(size=(60, 3, 12))
+    solution = compiled(bases * values[:, :, None] @ np.linalg.inv(bases), init=np.eye(12))
+    errors = np.array(list(map(eigenvalue_error, np.asarray(solution.diagonals), values)))
+    assert solution.converged.mean() > 0.8
+    assert errors[solution.converged].max() < 1e-9
+    assert set(solution.status.tolist()) <= {Status.CONVERGED, Status.NO_MINIMUM}
 
 
 def test_bad_members_of_a_batch_spoil_no_other():
@@ -297,11 +283,11 @@ def test_bad_members_of_a_batch_spoil_no_other():
     assert_allclose(solution.diagonals[0], jaxjd.joint_eig(good).diagonals, atol=1e-12)
 
 
-def test_noisy_sets_beat_the_eigenvectors_of_a_combination():
+def test_noisy_sets_beat_the_best_of_three_combinations():
     errors = []
     for seed in range(20):
-        matrices, values = commuting(seed, 8, 6, 5, noise=0.02)
-        found = np.asarray(jaxjd.joint_eig(matrices).diagonals), by_combination(matrices)
+        matrices, values = commuting(seed, 10, 20, 10, noise=0.01)
+        found = np.asarray(jaxjd.joint_eig(matrices).diagonals), by_combinations(matrices)
         errors.append([eigenvalue_error(one, values) for one in found])
     ours, theirs = np.mean(errors, 0)
     assert ours < 0.7 * theirs
@@ -314,56 +300,6 @@ def test_weights_starts_and_shifts():
     assert_allclose(weighted.diagonalizer, repeated.diagonalizer, atol=1e-8)
     warm = jaxjd.joint_eig(matrices, weights=[2, 1, 1, 0], init=weighted.diagonalizer)
     assert warm.num_steps <= 2 < weighted.num_steps
-
-
-def fields(matrices, weights):
-    solution = jaxjd.joint_eig(matrices, weights=weights, tol=1e-13)
-    return solution.diagonalizer, solution.diagonals, solution.mixing, solution.loss
-
-
-@pytest.mark.parametrize("complex_", [False, True])
-def test_derivatives_match_central_differences(complex_):
-    point = commuting(0, 3, 4, 3, noise=0.05, complex_=complex_)[0], np.arange(1.0, 4)
-    direction = commuting(1, 3, 4, 3, noise=1, complex_=complex_)[0], np.array([1.0, -1, 0.5])
-    check_first_derivatives(fields, point, direction)
-    if not complex_:
-        slope = jax.jit(jax.grad(lambda *given: jnp.sum(jnp.sin(fields(*given)[0])).real))
-        expected = central_difference(slope, point, direction)
-        assert_allclose(jax.jvp(slope, point, direction)[1], expected, rtol=1e-4, atol=1e-6)
-
-
-def test_derivatives_follow_the_scaling_of_a_small_matrix():
-    units = np.logspace(0, 2, 4)
-    scales = np.array([1, 1, 1e-3])[:, None, None] * units / units[:, None]
-    point = commuting(0, 3, 4, 3, noise=0.02)[0], np.arange(1.0, 4)
-    direction = commuting(1, 3, 4, 3, noise=1)[0], np.array([1.0, -1, 0.5])
-    check_first_derivatives(
-        lambda given, weights: fields(given * scales, weights), point, direction
-    )
-
-
-@pytest.mark.usefixtures("x64_off")
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_it_exports_for_accelerators_with_its_gradient(platform):
-    score = jax.value_and_grad(lambda given: jnp.abs(jaxjd.joint_eig(given).diagonalizer).sum())
-    exported = jax.export.export(jax.jit(score), platforms=[platform])(np.zeros((8, 3, 4, 4), "f4"))
-    assert not re.search("f64|lapack|callback|geev|geqrf|gesvd|@Qr", exported.mlir_module())
-
-
-@pytest.mark.usefixtures("x64_off")
-def test_the_eigenvectors_for_accelerators_lower_in_a_shard_map():
-    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "batch"), jax.sharding.PartitionSpec("batch")
-    solve = jax.shard_map(left_eigenvectors, mesh=mesh, in_specs=split, out_specs=split)
-    assert_lowers(jax.jit(solve).trace(np.ones((2, 4, 4), "c8")))
-
-
-@pytest.mark.usefixtures("x64_off")
-def test_it_keeps_to_jaxs_conventions():
-    matrices = commuting(0, 3, 4, 3)[0].astype("f4")
-    slope = jax.grad(lambda given: jnp.abs(jaxjd.joint_eig(given).diagonalizer).sum())
-    assert traced_in_strict_shard_map(slope, matrices)[0].out_info.dtype == "f4"
-    assert_lowers(jax.jit(slope).trace(matrices))
-    assert jax.export.export(jax.jit(jaxjd.joint_eig))(matrices).serialize()
 
 
 def test_it_finds_the_eigenvalues_of_a_pair_that_has_no_diagonalizer():
@@ -397,3 +333,13 @@ def test_real_covariances_converge_in_single_precision(recording, divided):
     double = jaxjd.joint_eig(sets.astype(float), init=single)
     assert single.converged.mean() >= 0.9 and single.num_steps.max() < 1000
     assert degrees_off(single.diagonalizer, double.diagonalizer)[single.converged].max() < 2
+
+
+@pytest.mark.parametrize("size", [1, 2, 17, 70])
+def test_one_matrix_has_scipys_eigenvalues(size, path):
+    if path == "jax":
+        pytest.skip("on a CPU those come from LAPACK, as SciPy's do")
+    rng = np.random.default_rng(size)
+    for matrix in rng.normal(size=(size, size)), np.roll(np.eye(size), 1, 0):
+        found = np.asarray(jaxjd.joint_eig([matrix]).diagonals)
+        assert eigenvalue_error(found, scipy.linalg.eigvals(matrix)[None]) < 1e-13

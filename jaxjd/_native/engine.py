@@ -13,7 +13,7 @@ from jaxjd._solvers.pipeline.setting import Given
 from jaxjd._solvers.pipeline.tangents import Tangents
 from jaxjd._solvers.problems.criteria import LeastSquares, LogDet, LogDetOfOne
 from jaxjd._solvers.problems.definite import Definite
-from jaxjd._solvers.problems.kind import DenseKind
+from jaxjd._solvers.problems.kind import CongruenceKind
 from jaxjd._solvers.problems.semidefinite import RoughSemidefinite, Semidefinite
 from jaxjd._solvers.problems.square import Square, Symmetric
 from jaxjd._solvers.stopping_rule import StoppingRule
@@ -41,6 +41,11 @@ _ITERATIONS: dict[Any, str] = {
 }
 
 loader.announce()
+
+
+def declare(kind: type, kind_name: str, criterion: type, criterion_name: str) -> None:
+    """Add a kind of input that the engine has, and that this module may not import."""
+    _KINDS[kind], _CRITERIA[criterion] = kind_name, criterion_name
 
 
 def serves(method: Method) -> bool:
@@ -91,12 +96,12 @@ def lower_solve(portable: Callable[..., Any], context: Any, *operands: Any, **ch
 def lower_tangents(portable: Callable[..., Any], context: Any, *operands: Any, choice: Any) -> Any:
     """Lower the derivative of a solve.
 
-    The engine has only its transpose, which `grad` uses, and only for all N components of whole
-    matrices.
+    The engine has only its transpose, which `grad` uses, and only for a congruence with all N
+    components.
     """
     size = choice.split(context.avals_in)[0].matrices.shape[-1]
-    whole = isinstance(choice.method.kind, DenseKind) and choice.method.n_components == size
-    if not (choice.on_engine and choice.transposed and whole) or "regularization" in choice.changed:
+    served = isinstance(choice.method.kind, CongruenceKind) and choice.method.n_components == size
+    if not (choice.on_engine and choice.transposed and served):
         return portable(context, *operands, choice=choice)
     present = {"init": choice.split(operands)[0].init is not None}
     for name in Tangents._fields + Given._fields:

@@ -3,6 +3,7 @@
 `python -m tests.engine.cases` runs many of them and prints a digest of all results.
 """
 
+import functools
 import hashlib
 import itertools
 import warnings
@@ -12,7 +13,7 @@ import numpy as np
 
 import jaxjd
 from tests import symmetric
-from tests.sets import ORTHOGONAL, SOLVERS, noisy_set, normal
+from tests.sets import ORTHOGONAL, SOLVERS, nearly_exact_set, noisy_set, normal
 
 NAMES = [name for name in SOLVERS if name != "acdc"]
 
@@ -87,11 +88,11 @@ def run_many():
     for name, (count, size) in itertools.product(NAMES, shapes):
         dtype, kept = next(dtypes), size - size // 3
         run(SOLVERS[name], **members(name, count, size, dtype), max_steps=12)
-        if name != "jadoc":
-            run(
-                lambda name=name, **given: pulled_back(name, given, max_steps=12),
-                **members(name, count, size, dtype),
-            )
+        options = {"max_steps": 12} | ({"rank": -(-size // count)} if name == "jadoc" else {})
+        run(
+            lambda name=name, options=options, **given: pulled_back(name, given, **options),
+            **members(name, count, size, dtype),
+        )
         one = members(name, count, size, dtype, kept)["matrices"][0]
         run(
             lambda name=name, kept=kept, **given: SOLVERS[name](
@@ -110,6 +111,14 @@ def run_many():
         run(jaxjd.jadoc, matrices=noisy_set(0, 5, 165).astype(dtype), max_steps=2)
         noise = np.random.default_rng(0).normal(size=(6, 2, 5, 5))
         run(jaxjd.uwedge, matrices=(noise + noise.mT).astype(dtype), max_steps=200)
+    for (count, size), dtype in zip(shapes[:-1], dtypes, strict=False):
+        solver = functools.partial(jaxjd.joint_eig, n_starts=1 + size % 2, max_steps=12)
+        run(solver, **members("jade", count, size, dtype))
+    for name, dtype in itertools.product(["logdet", "wedge", "jade"], ["f8", "c16"]):
+        options = {"orthogonal": name == "jade", "complex_": dtype == "c16"}
+        batch = [nearly_exact_set(0, 4, 51, noise, **options)[0] for noise in (0, 1e-6, 1e-4)]
+        batch += [nearly_exact_set(0, 4, 51, 1e-6, definite=False, **options)[0]]
+        run(SOLVERS[name], matrices=np.array(batch), max_steps=12)
     # Saddles that one pair shows, that only a nudge shows, and that have twins, in lanes and alone.
     for name, dtype in zip(NAMES, dtypes, strict=False):
         for family in (symmetric.beside_noise, symmetric.coupled, symmetric.ring):

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxjd
+from benchmarks.joint_eig import commuting
 from jaxjd._native import loader
 from tests.engine.cases import NAMES, NUM_GOOD, members, starts
 from tests.paths import on_path
@@ -86,6 +87,21 @@ def test_jadocs_shortcuts_agree():
     matrices = np.asarray(jaxjd.simulate.rotated(jax.random.key(0), 10, 81, 0.7).matrices)
     engine, reference = on_both(lambda: jaxjd.jadoc(matrices))
     assert engine.converged and float(engine.loss) == pytest.approx(float(reference.loss), rel=5e-3)
+
+
+def test_joint_eigenvalues_agree_from_each_start():
+    """The matrices and their coordinates differ in scale, and pure noise has many minima."""
+    units, sizes = np.logspace(0, 3, 5), np.array([1, 1e-3, 0.5, 2])[:, None, None]
+    sets = [commuting(seed, 4, 5, 4, noise)[0] for seed, noise in enumerate([0, 0.01, 0.1, 10])]
+    batch = np.array([*sets, *(one * sizes * units / units[:, None] for one in sets[:3])])
+
+    def solve(max_steps):
+        return jaxjd.joint_eig(batch, weights=[1, 2, 0, 1], n_starts=3, max_steps=max_steps)
+
+    with warnings.catch_warnings(action="ignore", category=jaxjd.ConvergenceWarning):
+        results = on_both(lambda: [solve(0), solve(1000)])
+    for engine, reference in zip(*results, strict=True):
+        assert_same(engine, reference, len(batch))
 
 
 def test_the_engine_runs_with_jit_disabled():

@@ -1,15 +1,21 @@
 """The public solver for joint eigenvalues."""
 
+import functools
+
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays
+from jaxjd._native import engine
 from jaxjd._solution import Solution
 from jaxjd._solvers.call import Init, Matrices, Order, Weights, read_matrices, run
 from jaxjd._solvers.contracts import Method
 from jaxjd._solvers.iterations import lbfgs
 from jaxjd._solvers.joint_eig.criterion import OffDiagonalSimilarity
 from jaxjd._solvers.joint_eig.kind import Similar
+
+engine.declare(Similar, "similar", OffDiagonalSimilarity, "least_squares")
 
 
 def joint_eig(
@@ -41,7 +47,7 @@ def joint_eig(
         Non-negative, and normalized to sum to 1.
     init : (..., N, N), optional
         The start, such as an earlier `diagonalizer`. By default it is the left eigenvectors of a
-        combination of the matrices.
+        combination of the matrices. An exact set starts there too, unless `init` nearly solves it.
     order, n_starts : optional
         Whether the rows follow `init`, and how many starts are tried, as in `diagonalize`.
     tol : float, optional
@@ -79,10 +85,16 @@ def joint_eig(
     True
     """
     stack, size = read_matrices(matrices, None)
-    exact = stack.dtype.kind in "biu" or stack.dtype.itemsize >= 8 + (stack.dtype.kind == "c")
-    wide = exact and isinstance(stack, np.ndarray)
-    dtype = np.promote_types(float if wide else arrays.working_dtype(stack), np.complex64)
-    method = Method(Similar(OffDiagonalSimilarity()), lbfgs.ITERATION, size)
+    dtype, method = _choices(stack.dtype, isinstance(stack, np.ndarray), jax.enable_x64.value, size)
     return run(
         method, arrays.cast(stack, dtype), order, n_starts, progress, weights, init, tol, max_steps
     )
+
+
+@functools.lru_cache(64)
+def _choices(given: np.dtype, on_host: bool, x64: bool, size: int) -> tuple[np.dtype, Method]:
+    """Return the complex dtype and the method. Finding them anew would slow a small solve."""
+    exact = given.kind in "biu" or given.itemsize >= 8 + (given.kind == "c")
+    working = float if exact and on_host else arrays.widest_dtype(x64, given)
+    method = Method(Similar(OffDiagonalSimilarity()), lbfgs.ITERATION, size)
+    return np.promote_types(working, np.complex64), method

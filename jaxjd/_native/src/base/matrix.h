@@ -28,20 +28,28 @@ inline Index checked_product(Index a, Index b) {
 
 inline Index round_up(Index count, Index unit) { return (count + unit - 1) / unit * unit; }
 
-// A matrix of zeros that owns its entries. It can be moved, and is copied only by `copy_of`. A
-// const one cannot be written to, and a temporary one gives no view, which would outlive it.
+// Asks for a matrix each of whose packs is written before it is read.
+struct Unset {};
+
+// A matrix that owns its entries, which are zero at first. It can be moved, and is copied only by
+// `copy_of`. A const one cannot be written to, and a temporary one gives no view, which would
+// outlive it.
 template <class T>
 class Matrix {
  public:
   Matrix() = default;
 
-  Matrix(Index height, Index width) {
+  Matrix(Index height, Index width) : Matrix(height, width, Unset{}) {
+    if (storage_) std::memset(storage_.get(), 0, storage_.get_deleter().bytes);
+  }
+
+  Matrix(Index height, Index width, Unset /*unset*/) {
     constexpr Index kLine = 64 / sizeof(Real<T>);
     Index pitch = round_up(width, kLanes<T>);
     // Rows that lie a power of two apart would evict each other from the cache.
     if (!kIsWide<T> && pitch % (8 * kLine) == 0) pitch += kLine;
     const Index plane = checked_product(height, pitch);
-    storage_ = zeroed_storage(checked_product(plane, sizeof(T)));
+    storage_ = new_storage(checked_product(plane, sizeof(T)));
     auto* aligned = reinterpret_cast<Real<T>*>(storage_.get());
     view_ = {aligned, kIsComplex<T> ? aligned + plane : nullptr, height, width, pitch};
   }
@@ -105,9 +113,19 @@ static_assert(!std::is_convertible_v<const Matrix<double>&, View<double>> &&
               !std::is_convertible_v<Matrix<double>, ConstView<double>> &&
               !std::is_convertible_v<ConstView<double>, View<double>>);
 
+// Makes one long row of each of these matrices, if none has gaps. That saves a loop.
+template <class T, class Part, class... Others>
+inline void flatten(Window<T, Part>& one, Others&... others) {
+  if (((one.stride != others.stride) || ...) || one.stride - one.cols >= kLanes<T>) return;
+  one.cols = one.rows * one.stride;
+  one.rows = 1;
+  ((others.cols = one.cols, others.rows = 1), ...);
+}
+
 template <class To, class From>
 void copy(Input<From> from, View<To> to) {
   if constexpr (std::is_same_v<To, From>) {
+    if (from.cols == to.cols) flatten<To>(to, from);
     to.assign([&](Index i, Index j) { return from.load(i, j); });
   } else {
     for (Index i = 0; i < from.rows; ++i) {
@@ -121,13 +139,15 @@ void copy(Input<From> from, View<To> to) {
 // Copies the problems for which `holds` is true.
 template <class T>
 void copy_where(Mask<T> holds, Input<T> from, View<T> to) {
-  if (any(holds))
-    to.assign([&](Index i, Index j) { return where(holds, from.load(i, j), to.load(i, j)); });
+  if (!any(holds)) return;
+  flatten<T>(to, from);
+  to.assign([&](Index i, Index j) { return where(holds, from.load(i, j), to.load(i, j)); });
 }
 
 template <class To, class From>
 Matrix<To> copy_as(Input<From> from) {
-  Matrix<To> result(from.rows, from.cols);
+  Matrix<To> result = std::is_same_v<To, From> ? Matrix<To>(from.rows, from.cols, Unset{})
+                                               : Matrix<To>(from.rows, from.cols);
   copy<To, From>(from, result);
   return result;
 }
@@ -177,23 +197,38 @@ void adjoint(Input<T> from, View<T> to) {
 
 template <class T>
 Matrix<T> adjoint_of(Input<T> from) {
-  Matrix<T> result(from.cols, from.rows);
+  Matrix<T> result(from.cols, from.rows, Unset{});
   adjoint<T>(from, result);
   return result;
 }
 
-// Makes one long row of each of these matrices, if none has gaps. That saves a loop.
-template <class T, class... Others>
-inline void flatten(ConstView<T>& one, Others&... others) {
-  if (((one.stride != others.stride) || ...) || one.stride - one.cols >= kLanes<T>) return;
-  one.cols = one.rows * one.stride;
-  one.rows = 1;
-  ((others.cols = one.cols, others.rows = 1), ...);
+// A pack of the adjoint comes from a copy, which `prepare_mirror` writes. A wide entry is a pack of
+// its own, and needs none.
+template <class T>
+void prepare_mirror(Input<T> matrix, View<T> mirror) {
+  if constexpr (!kIsWide<T>) adjoint<T>(matrix, mirror);
+}
+
+template <class T>
+inline Pack<T> mirror_of(const ConstView<T>& matrix, const ConstView<T>& mirror, Index i, Index j) {
+  if constexpr (kIsWide<T>) return conj(matrix.at(j, i));
+  else return mirror.load(i, j);
+}
+
+// Calls `visit(i, j)` for the packs of a square matrix. Of wide entries it takes only those below
+// the diagonal, and `with_diagonal` those on it, so the visitor has to see to their mirror images.
+template <class T, class Part, class Visit>
+inline void each_pair(const Window<T, Part>& matrix, bool with_diagonal, Visit visit) {
+  if constexpr (!kIsWide<T>) return matrix.each(visit);
+  for (Index i = 0; i < matrix.rows; ++i) {
+    for (Index j = 0; j < i + (with_diagonal ? 1 : 0); ++j) visit(i, j);
+  }
 }
 
 template <class T>
 inline void scale(View<T> matrix, Scalar<T> factor) {
   const auto rounded = static_cast<Real<T>>(factor);
+  flatten<T>(matrix);
   matrix.assign([&](Index i, Index j) { return matrix.load(i, j) * rounded; });
 }
 
@@ -211,6 +246,16 @@ void make_hermitian(View<T> matrix, View<T> spare) {
   adjoint<T>(matrix, spare);
   matrix.assign(
       [&](Index i, Index j) { return (matrix.load(i, j) + spare.load(i, j)) * Real<T>(0.5); });
+}
+
+// Writes the Hermitian `H` and `S` of `whole = H + iS`. The second may be empty.
+template <class T>
+void split_hermitian(Input<T> whole, View<T> first, View<T> second) {
+  adjoint<T>(whole, first);
+  second.assign(
+      [&](Index i, Index j) { return (whole.load(i, j) - first.load(i, j)) * number<T>(0, -0.5); });
+  first.assign(
+      [&](Index i, Index j) { return (whole.load(i, j) + first.load(i, j)) * Real<T>(0.5); });
 }
 
 // Sums `term(i, j)` over the packs of a matrix.
@@ -290,14 +335,6 @@ void normalize_rows(View<T> matrix) {
     scale<T>(row, 1 / magnitude<T>(row));
     scale<T>(row, 1 / root(inner<T>(row, row)));
   }
-}
-
-// Returns `sum_k weights[k] C_k` of a stack.
-template <class T>
-Matrix<T> weighted_sum(const Scalars<T>& weights, Input<T> stack) {
-  Matrix<T> total(stack.cols, stack.cols);
-  for (Index k = 0; k < stack.members(); ++k) add<T>(stack.member(k), weights[k], total);
-  return total;
 }
 
 }  // namespace jaxjd

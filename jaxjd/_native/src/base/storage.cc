@@ -5,6 +5,10 @@
 #include <new>
 #include <utility>
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 #include "base/view.h"
 
 namespace jaxjd {
@@ -18,7 +22,15 @@ constexpr std::size_t kShelves = 12, kLargestKept = kChecked ? 0 : kLine << (kSh
 constexpr std::size_t kMostKept = std::size_t{1} << 21U;
 
 std::byte* new_block(std::size_t bytes) {
-  return static_cast<std::byte*>(::operator new(bytes, kAlignment));
+  auto* const block = static_cast<std::byte*>(::operator new(bytes, kAlignment));
+#if defined(__linux__)
+  // Touching a large set for the first time, in small pages, takes longer than reading it twice.
+  constexpr std::size_t kHugePage = std::size_t{1} << 21U;
+  const std::size_t lead = -reinterpret_cast<std::uintptr_t>(block) % kHugePage;
+  if (bytes >= 2 * kHugePage)
+    madvise(block + lead, (bytes - lead) / kHugePage * kHugePage, MADV_HUGEPAGE);
+#endif
+  return block;
 }
 
 // The blocks that are kept have `kLine` times a power of two bytes, and those of one size form a
@@ -74,10 +86,11 @@ void Recycle::operator()(std::byte* block) const noexcept {
   else shelves.put(shelf_for(bytes), block);
 }
 
-Storage zeroed_storage(std::size_t bytes) {
+Storage new_storage(std::size_t bytes) {
   if (bytes == 0) return {};
   std::byte* const block = bytes > kLargestKept ? new_block(bytes) : shelves.take(shelf_for(bytes));
-  std::memset(block, 0, bytes);
+  // These are NaN in any dtype, so that a test sees what is read before it is written.
+  if (kChecked) std::memset(block, -1, bytes);
   return {block, {bytes}};
 }
 

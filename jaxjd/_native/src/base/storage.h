@@ -13,8 +13,8 @@ struct Recycle {
 };
 using Storage = std::unique_ptr<std::byte, Recycle>;
 
-// Returns zeros that start on a line of the cache.
-Storage zeroed_storage(std::size_t bytes);
+// Returns a block that starts on a line of the cache.
+Storage new_storage(std::size_t bytes);
 
 // The same memory, for the short vectors of which a batch needs many.
 template <class Item>
@@ -26,7 +26,7 @@ struct Recycling {
   Recycling(const Recycling<Other>& /*other*/) {}
 
   Item* allocate(std::size_t count) {
-    return reinterpret_cast<Item*>(zeroed_storage(count * sizeof(Item)).release());
+    return reinterpret_cast<Item*>(new_storage(count * sizeof(Item)).release());
   }
   void deallocate(Item* items, std::size_t count) noexcept {
     if (items != nullptr) Recycle{count * sizeof(Item)}(reinterpret_cast<std::byte*>(items));

@@ -138,7 +138,8 @@ Method read_method(const Choices& choices, Axes stack) {
                                      {"square", KindCode::kSquare},
                                      {"symmetric", KindCode::kSymmetric},
                                      {"semidefinite", KindCode::kSemidefinite},
-                                     {"rough_semidefinite", KindCode::kRoughSemidefinite}}),
+                                     {"rough_semidefinite", KindCode::kRoughSemidefinite},
+                                     {"similar", KindCode::kSimilar}}),
       named<Loss>(choices.criterion,
                   {{"logdet", Loss::kLogDet}, {"least_squares", Loss::kLeastSquares}}),
       choices.orthogonal,
@@ -158,7 +159,7 @@ Method read_method(const Choices& choices, Axes stack) {
               method.n_components <= method.size,
           "a size is out of range");
   require(method.kind < KindCode::kSemidefinite || method.iteration == Iteration::kLbfgs,
-          "a factored set needs L-BFGS");
+          "this kind of input needs L-BFGS");
   require(!method.follows_init || choices.has("init"), "there is no init to follow");
   return method;
 }
@@ -232,6 +233,9 @@ void solve_all(Team& team, const Method& method, const Choices& choices,
             relative_loss[member]};
   };
   const Batch batch{static_cast<Index>(last.element_count()), std::ref(inputs), std::ref(outputs)};
+  require(method.kind != KindCode::kSimilar ||
+              (components == size && (batch.members == 0 || batch.is_complex())),
+          "joint eigenvalues need complex matrices and all components");
   if (is_for_lanes(method, batch))
     return solve_in_lanes(team, method, batch, shared_work(method, batch.members));
   over_batch(team, method, batch.members, [&](Team& helpers, Index member) {
@@ -243,9 +247,9 @@ void pull_back_all(Team& team, const Method& method, const Choices& choices,
                    ffi::RemainingArgs arguments, ffi::RemainingRets results) {
   const Index count = method.count, size = method.size;
   const Axes shape = buffer_at(results, 0).dimensions();
-  const std::size_t own = choices.has("of_matrices") ? 3 : 1;
+  const std::size_t own = choices.has("of_matrices") ? 3 : choices.has("of_weights") ? 1 : 0;
   require(
-      shape.size() >= own && method.n_components == size && method.kind < KindCode::kSemidefinite,
+      shape.size() >= own && method.n_components == size && method.kind <= KindCode::kSemidefinite,
       "the call is malformed");
   const Axes batch(shape.begin(), shape.size() - own);
   Reader in(arguments, batch, choices);
@@ -259,7 +263,8 @@ void pull_back_all(Team& team, const Method& method, const Choices& choices,
                 of_loss = in.optional("of_loss", {});
   Reader out(results, batch, choices);
   const Batched of_matrices = out.optional("of_matrices", {count, size, size}),
-                of_weights = out.optional("of_weights", {count});
+                of_weights = out.optional("of_weights", {count}),
+                of_regularization = out.optional("of_regularization", {});
   Index members = 1;
   for (const Index length : batch) members *= length;
   over_batch(team, method, members, [&](Team& helpers, Index member) {
@@ -274,7 +279,7 @@ void pull_back_all(Team& team, const Method& method, const Choices& choices,
               {diagonalizer[member], {}, mixing[member], {}},
               static_cast<Status>(*status.integer(member)),
               {of_diagonalizer[member], of_diagonals[member], of_mixing[member], of_loss[member]},
-              {of_matrices[member], of_weights[member]});
+              {of_matrices[member], of_weights[member], of_regularization[member]});
   });
 }
 

@@ -1,5 +1,6 @@
 #include "iterations/iterations.h"
 
+#include "iterations/nearly_exact.h"
 #include "iterations/searches.h"
 
 namespace jaxjd {
@@ -7,10 +8,7 @@ namespace jaxjd {
 template <class T>
 Outcome<T> iterate(Team& team, const Method& method, Set<T>& set, const Limits<T>& limits) {
   Criterion<T> criterion(team, method, set);
-  const std::unique_ptr<Search<T>> search = new_search(criterion, method);
-  search->progress.limits = limits;
-  for (search->pass(true); search->progress.has_work_left();) search->pass(false);
-  return search->outcome();
+  return new_search(criterion, method)->run(limits);
 }
 
 template Outcome<float> iterate(Team&, const Method&, Set<float>&, const Limits<double>&);
@@ -19,5 +17,12 @@ template Outcome<Complex<float>> iterate(Team&, const Method&, Set<Complex<float
                                          const Limits<double>&);
 template Outcome<Complex<double>> iterate(Team&, const Method&, Set<Complex<double>>&,
                                           const Limits<double>&);
+
+template Shortcut<double> take_shortcut(Team&, const Method&, Input<double>,
+                                        const std::vector<double>&, Input<double>,
+                                        const Limits<double>&);
+template Shortcut<Complex<double>> take_shortcut(Team&, const Method&, Input<Complex<double>>,
+                                                 const std::vector<double>&, Input<Complex<double>>,
+                                                 const Limits<double>&);
 
 }  // namespace jaxjd

@@ -10,4 +10,17 @@ namespace jaxjd {
 template <class T>
 Outcome<T> iterate(Team& team, const Method& method, Set<T>& set, const Limits<T>& limits);
 
+// The columns that a shortcut has reached. If they are the solution, `stack` has the set there.
+template <class T>
+struct Shortcut {
+  Outcome<T> outcome;
+  Matrix<T> stack;
+};
+
+// Goes from `start` as far as nearly_exact.h leads. T is a dtype of double precision.
+template <class T>
+Shortcut<T> take_shortcut(Team& team, const Method& method, Input<T> stack,
+                          const std::vector<double>& weights, Input<T> start,
+                          const Limits<T>& limits);
+
 }  // namespace jaxjd

@@ -38,7 +38,8 @@ class History {
   }
 
   // Applies the inverse Hessian in place, by the two-loop recursion.
-  void solve(const Curvature<T>& curvature, View<T> vector) const {
+  template <class Approximation>
+  void solve(const Approximation& curvature, View<T> vector) const {
     std::array<const Pair*, kMemory> used{};
     Index count = 0;
     for (Index age = 0; age < kMemory; ++age) {
@@ -75,8 +76,8 @@ class History {
 };
 
 // Armijo's test, or the trapezoid rule on the slopes where rounding hides the decrease.
-template <class T>
-Mask<T> is_better(const Evaluation<T>& old, const Evaluation<T>& trial, Input<T> step) {
+template <class T, class Point>
+Mask<T> is_better(const Point& old, const Point& trial, Input<T> step) {
   const Scalar<T> rise = trial.value - old.value, slope = inner<T>(old.gradient, step);
   const Scalar<T> noise = std::sqrt(double{kEpsilon<T>}) * (1 + absolute(old.value));
   const Mask<T> trusted = absolute(slope) <= noise && rise <= noise;
@@ -85,10 +86,12 @@ Mask<T> is_better(const Evaluation<T>& old, const Evaluation<T>& trial, Input<T>
   return is_finite_number(trial.value) && change <= kSufficientDecrease * slope;
 }
 
-template <class T>
+// Joint eigenvalues bring their own `Objective`, with its points and moves.
+template <class T, class Objective = Criterion<T>, class Point = Evaluation<T>,
+          class Moves = Mover<T>>
 class Search final : public jaxjd::Search<T> {
  public:
-  Search(Criterion<T>& criterion, const Method& method)
+  Search(Objective& criterion, const Method& method)
       : jaxjd::Search<T>(method.rule, criterion.size),
         criterion_(criterion),
         size_(criterion.size),
@@ -112,9 +115,11 @@ class Search final : public jaxjd::Search<T> {
     const Mask<T> rejected = !(fresh || is_better<T>(point_, trial_, step_));
     rejections_ = where(rejected, rejections_ + 1, 0);
     std::swap(columns_, trial_columns_);
-    std::swap(point_, trial_);
     copy_where<T>(rejected, trial_columns_, columns_);
-    point_.copy_where(rejected, trial_);
+    if (!all(rejected)) {
+      std::swap(point_, trial_);
+      if constexpr (kIsWide<T>) point_.copy_where(rejected, trial_);
+    }
 
     const Scalar<T> error =
         where(is_finite_number(point_.value), point_.curvature.assess(point_.gradient), kNaN);
@@ -134,11 +139,11 @@ class Search final : public jaxjd::Search<T> {
     mover_.move(criterion_.orthogonal, columns_, step_, trial_columns_);
   }
 
-  Criterion<T>& criterion_;
+  Objective& criterion_;
   Index size_;
   Matrix<T> origin_, columns_, trial_columns_, step_;
-  Evaluation<T> point_, trial_;
-  Mover<T> mover_;
+  Point point_, trial_;
+  Moves mover_;
   History<T> history_;
   Scalar<T> length_ = 0, rejections_ = 0;
 };

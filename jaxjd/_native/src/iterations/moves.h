@@ -75,6 +75,13 @@ class Mover {
 
   // `X (I + L)(I + U)`, for the strict triangles of the step.
   void shear(Input<T> columns, Input<T> step, View<T> result) {
+    if constexpr (kIsWide<T>) {
+      Index top = 0;
+      for (; top + 8 <= result.rows; top += 8) shear_rows<8>(columns, step, result, top);
+      for (; top + 2 <= result.rows; top += 2) shear_rows<2>(columns, step, result, top);
+      if (top < result.rows) shear_rows<1>(columns, step, result, top);
+      return;
+    }
     step.each([&](Index i, Index j) {
       const Pack<T> entries = step.load(i, j);
       const Pack<T> lower = entries * first_lanes(i - j, splat<RealPack<T>>(1), 0);
@@ -83,6 +90,25 @@ class Mover {
     });
     add_step(columns, first_, third_);
     add_step(third_, second_, result);
+  }
+
+  // The same entry by entry, which skips the zeros of both triangles.
+  template <Index Count>
+  static void shear_rows(const ConstView<T> columns, const ConstView<T> step, const View<T> result,
+                         Index top) {
+    const auto add_up = [&](const ConstView<T>& from, Index j, Index first, Index end) {
+      T sums[Count];
+#pragma GCC unroll 8
+      for (Index i = 0; i < Count; ++i) sums[i] = from.at(top + i, j);
+      for (Index m = first; m < end; ++m) {
+#pragma GCC unroll 8
+        for (Index i = 0; i < Count; ++i) add_product(step.at(m, j), from.at(top + i, m), sums[i]);
+      }
+#pragma GCC unroll 8
+      for (Index i = 0; i < Count; ++i) result.set(top + i, j, sums[i]);
+    };
+    for (Index j = 0; j < step.cols; ++j) add_up(columns, j, j + 1, step.rows);
+    for (Index j = step.cols - 1; j > 0; --j) add_up(result, j, 0, j);
   }
 
   // The Butterworth polynomial of `polynomial_rotation` in _numerics/exponential.py.

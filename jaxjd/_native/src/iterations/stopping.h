@@ -125,6 +125,13 @@ class Search {
 
   Outcome<T> outcome() const { return progress.outcome(columns()); }
 
+  // The whole run of a single problem.
+  Outcome<T> run(const Limits<T>& limits) {
+    progress.limits = limits;
+    for (pass(true); all(progress.has_work_left());) pass(false);
+    return outcome();
+  }
+
  private:
   // Takes a step, except that a `fresh` problem only has its start evaluated.
   virtual Reading<T> step(Mask<T> fresh, Scalar<T> target) = 0;

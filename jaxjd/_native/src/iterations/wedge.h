@@ -47,13 +47,9 @@ class Search final : public jaxjd::Search<T> {
     curvature.solve(scaled_);
     const double agreement = inner<T>(point_.gradient, scaled_) / inner<T>(earlier_, scaled_);
     damping_ = std::clamp(damping_ * (agreement < -0.5 ? kShrink : kGrow), kLeastDamping, 1.0);
-    // The curvature holds absolute eigenvalues, and the skew ones of this saddle are negative.
-    adjoint<T>(point_.gradient, scaled_);
-    scaled_.assign(
-        [&](Index i, Index j) { return scaled_.load(i, j) * curvature.weight.load(i, j); });
-    curvature.solve(scaled_);
+    curvature.newton_step(point_.gradient, true, scaled_);
     scale<T>(step_, agreement > 0 ? std::min(agreement * agreement, kMostMomentum) : 0);
-    add<T>(scaled_, -damping_, step_);
+    add<T>(scaled_, damping_, step_);
     scale<T>(step_, kMaxStep / std::max(curvature.length(step_), kMaxStep));
 
     if (variant_ == Iteration::kWedge) mover_.move(false, latest_, step_, next_);

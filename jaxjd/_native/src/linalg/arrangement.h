@@ -14,15 +14,22 @@ using Orders = PerProblem<T, Order>;
 // Returns the indices of `keys`, from the largest key down. NaN comes last.
 template <class T>
 Orders<T> falling_orders(const Scalars<T>& keys) {
+  const auto count = static_cast<Index>(keys.size());
+  const auto key = [&](Index i) { return larger(keys[i], Scalar<T>(-kInfinity)); };
   Orders<T> orders;
-  for (Index problem = 0; problem < kProblems<T>; ++problem) {
-    Order& order = orders[problem];
-    order.resize(keys.size());
-    std::iota(order.begin(), order.end(), 0);
-    const auto key = [&](Index i) {
-      return larger<double>(of_problem(keys[i], problem), -kInfinity);
-    };
-    std::sort(order.begin(), order.end(),
+  for (Order& order : orders) order.resize(count);
+  if constexpr (kIsWide<T>) {
+    // Counting the keys that come first takes no branch.
+    for (Index i = 0; i < count; ++i) {
+      Scalar<T> place = 0;
+      for (Index j = 0; j < count; ++j)
+        place += where(j < i ? key(j) >= key(i) : key(j) > key(i), 1, 0);
+      for (Index problem = 0; problem < kProblems<T>; ++problem)
+        orders[problem][static_cast<Index>(of_problem(place, problem))] = i;
+    }
+  } else {
+    std::iota(orders[0].begin(), orders[0].end(), 0);
+    std::sort(orders[0].begin(), orders[0].end(),
               [&](Index i, Index j) { return key(i) > key(j) || (key(i) == key(j) && i < j); });
   }
   return orders;

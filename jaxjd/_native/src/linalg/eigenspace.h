@@ -13,9 +13,9 @@ constexpr double kEigenWork = 20;
 
 // Returns the `count` leading eigenvectors as columns, and all eigenvalues in falling order.
 template <class T>
-Matrix<T> eigenvectors(Input<T> given, Index count, std::vector<double>& values) {
+Matrix<T> eigenvectors(Team& team, Input<T> given, Index count, std::vector<double>& values) {
   // This many columns at a time stay in the cache while all transforms pass over them.
-  constexpr Index kStrip = 12 * kLanes<T>;
+  constexpr Index kStrip = Rotations<Real<T>>::kPacks * kLanes<T>;
   const Index size = given.rows;
   const double unit = magnitude<T>(given);
   Matrix<T> matrix = copy_of<T>(given), columns(size, count);
@@ -25,38 +25,61 @@ Matrix<T> eigenvectors(Input<T> given, Index count, std::vector<double>& values)
   const bool found = rotations.diagonalize(reflections.main, reflections.side) && unit < kInfinity;
   const Order order = falling_orders<T>(reflections.main)[0];
   values.resize(size);
-  for (Index j = 0; j < size; ++j) {
-    values[j] = found ? reflections.main[order[j]] * unit : kNaN;
-    if (j < count) columns.set(order[j], j, number<T>(found ? 1 : kNaN));
-  }
-  const auto carry_back = [&](View<T> strip) {
-    stop_if_asked();
-    rotations.carry_back(strip.real_part());
+  for (Index j = 0; j < size; ++j) values[j] = found ? reflections.main[order[j]] * unit : kNaN;
+  // An eigenvalue that was found early has fewer rotations to undo, so such ones share a strip.
+  std::vector<Index> wanted(count);
+  std::iota(wanted.begin(), wanted.end(), 0);
+  if (count > kStrip)
+    std::sort(wanted.begin(), wanted.end(), [&](Index i, Index j) { return order[i] < order[j]; });
+  std::mutex mutex;
+  team.run((count + kStrip - 1) / kStrip, 4 * work_of<T>(size, size, count), [&](Index part) {
+    const Index left = part * kStrip;
+    Matrix<T> strip(size, std::min(kStrip, count - left));
+    Index lowest = 0;
+    for (Index j = 0; j < strip.cols(); ++j) {
+      strip.set(order[wanted[left + j]], j, number<T>(found ? 1 : kNaN));
+      lowest = std::max(lowest, order[wanted[left + j]]);
+    }
+    rotations.carry_back(strip.view().real_part(), lowest);
     reflections.carry_back(strip);
-  };
-  if (count <= kStrip) carry_back(columns);
-  for (Index left = 0; count > kStrip && left < count; left += kStrip) {
-    const View<T> place = columns.view().block(0, size, left, std::min(kStrip, count - left));
-    Matrix<T> strip = copy_of<T>(place);
-    carry_back(strip);
-    copy<T, T>(strip, place);
-  }
+    // Two threads would compete for the same lines of the cache.
+    const std::scoped_lock lock(mutex);
+    for (Index i = 0; i < size; ++i) {
+      for (Index j = 0; j < strip.cols(); ++j) columns.set(i, wanted[left + j], strip.at(i, j));
+    }
+  });
   return columns;
 }
 
-// Where it is `turning`, makes entry (p, q) of a Hermitian matrix zero, by a rotation that `rows`
-// get too. Only the upper triangle is kept.
+// The rotation that makes entry (p, q) of a Hermitian matrix zero, where it is `turning`.
 template <class T>
-void rotate_away(Mask<T> turning, View<T> matrix, Index p, Index q, View<T> rows) {
+struct Rotation {
   using S = Scalar<T>;
-  const S first = real(matrix.at(p, p)), second = real(matrix.at(q, q));
-  const T coupling = matrix.at(p, q);
-  const S half_gap = 0.5 * (second - first), radius = root(squared(half_gap) + squared(coupling));
-  const S reach = absolute(half_gap) + radius, sign = where(half_gap < 0, -1, 1);
-  const S factor = where(turning, sign / root(2 * radius * reach), 0);
-  const S cosine = where(turning, reach * absolute(factor), 1);
-  const S shift = 2 * sign * radius * squared(coupling) * squared(factor);
-  const T sine = coupling * factor;
+  Index p = 0, q = 0;
+  Mask<T> turning = false;
+  S cosine = 1, shift = 0;
+  T sine{};
+
+  Rotation() = default;
+  Rotation(Mask<T> wanted, const ConstView<T>& matrix, Index upper, Index lower)
+      : p(upper), q(lower), turning(wanted) {
+    const T coupling = matrix.at(p, q);
+    const S half_gap = 0.5 * (real(matrix.at(q, q)) - real(matrix.at(p, p)));
+    const S radius = root(squared(half_gap) + squared(coupling));
+    const S reach = absolute(half_gap) + radius, sign = where(half_gap < 0, -1, 1);
+    const S factor = where(turning, sign / root(2 * radius * reach), 0);
+    cosine = where(turning, reach * absolute(factor), 1);
+    shift = 2 * sign * radius * squared(coupling) * squared(factor);
+    sine = coupling * factor;
+  }
+};
+
+// Applies it to the matrix, of which only the upper triangle is kept, and to `rows`.
+template <class T>
+inline void rotate_away(const Rotation<T>& rotation, const View<T> matrix, const View<T> rows) {
+  const Index p = rotation.p, q = rotation.q;
+  const Scalar<T> cosine = rotation.cosine;
+  const T sine = rotation.sine;
   const auto turn = [&](auto upper, auto lower) {
     return std::pair{upper * cosine - lower * sine, lower * cosine + upper * conj(sine)};
   };
@@ -80,37 +103,44 @@ void rotate_away(Mask<T> turning, View<T> matrix, Index p, Index q, View<T> rows
     matrix.set(p, j, upper);
     matrix.set(q, j, lower);
   }
-  matrix.set(p, p, number<T>(first - shift));
-  matrix.set(q, q, number<T>(second + shift));
-  matrix.set(p, q, where(turning, T{}, coupling));
+  matrix.set(p, p, number<T>(real(matrix.at(p, p)) - rotation.shift));
+  matrix.set(q, q, number<T>(real(matrix.at(q, q)) + rotation.shift));
+  matrix.set(p, q, where(rotation.turning, T{}, matrix.at(p, q)));
 }
 
 // Diagonalizes a Hermitian matrix by Jacobi's rotations, and returns the `count` leading ones of
-// the rotated `rows`, as columns. Entries below `noise` times the largest one count as zero.
+// the rotated `rows`, as columns. Entries below `noise` times the largest one count as zero, and so
+// do those that ask for less than the `least_angle`.
 template <class T>
-Matrix<T> leading_by_rotations(Matrix<T> matrix, Matrix<T> rows, double noise, Index count) {
+Matrix<T> leading_by_rotations(Matrix<T> matrix, Matrix<T> rows, double noise, Index count,
+                               double least_angle = 0) {
   // The rotations converge quadratically, within about ten sweeps even from nowhere.
   constexpr int kMostSweeps = 60;
   constexpr double kOrthogonal = 64 * kEpsilon<T>;
   const Index size = matrix.rows();
   scale<T>(matrix, 1 / magnitude<T>(matrix));
   const Mask<T> finite = is_finite<T>(matrix);
+  const View<T> entries = matrix;
+  std::vector<Rotation<T>, Recycling<Rotation<T>>> round(size / 2);
   Mask<T> turned = true;
   for (int sweep = 0; sweep < kMostSweeps && any(turned); ++sweep) {
     turned = false;
-    // Rotations of different rows follow each other, so that the processor can overlap them.
-    for (Index distance = 1; distance < size; ++distance) {
-      stop_if_asked();
-      for (Index first = 0; first < 2 * distance; ++first) {
-        for (Index p = first; p + distance < size; p += 2 * distance) {
-          const Index q = p + distance;
-          const Scalar<T> both = absolute(real(matrix.at(p, p)) * real(matrix.at(q, q)));
-          const Mask<T> turning =
-              squared(matrix.at(p, q)) > squared(kOrthogonal) * both + squared(noise);
-          if (any(turning)) rotate_away<T>(turning, matrix, p, q, rows);
+    // The rotations of a round share no row, so the processor can find them side by side.
+    for (Index number = 2; number < 2 * size; ++number) {
+      const Index distance = number / 2;
+      Index taken = 0;
+      for (Index top = number % 2 * distance; top + distance < size; top += 2 * distance) {
+        for (Index p = top, q = p + distance; p < top + distance && q < size; ++p, ++q) {
+          const Scalar<T> first = real(entries.at(p, p)), second = real(entries.at(q, q));
+          const Mask<T> turning = squared(entries.at(p, q)) >
+                                  squared(kOrthogonal) * absolute(first * second) + squared(noise) +
+                                      squared(least_angle * (first - second));
+          if (any(turning)) round[taken++] = Rotation<T>(turning, entries, p, q);
           turned = turned || turning;
         }
       }
+      if (!kIsWide<T>) stop_if_asked();
+      for (Index n = 0; n < taken; ++n) rotate_away<T>(round[n], entries, rows);
     }
   }
   Scalars<T> values(size);
@@ -133,19 +163,20 @@ Matrix<T> in_fixed_phases(Matrix<T> columns) {
   return columns;
 }
 
-// Returns the `count` leading eigenvectors as columns, found in single precision if `roughly`.
+// Returns the `count` leading eigenvectors as columns, to single precision if `roughly`.
 template <class T>
-Matrix<T> leading_basis(Input<T> matrix, Index count, bool roughly = false) {
+Matrix<T> leading_basis(Team& team, Input<T> matrix, Index count, bool roughly = false) {
   // The steps on a tridiagonal matrix go their own way for each problem, and rotations do not.
   if constexpr (kIsWide<T>) {
-    return in_fixed_phases<T>(
-        leading_by_rotations<T>(copy_of<T>(matrix), identity<T>(matrix.rows), kEpsilon<T>, count));
+    return in_fixed_phases<T>(leading_by_rotations<T>(copy_of<T>(matrix), identity<T>(matrix.rows),
+                                                      kEpsilon<T>, count,
+                                                      roughly ? kEpsilon<float> : 0));
   } else {
     using S = Single<T>;
     std::vector<double> values;
     return in_fixed_phases<T>(
-        roughly ? copy_as<T, S>(eigenvectors<S>(copy_as<S, T>(matrix), count, values))
-                : eigenvectors<T>(matrix, count, values));
+        roughly ? copy_as<T, S>(eigenvectors<S>(team, copy_as<S, T>(matrix), count, values))
+                : eigenvectors<T>(team, matrix, count, values));
   }
 }
 
@@ -155,7 +186,7 @@ Matrix<T> leading_basis(Input<T> matrix, Index count, bool roughly = false) {
 template <class T>
 Matrix<T> singular_vectors(Team& team, Input<T> factor, Index count) {
   const Matrix<T> rough =
-      leading_basis<T>(product<T>(team, factor, factor, Left::kAdjoint), factor.cols);
+      leading_basis<T>(team, product<T>(team, factor, factor, Left::kAdjoint), factor.cols);
   const Matrix<T> graded = product<T>(team, factor, rough);
   return in_fixed_phases<T>(
       leading_by_rotations<T>(product<T>(team, graded, graded, Left::kAdjoint),

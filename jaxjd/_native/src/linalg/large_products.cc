@@ -14,19 +14,38 @@ constexpr Index kTilePacks = kRegisters / 8;
 template <class R>
 constexpr Index kTileWidth = kTilePacks * kLength<Register<R>>;
 
-// Writes the product of `depth` columns of a tile of A and as many rows of a panel of B.
+// Puts the product of `depth` columns of a tile of A and as many rows of a panel of B into
+// `target`.
 template <class R>
-[[gnu::noinline]] void multiply_tile(const R* a, const R* b, Index depth, R* result) {
+[[gnu::noinline]] void multiply_tile(const R* a, const R* b, Index depth, const View<R>& target,
+                                     Into into) {
+  constexpr Index kRow = kTileWidth<R> / kLanes<R>;
+  for (Index i = 0; i < target.rows; ++i) {
+    __builtin_prefetch(target.re + i * target.stride);
+    __builtin_prefetch(target.re + i * target.stride + target.cols - 1);
+  }
   const auto* panel = reinterpret_cast<const Register<R>*>(b);
   Register<R> sums[kTileRows * kTilePacks] = {};
+#pragma GCC unroll 2
   for (Index step = 0; step < depth; ++step, a += kTileRows, panel += kTilePacks) {
 #pragma GCC unroll 24
     for (Index sum = 0; sum < kTileRows * kTilePacks; ++sum)
       sums[sum] += a[sum / kTilePacks] * panel[sum % kTilePacks];
   }
+  Pack<R> result[kTileRows * kRow];
 #pragma GCC unroll 24
-  for (Index sum = 0; sum < kTileRows * kTilePacks; ++sum)
-    reinterpret_cast<Register<R>*>(result)[sum] = sums[sum];
+  for (Index sum = 0; sum < kTileRows * kTilePacks; ++sum) {
+    const Register<R> value = sums[sum];
+    std::memcpy(result + sum * kRow / kTilePacks, &value, sizeof value);
+  }
+  const View<R> c = target;
+  if (c.rows == kTileRows && c.cols == kTileWidth<R>) {
+#pragma GCC unroll 48
+    for (Index n = 0; n < kTileRows * kRow; ++n)
+      put(result[n], into, c, n / kRow, n % kRow * kLanes<R>);
+  } else {
+    c.each([&](Index i, Index j) { put(result[i * kRow + j / kLanes<R>], into, c, i, j); });
+  }
 }
 
 // Gives each tile a row of `tiles`. The last one is filled up by repeating a row of A.
@@ -53,8 +72,8 @@ void line_up(ConstView<R> a, Left left, Index top, Index height, Index first, In
 
 template <class R>
 void multiply_large(ConstView<R> a, Left left, ConstView<R> b, View<R> c, Into into) {
-  Matrix<R> tiles(kPieceRows / kTileRows, kTileRows * kDepth), panel(kDepth, kTileWidth<R>),
-      result(kTileRows, kTileWidth<R>);
+  Matrix<R> tiles(kPieceRows / kTileRows, kTileRows * kDepth, Unset{}),
+      panel(kDepth, kTileWidth<R>);
   for (Index top = 0; top < c.rows; top += kPieceRows) {
     stop_if_asked();
     const Index height = std::min(kPieceRows, c.rows - top);
@@ -66,12 +85,15 @@ void multiply_large(ConstView<R> a, Left left, ConstView<R> b, View<R> c, Into i
         const Index width = std::min(kTileWidth<R>, c.cols - column);
         copy<R, R>(b.block(first, depth, column, width),
                    panel.view().block(0, depth, 0, round_up(width, kLanes<R>)));
-        for (Index row = 0; row < height; row += kTileRows) {
-          multiply_tile(tiles.band(row / kTileRows, 1).re, panel.view().re, depth,
-                        result.view().re);
-          const View<R> target =
-              c.block(top + row, std::min(kTileRows, height - row), column, width);
-          target.each([&](Index i, Index j) { put(result.load(i, j), way, target, i, j); });
+        // The rows of the next panel lie too far apart for the processor to foresee them.
+        const Index next = std::min(column + 2 * kTileWidth<R>, c.cols) - 1;
+        const Index ahead = (depth * kTileRows + height - 1) / height;
+        for (Index row = 0, step = 0; row < height; row += kTileRows) {
+          for (const Index end = std::min(step + ahead, depth); step < end; ++step)
+            __builtin_prefetch(b.re + (first + step) * b.stride + next, 0, 2);
+          multiply_tile<R>(tiles.band(row / kTileRows, 1).re, panel.view().re, depth,
+                           c.block(top + row, std::min(kTileRows, height - row), column, width),
+                           way);
         }
       }
     }

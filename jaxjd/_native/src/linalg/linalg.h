@@ -142,11 +142,25 @@ template <class T>
 Matrix<T> whitener_of(Input<T> matrix) {
   Matrix<T> factor = copy_of<T>(matrix);
   const Mask<T> definite = cholesky<T>(factor);
-  for (Index i = 0; i < factor.rows(); ++i) {
-    for (Index j = 0; j < i; ++j) factor.set(i, j, T{});
-    factor.set(i, i, where(definite, factor.at(i, i), number<T>(kNaN)));
+  const Index size = factor.rows(),
+              step = size > 2 * kFactorStep || kIsWide<T> ? kFactorStep : 2 * kLanes<T>;
+  Matrix<T> result = identity<T>(size);
+  // Back substitution, in bands of rows from the last one up.
+  for (Index top = (size - 1) / step * step; top >= 0; top -= step) {
+    const Index end = std::min(top + step, size), rest = size - end;
+    if (rest > 0) {
+      multiply<T>(factor.view().block(top, step, end, rest), Left::kPlain,
+                  result.view().block(end, rest, end, rest),
+                  result.view().block(top, step, end, rest), Into::kSubtract);
+    }
+    for (Index i = end - 1; i >= top; --i) {
+      for (Index m = i + 1; m < end; ++m) add_row<T>(result, m, -factor.at(i, m), result, i, m);
+      const Index left = i / kLanes<T> * kLanes<T>;
+      scale<T>(result.view().block(i, 1, left, size - left),
+               where(definite, 1 / real(factor.at(i, i)), kNaN));
+    }
   }
-  return inverse<T>(factor);
+  return result;
 }
 
 // Returns the Gram-Schmidt basis of well-conditioned columns.

@@ -11,6 +11,14 @@ namespace jaxjd {
 enum class Into : std::uint8_t { kReplace, kAdd, kSubtract };
 enum class Left : std::uint8_t { kPlain, kAdjoint };
 
+// Adds `x y` to `sum`, in fused steps only.
+template <class T, class P>
+inline void add_product(T x, P y, P& sum) {
+  if constexpr (kIsComplex<T>)
+    sum = {sum.re + x.re * y.re - x.im * y.im, sum.im + x.re * y.im + x.im * y.re};
+  else sum += x * y;
+}
+
 template <class R>
 inline void put(Pack<R> value, Into into, const View<R>& c, Index i, Index j) {
   if (into == Into::kAdd) value = c.load(i, j) + value;
@@ -21,10 +29,10 @@ inline void put(Pack<R> value, Into into, const View<R>& c, Index i, Index j) {
 template <class R>
 void multiply_large(ConstView<R> a, Left left, ConstView<R> b, View<R> c, Into into);
 
-// The real product, which is `multiply_large` if B is large.
-template <class R>
-void multiply_real(const ConstView<R>& a, Left left, const ConstView<R>& b, const View<R>& c,
-                   Into into);
+// The product for one problem, which is `multiply_large` if B is large.
+template <class T>
+void multiply_one(const ConstView<T>& a, Left left, const ConstView<T>& b, const View<T>& c,
+                  Into into);
 
 // The product of wide numbers, which may be complex.
 template <class T>
@@ -35,20 +43,12 @@ void multiply_wide(const ConstView<T>& a, Left left, const ConstView<T>& b, cons
 template <class T>
 void multiply(const Input<T>& a, Left left, const Input<T>& b, const View<T>& c,
               Into into = Into::kReplace) {
-  if constexpr (kIsWide<T>) {
-    multiply_wide<T>(a, left, b, c, into);
-  } else if constexpr (kIsComplex<T>) {
-    const bool opposite = (into == Into::kSubtract) != (left == Left::kAdjoint);
-    multiply_real(a.real_part(), left, b.real_part(), c.real_part(), into);
-    multiply_real(a.real_part(), left, b.imaginary_part(), c.imaginary_part(), into);
-    multiply_real(a.imaginary_part(), left, b.imaginary_part(), c.real_part(),
-                  opposite ? Into::kAdd : Into::kSubtract);
-    multiply_real(a.imaginary_part(), left, b.real_part(), c.imaginary_part(),
-                  opposite ? Into::kSubtract : Into::kAdd);
-  } else {
-    multiply_real(a, left, b, c, into);
-  }
+  if constexpr (kIsWide<T>) multiply_wide<T>(a, left, b, c, into);
+  else multiply_one<T>(a, left, b, c, into);
 }
+
+// Reading an entry from memory takes as long as this many multiplications.
+constexpr double kPassWork = 16;
 
 // The multiplications in a product of these sizes.
 template <class T>
@@ -75,7 +75,7 @@ void multiply(Team& team, const Input<T>& a, Left left, const Input<T>& b, const
 
 template <class T>
 Matrix<T> product(Team& team, Input<T> a, Input<T> b, Left left = Left::kPlain) {
-  Matrix<T> result(left == Left::kPlain ? a.rows : a.cols, b.cols);
+  Matrix<T> result(left == Left::kPlain ? a.rows : a.cols, b.cols, Unset{});
   multiply<T>(team, a, left, b, result);
   return result;
 }
@@ -83,9 +83,36 @@ Matrix<T> product(Team& team, Input<T> a, Input<T> b, Left left = Left::kPlain) 
 // Calls `visit(first, last)` on consecutive parts of `count` items, which a team shares.
 template <class Visit>
 void in_parts(Team& team, Index count, double work, Visit visit) {
-  const Index parts = team.size_for(work) > 1 ? std::min(count, 4 * team.size_for(work)) : 1;
+  // Parts of one item and of two would leave a thread waiting.
+  const Index threads = team.size_for(work), parts = threads == 1          ? 1
+                                                     : count < 8 * threads ? count
+                                                                           : 4 * threads;
   team.run(parts, work,
            [&](Index part) { visit(count * part / parts, count * (part + 1) / parts); });
+}
+
+// Returns `sum_k weights[k] C_k` of a stack.
+template <class T>
+Matrix<T> weighted_sum(Team& team, const Scalars<T>& weights, Input<T> stack) {
+  const Index size = stack.cols;
+  Matrix<T> total(size, size);
+  in_parts(team, size, kPassWork * work_of<T>(stack.rows, size, 1), [&](Index first, Index last) {
+    for (Index k = 0; k < stack.members(); ++k)
+      add<T>(stack.member(k).band(first, last - first), weights[k],
+             total.band(first, last - first));
+  });
+  return total;
+}
+
+// Returns `value(C_k)` for each matrix of a stack.
+template <class T, class Value>
+Scalars<T> of_each(Team& team, Input<T> stack, Value value) {
+  Scalars<T> values(stack.members());
+  in_parts(team, stack.members(), kPassWork * work_of<T>(stack.rows, stack.cols, 1),
+           [&](Index first, Index last) {
+             for (Index k = first; k < last; ++k) values[k] = value(stack.member(k));
+           });
+  return values;
 }
 
 // Returns whether `holds(first, last)` is true of all those parts.
@@ -104,11 +131,8 @@ Mask<T> in_all_parts(Team& team, Index count, double work, Test holds) {
 // Copies the adjoint of the strict upper triangle into the lower one. `spare` has the same shape.
 template <class T>
 void mirror_upper(View<T> matrix, View<T> spare) {
-  if constexpr (!kIsWide<T>) adjoint<T>(matrix, spare);
-  const auto mirrored = [&](Index i, Index j) {
-    if constexpr (kIsWide<T>) return conj(matrix.at(j, i));
-    else return spare.load(i, j);
-  };
+  prepare_mirror<T>(matrix, spare);
+  const auto mirrored = [&](Index i, Index j) { return mirror_of<T>(matrix, spare, i, j); };
   for (Index i = 0; i < matrix.rows; ++i) {
     const Index edge = i / kLanes<T> * kLanes<T>;
     for (Index j = 0; j < edge; j += kLanes<T>) matrix.store(i, j, mirrored(i, j));
@@ -117,7 +141,9 @@ void mirror_upper(View<T> matrix, View<T> spare) {
   }
 }
 
-enum class Symmetry : std::uint8_t { kNone, kHermitian };
+// `kUpper` is for a reader of the upper triangle of a Hermitian matrix, and leaves the rest
+// undefined.
+enum class Symmetry : std::uint8_t { kNone, kHermitian, kUpper };
 
 // Calls `visit(k, D_k)` with each `D_k = X* C_k X` of a stack, which it may overwrite. Of Hermitian
 // matrices only one triangle is computed.
@@ -130,7 +156,8 @@ void each_congruence(Team& team, Input<T> stack, Input<T> columns, Symmetry symm
       symmetry == Symmetry::kNone ? size : round_up(std::max(kLowestBand, size / 8), kLanes<T>);
   in_parts(team, stack.members(), 2 * work_of<T>(stack.rows, stack.cols, size),
            [&](Index first, Index last) {
-             Matrix<T> image(stack.cols, size), result(size, size);
+             Matrix<T> image(stack.cols, size, Unset{}),
+                 result = kIsWide<T> ? Matrix<T>(size, size, Unset{}) : Matrix<T>(size, size);
              for (Index k = first; k < last; ++k) {
                multiply<T>(stack.member(k), Left::kPlain, columns, image);
                for (Index top = 0; top < size; top += band) {
@@ -149,7 +176,7 @@ void each_congruence(Team& team, Input<T> stack, Input<T> columns, Symmetry symm
 template <class T>
 Matrix<T> congruence(Team& team, Input<T> stack, Input<T> columns,
                      Symmetry symmetry = Symmetry::kHermitian) {
-  Matrix<T> result(checked_product(stack.members(), columns.cols), columns.cols);
+  Matrix<T> result(checked_product(stack.members(), columns.cols), columns.cols, Unset{});
   each_congruence<T>(team, stack, columns, symmetry,
                      [&](Index k, View<T> member) { copy<T, T>(member, result.member(k)); });
   return result;

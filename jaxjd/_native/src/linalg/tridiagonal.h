@@ -45,13 +45,21 @@ class Tridiagonal {
   void carry_back(View<T> columns) const {
     const Index size = columns.rows;
     for (Index i = 0; i < size; ++i) scale_row<T>(columns, i, conj(turns_[i]));
-    Matrix<T> overlaps(1, columns.cols);
-    for (Index j = size - 3; j >= 0; --j) {
-      const Index top = (j + 1) / kLanes<T> * kLanes<T>;
-      multiply<T>(normals_.view().block(j, 1, top, size - top), Left::kPlain,
-                  columns.band(top, size - top), overlaps);
-      for (Index i = j + 1; i < size; ++i)
-        add_row<T>(overlaps, 0, -conj(normals_.at(j, i)), columns, i);
+    // A group of reflections shares two products. Each overlap lacks what those before it took.
+    constexpr Index kGroup = 8;
+    Matrix<T> overlaps(kGroup, columns.cols), gram(kGroup, kGroup), transposed(size, kGroup);
+    for (Index end = size - 2; end > 0; end -= kGroup) {
+      const Index first = std::max<Index>(end - kGroup, 0), count = end - first;
+      const Index top = (first + 1) / kLanes<T> * kLanes<T>;
+      const ConstView<T> normals = normals_.view().block(first, count, top, size - top);
+      const View<T> rest = columns.band(top, size - top), taken = overlaps.band(0, count);
+      adjoint<T>(normals, transposed.band(0, size - top));
+      multiply<T>(normals, Left::kPlain, transposed.band(0, size - top), gram.band(0, count));
+      multiply<T>(normals, Left::kPlain, rest, taken);
+      for (Index j = count - 2; j >= 0; --j) {
+        for (Index m = j + 1; m < count; ++m) add_row<T>(taken, m, -gram.at(j, m), taken, j);
+      }
+      multiply<T>(normals, Left::kAdjoint, taken, rest, Into::kSubtract);
     }
   }
 
@@ -124,19 +132,43 @@ class Rotations {
     return true;
   }
 
-  // Replaces columns of the identity by the eigenvectors in their places.
-  void carry_back(View<R> columns) const {
-    for (auto plane = planes_.rbegin(); plane != planes_.rend(); ++plane) {
-      const auto [cosine, sine, i] = *plane;
-      for (Index j = 0; j < columns.cols; j += kLanes<R>) {
-        const Pack<R> upper = columns.load(i, j), lower = columns.load(i + 1, j);
-        columns.store(i, j, upper * cosine + lower * sine);
-        columns.store(i + 1, j, lower * cosine - upper * sine);
-      }
-    }
+  // So many packs of a row fit into the registers.
+  static constexpr Index kPacks = 8;
+
+  // Replaces columns of the identity, which are zero below the row `lowest`, by the eigenvectors in
+  // their places.
+  template <Index Packs = kPacks>
+  void carry_back(View<R> columns, Index lowest, Index left = 0) const {
+    for (; left + (Packs - 1) * kLanes<R> < columns.cols; left += Packs * kLanes<R>)
+      carry_packs<Packs>(columns, lowest, left);
+    if constexpr (Packs > 1) carry_back<Packs / 2>(columns, lowest, left);
   }
 
  private:
+  // The lower row of a rotation is nearly always the upper one of the next, and stays in registers.
+  template <Index Packs>
+  void carry_packs(const View<R> columns, Index lowest, Index left) const {
+    auto plane = planes_.rbegin();
+    while (plane != planes_.rend() && plane->upper_row > lowest) ++plane;
+    while (plane != planes_.rend()) {
+      Index i = plane->upper_row;
+      Pack<R> upper[Packs];
+#pragma GCC unroll 8
+      for (Index n = 0; n < Packs; ++n) upper[n] = columns.load(i, left + n * kLanes<R>);
+      for (; plane != planes_.rend() && plane->upper_row == i; ++plane, ++i) {
+        const R cosine = plane->cosine, sine = plane->sine;
+#pragma GCC unroll 8
+        for (Index n = 0; n < Packs; ++n) {
+          const Pack<R> lower = columns.load(i + 1, left + n * kLanes<R>);
+          columns.store(i, left + n * kLanes<R>, upper[n] * cosine + lower * sine);
+          upper[n] = lower * cosine - upper[n] * sine;
+        }
+      }
+#pragma GCC unroll 8
+      for (Index n = 0; n < Packs; ++n) columns.store(i, left + n * kLanes<R>, upper[n]);
+    }
+  }
+
   // One step, on the unreduced block from `low` to `high`.
   void chase_bulge(std::vector<double>& main, std::vector<double>& side, Index low, Index high) {
     const double half_gap = (main[low + 1] - main[low]) / 2, coupling = squared(side[low]);

@@ -16,8 +16,9 @@ Mask<T> is_hermitian(Input<T> matrix, Input<T> mirrored, Scalar<T> largest, doub
   // At either end of the range, one over the largest entry would be out of it.
   const Scalar<T> factor = where(largest > 0, std::sqrt(0.5) / root(largest), 0);
   RealPack<T> worst{};
-  matrix.each([&](Index i, Index j) {
-    const Pack<T> difference = matrix.load(i, j) * factor - mirrored.load(i, j) * factor;
+  each_pair(matrix, kIsComplex<T>, [&](Index i, Index j) {
+    const Pack<T> difference =
+        matrix.load(i, j) * factor - mirror_of<T>(matrix, mirrored, i, j) * factor;
     worst = larger(worst, squared(difference * factor));
   });
   const Mask<T> at_rounding = largest_lane(worst) <= rounding * rounding;
@@ -26,7 +27,7 @@ Mask<T> is_hermitian(Input<T> matrix, Input<T> mirrored, Scalar<T> largest, doub
     for (Index j = 0; j <= i; ++j) {
       const Scalar<T> allowed =
           level * root(modulus(matrix.at(i, i))) * root(modulus(matrix.at(j, j)));
-      const Scalar<T> difference = modulus(matrix.at(i, j) * 0.5 - mirrored.at(i, j) * 0.5);
+      const Scalar<T> difference = modulus(matrix.at(i, j) * 0.5 - conj(matrix.at(j, i)) * 0.5);
       apart = apart || difference > allowed + rounding * largest;
     }
   }
@@ -69,7 +70,10 @@ struct Scan {
       verdict.require(option >= 0 && option < kInfinity, Status::kBadOption);
 
     const Scalars<T> shares = read_shares(inputs);
-    problem.stack = Matrix<T>(checked_product(find_places(shares), method.size), method.size);
+    const Index rows = checked_product(find_places(shares), method.size);
+    const bool filled =
+        method.size % kLanes<T> == 0 && (!kIsWide<T> || rows == method.count * method.size);
+    problem.stack = filled ? Matrix<T>(rows, method.size, Unset{}) : Matrix<T>(rows, method.size);
     Scalars<T> largest(method.count);
     const Mask<T> symmetric = read_matrices(team, method, inputs, shares, largest);
     Scalar<T> top = 0;
@@ -87,11 +91,8 @@ struct Scan {
   }
 
  private:
-  // Reading an entry takes as long as this many multiplications.
-  static constexpr double kReadingWork = 16;
-
   double reading_work() const {
-    return kReadingWork * work_of<T>(problem.stack.rows(), problem.size(), 1);
+    return kPassWork * work_of<T>(problem.stack.rows(), problem.size(), 1);
   }
 
   void note_size(Numbers numbers, Scalar<T> largest) {
@@ -133,20 +134,23 @@ struct Scan {
                         const Scalars<T>& shares, Scalars<T>& largest) {
     const Index size = method.size;
     return in_all_parts<T>(team, method.count, reading_work(), [&](Index first, Index last) {
-      Matrix<T> mirrored(size, size);
+      Matrix<T> mirrored(kIsWide<T> ? 0 : size, size, Unset{});
       Mask<T> symmetric = true;
       for (Index k = first; k < last; ++k) {
         const View<T> member = problem.stack.member(places[k]);
         read<T>(inputs, &Inputs::matrices, k * size * size, member);
         largest[k] = largest_entry<T>(member);
-        if (method.kind == KindCode::kSquare) continue;
-        adjoint<T>(member, mirrored);
+        if (!method.is_hermitian()) continue;
+        prepare_mirror<T>(member, mirrored);
         symmetric = symmetric && (!(shares[k] > 0) ||
                                   is_hermitian<T>(member, mirrored, largest[k], problem.eps));
         // Halving first would round subnormal entries, and adding first could overflow.
         const Scalar<T> before = where(largest[k] < 1, 1, 0.5), after = 0.5 / before;
-        member.assign([&](Index i, Index j) {
-          return (member.load(i, j) * before + mirrored.load(i, j) * before) * after;
+        each_pair(member, true, [&](Index i, Index j) {
+          const Pack<T> mean =
+              (member.load(i, j) * before + mirror_of<T>(member, mirrored, i, j) * before) * after;
+          if constexpr (kIsWide<T>) member.set(j, i, conj(mean));
+          member.store(i, j, mean);
         });
       }
       return symmetric;

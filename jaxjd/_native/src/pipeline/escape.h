@@ -59,7 +59,7 @@ class Escape {
       Mask<T> unproven = false;
       if (is_first() && size > 2) unproven = found.num_steps <= rule.few_steps || test->has_twins();
       if (any(stationary && (unproven || test->has_weak_pair())))
-        test->judge(input_errors<T>(team_, problem_, columns, kEpsilon<T>), blur);
+        test->judge(kind.diagonal_errors(columns), blur);
       doubtful = stationary && (test->suspect || (unproven && test->inexact));
       saddle = stationary && test->suspect && test->is_minimized();
     }

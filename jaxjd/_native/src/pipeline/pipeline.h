@@ -52,7 +52,7 @@ class Pipeline {
     if (!any(sound())) return;
     kind_ = new_kind(team, method, scan_.problem);
     if (method.n_components < method.size) basis_ = kind_->subspace();
-    scan_.verdict.require(kind_->examine(basis_), Status::kNotDefinite);
+    scan_.verdict.require(kind_->examine(basis_), kind_->refusal());
     if (any(sound())) find_start();
   }
 
@@ -84,6 +84,12 @@ class Pipeline {
     outcome_ = {std::move(columns), found.num_steps, found.status};
   }
 
+  // Goes on from an `outcome` that no stage has found. `stack` may hold the set at its columns.
+  void skip_to(Outcome<T> outcome, Matrix<T> stack = {}) {
+    outcome_ = std::move(outcome);
+    if (stack.rows() > 0) kind_->anticipate(std::move(stack));
+  }
+
   // Ends a search. Returns whether any problem is to be searched again, from a nudged point.
   bool review() {
     if (!any(sound())) return false;
@@ -111,10 +117,8 @@ class Pipeline {
  private:
   void find_start() {
     const Index components = method_.n_components;
-    Matrix<T>& start = outcome_.columns;
-    if (inputs_[0].init.data == nullptr) {
-      start = kind_->default_start();
-    } else {
+    Matrix<T> start, turn;
+    if (inputs_[0].init.data != nullptr) {
       Matrix<T> rows(components, method_.size);
       read<T>(inputs_, &Inputs::init, 0, rows);
       Mask<T> valid = false;
@@ -123,18 +127,22 @@ class Pipeline {
       if (method_.follows_init) init_ = copy_of<T>(start);
       kind_->adopt(start);
     }
-    if (inputs_[0].turn.data == nullptr) return;
-    Matrix<T> turn(components, components);
-    read<T>(inputs_, &Inputs::turn, 0, turn);
-    start = product<T>(team_, start, adjoint_of<T>(turn));
+    if (inputs_[0].turn.data != nullptr) {
+      turn = Matrix<T>(components, components);
+      read<T>(inputs_, &Inputs::turn, 0, turn);
+    }
+    outcome_.columns = kind_->start_with(std::move(start), turn);
   }
 
   Orders<T> find_orders(Input<T> diagonals) const {
     if (method_.follows_init) return continuing_orders<T>(team_, init_, escape_.best.columns);
+    // Of two conjugate eigenvalues, this puts the upper one first.
+    const double tie_break = method_.kind == KindCode::kSimilar ? 1e-4 : 0;
     Scalars<T> prominence(diagonals.cols);
     for (Index k = 0; k < scan_.problem.count(); ++k) {
       for (Index i = 0; i < diagonals.cols; ++i)
-        prominence[i] += scan_.problem.weights[k] * real(diagonals.at(k, i));
+        prominence[i] += scan_.problem.weights[k] *
+                         (real(diagonals.at(k, i)) + tie_break * imag(diagonals.at(k, i)));
     }
     return falling_orders<T>(prominence);
   }

@@ -1,10 +1,11 @@
-// The gradient through a solution of whole matrices: the transpose of pipeline/tangents.py.
+// The gradient through a solution by congruence: the transpose of pipeline/tangents.py.
 //
 // A gradient here is the conjugate of JAX's cotangent, so that it pairs with a change by `inner`.
 #include "linalg/minres.h"
 #include "pipeline/entry_scan.h"
 #include "pipeline/order.h"
 #include "problems/pairs.h"
+#include "problems/truncation.h"
 
 namespace jaxjd {
 namespace {
@@ -45,7 +46,7 @@ class PullBack {
     }
     if (cotangents.loss.data != nullptr)
       of_loss_ = read_matrix<double>(cotangents.loss, 1, 1).at(0, 0);
-    if (method.kind != KindCode::kDefinite) of_loss_ = of_loss_ * scan_.unit * scan_.unit;
+    if (!is_logdet()) of_loss_ = of_loss_ * scan_.unit * scan_.unit;
   }
 
   void run(const InputCotangents& results) {
@@ -53,6 +54,43 @@ class PullBack {
     constexpr Index kMaxSteps = 2000;
     const Matrix<double> errors =
         input_errors<T>(team_, scan_.problem, columns_, scan_.problem.eps, sides_);
+    Matrix<T> of_step = method_.is_factored() ? truncate() : transform();
+    Matrix<T> parts(errors.rows() * size_, size_);
+    std::vector<double> weights;
+    for (Index k = 0; k < errors.rows(); ++k) {
+      copy<T, T>(side_of(k / sides_, k % sides_), parts.member(k));
+      weights.push_back(share(k / sides_) / static_cast<double>(sides_));
+    }
+    PairHessian<T> hessian(
+        team_, method_, std::move(parts), std::move(weights), errors,
+        truncation_ ? truncation_->factors().band(0, scan_.problem.count() * method_.rank)
+                    : ConstView<T>{});
+    const double tol = std::clamp(inputs_.tol, 8 * scan_.problem.eps, kLoosestTol);
+    Matrix<T> multipliers = Minres<T, PairHessian<T>>(hessian, kFlatPerTol * tol, kMaxSteps)
+                                .solve(step_gradient(std::move(of_step)), tol);
+    scale<T>(multipliers, -1);
+
+    Matrix<T> gradient(size_, size_);
+    for (Index k = 0; k < method_.count; ++k) {
+      of_shares_[k] = loss_gradient(k, gradient);
+      for (Index i = 0; i < size_ && !truncation_; ++i)
+        gradient.set(i, i, gradient.at(i, i) + of_diagonals_.at(k, i));
+      for (Index side = 0; side < sides_; ++side)
+        add_drift_gradient(hessian.criterion(), multipliers, k, side, gradient);
+      copy<T, T>(gradient, stack_.member(k));
+    }
+    if (truncation_) pull_back_ridge(results.regularization);
+    if (results.matrices.data != nullptr) write_matrices(results.matrices);
+    if (results.weights.data != nullptr) write_weights(results.weights);
+  }
+
+ private:
+  // One matrix alone has that loss, although least squares finds its solution.
+  bool is_logdet() const { return method_.kind == KindCode::kDefinite || method_.is_factored(); }
+
+  // Both of these replace the matrices by the `D_k`, and return the gradient of the diagonals in
+  // the step `S` of `X <- X (I + S)`.
+  Matrix<T> transform() {
     each_congruence<T>(team_, stack_, columns_, symmetry_of(method_), [&](Index k, View<T> member) {
       // Only a matrix of no weight can overflow.
       stack_.member(k).assign(
@@ -60,32 +98,32 @@ class PullBack {
             return finite ? member.load(i, j) : Pack<T>{};
           });
     });
-    Matrix<T> parts(errors.rows() * size_, size_);
-    std::vector<double> weights;
-    for (Index k = 0; k < errors.rows(); ++k) {
-      copy<T, T>(side_of(k / sides_, k % sides_), parts.member(k));
-      weights.push_back(share(k / sides_) / static_cast<double>(sides_));
+    Matrix<T> total(size_, size_);
+    for (Index k = 0; k < method_.count && cotangents_.diagonals.data != nullptr; ++k) {
+      for (Index side = 0; side < sides_; ++side) add_pull(k, side, side_of(k, side), total);
     }
-    PairHessian<T> hessian(team_, method_, std::move(parts), std::move(weights), errors);
-    const double tol = std::clamp(inputs_.tol, 8 * scan_.problem.eps, kLoosestTol);
-    Matrix<T> multipliers = Minres<T, PairHessian<T>>(hessian, kFlatPerTol * tol, kMaxSteps)
-                                .solve(step_gradient(), tol);
-    scale<T>(multipliers, -1);
-
-    Matrix<T> gradient(size_, size_);
-    for (Index k = 0; k < method_.count; ++k) {
-      of_shares_[k] = loss_gradient(k, gradient);
-      for (Index i = 0; i < size_; ++i)
-        gradient.set(i, i, gradient.at(i, i) + of_diagonals_.at(k, i));
-      for (Index side = 0; side < sides_; ++side)
-        add_drift_gradient(hessian.criterion(), multipliers, k, side, gradient);
-      copy<T, T>(gradient, stack_.member(k));
-    }
-    if (results.matrices.data != nullptr) write_matrices(results.matrices);
-    if (results.weights.data != nullptr) write_weights(results.weights);
+    return total;
   }
 
- private:
+  // The diagonals are those of the whole matrices.
+  Matrix<T> truncate() {
+    Matrix<T> total(size_, size_);
+    for (Index k = 0; k < method_.count && cotangents_.diagonals.data != nullptr; ++k) {
+      multiply<T>(team_, stack_.member(k), Left::kPlain, columns_, part_);
+      if (is_finite<T>(part_)) add_pull(k, 0, part_, total);
+    }
+    truncation_ = std::make_unique<Truncation<T>>(team_, scan_.problem, method_.rank, columns_);
+    expand_factors<T>(team_, truncation_->factors(), truncation_->ridge().value, stack_);
+    return product<T>(team_, columns_, total, Left::kAdjoint);
+  }
+
+  void add_pull(Index k, Index side, Input<T> part, View<T> total) const {
+    total.assign([&](Index i, Index j) {
+      const DoubleVector slopes = real(of_diagonals_.load(k, j) * conj(factor_of(side)));
+      return total.load(i, j) + part.load(i, j) * (2 * slopes);
+    });
+  }
+
   double share(Index k) const { return k < scan_.problem.count() ? scan_.problem.weights[k] : 0; }
 
   // A complex `D` is `H + iS` with Hermitian `H` and `S`, which are its sides.
@@ -105,7 +143,7 @@ class PullBack {
     gradient.assign([](Index, Index) { return Pack<T>{}; });
     if (of_loss_ == 0) return 0;
     copy<T, T>(member, spare_);
-    if (method_.kind != KindCode::kDefinite) {
+    if (!is_logdet()) {
       for (Index i = 0; i < size_; ++i) spare_.set(i, i, T{});
       add<T>(spare_, 2 * of_loss_ * share(k), gradient);
       return of_loss_ * inner<T>(spare_, spare_);
@@ -118,20 +156,12 @@ class PullBack {
     return of_loss_ * loss;
   }
 
-  // Returns the gradient of all fields in the step `S` of `X <- X (I + S)`.
-  Matrix<T> step_gradient() {
-    Matrix<T> total(size_, size_), gradient(size_, size_);
+  // Adds to `total` the gradient of the other fields in that step, and returns it.
+  Matrix<T> step_gradient(Matrix<T> total) {
+    Matrix<T> gradient(size_, size_);
     // A loss that is minimized does not change along a step.
     const bool minimized = method_.orthogonal || method_.loss == Loss::kLogDet;
-    for (Index k = 0; k < method_.count; ++k) {
-      for (Index side = 0; side < sides_ && cotangents_.diagonals.data != nullptr; ++side) {
-        const View<T> part = side_of(k, side);
-        total.assign([&](Index i, Index j) {
-          const DoubleVector slopes = real(of_diagonals_.load(k, j) * conj(factor_of(side)));
-          return total.load(i, j) + part.load(i, j) * (2 * slopes);
-        });
-      }
-      if (minimized || of_loss_ == 0) continue;
+    for (Index k = 0; k < method_.count && !minimized && of_loss_ != 0; ++k) {
       loss_gradient(k, gradient);
       multiply<T>(team_, stack_.member(k), Left::kAdjoint, gradient, total, Into::kAdd);
       multiply<T>(team_, stack_.member(k), Left::kPlain, adjoint_of<T>(gradient), total,
@@ -176,7 +206,7 @@ class PullBack {
     const View<T> part = side_of(k, side);
     const double fraction = 1 / static_cast<double>(sides_);
     const T factor = factor_of(side) * (fraction * share(k));
-    for (Index i = 0; i < size_ && method_.kind == KindCode::kDefinite; ++i) {
+    for (Index i = 0; i < size_ && is_logdet(); ++i) {
       if (k >= scan_.problem.count() && !(real(part.at(i, i)) > 0)) return;
     }
     for (Index j = 0; j < size_; j += kLanes<T>) {
@@ -197,15 +227,35 @@ class PullBack {
         [&](Index i, Index j) { return gradient.load(i, j) + part_.load(i, j) * factor; });
   }
 
+  void pull_back_ridge(Numbers of_regularization) {
+    for (Index row = 0; row < stack_.rows; ++row) of_ridge_ += real(stack_.at(row, row % size_));
+    for (Index k = 0; k < method_.count; ++k)
+      of_shares_[k] += of_ridge_ * truncation_->ridge_slope(k);
+    if (of_regularization.data == nullptr) return;
+    write(of_regularization, 1, 1,
+          [&](Index, Index) { return of_ridge_ * truncation_->ridge().per_regularization; });
+  }
+
   void write_matrices(Numbers numbers) const {
     std::vector<Index> origins(method_.count);
     for (Index k = 0; k < method_.count; ++k) origins[scan_.places[k]] = k;
     const double reciprocal = 1 / scan_.unit;
-    each_congruence<T>(team_, stack_, rows_, symmetry_of(method_), [&](Index k, View<T> member) {
+    const auto write_member = [&](Index k, View<T> member) {
       write(
           numbers, size_, size_,
           [&](Index i, Index j) { return conj(member.at(i, j)) * reciprocal; },
           origins[k] * size_ * size_);
+    };
+    if (!truncation_)
+      return each_congruence<T>(team_, stack_, rows_, symmetry_of(method_), write_member);
+    team_.run(method_.count, work_of<T>(stack_.rows, size_, size_), [&](Index k) {
+      truncation_->pull_back(k, columns_, of_ridge_ * share(k), stack_.member(k));
+      if (cotangents_.diagonals.data != nullptr) {
+        Matrix<T> scaled = copy_of<T>(rows_);
+        for (Index i = 0; i < size_; ++i) scale<T>(scaled.band(i, 1), real(of_diagonals_.at(k, i)));
+        multiply<T>(rows_, Left::kAdjoint, scaled, stack_.member(k), Into::kAdd);
+      }
+      write_member(k, stack_.member(k));
     });
   }
 
@@ -227,7 +277,8 @@ class PullBack {
   View<T> stack_;
   Matrix<T> rows_, mixing_, columns_, of_diagonals_, part_, spare_;
   std::vector<double> of_shares_;
-  double of_loss_ = 0;
+  double of_loss_ = 0, of_ridge_ = 0;
+  std::unique_ptr<Truncation<T>> truncation_;
 };
 
 }  // namespace
@@ -235,6 +286,7 @@ class PullBack {
 void pull_back(Team& team, const Method& method, const Inputs& inputs, const Fields& solution,
                Status status, const Fields& cotangents, const InputCotangents& results) {
   const auto zero = [](Index, Index) { return 0.0; };
+  if (results.regularization.data != nullptr) write(results.regularization, 1, 1, zero);
   if (!has_result(status)) {
     if (results.matrices.data != nullptr)
       write(results.matrices, method.count, method.size * method.size, zero);

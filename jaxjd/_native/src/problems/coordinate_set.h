@@ -13,20 +13,24 @@ class CoordinateSet final : public Set<T> {
   using R = Real<T>;
 
  public:
-  // A set of zeros.
-  CoordinateSet(Index size, Scalars<T> shares)
-      : Set<T>(std::move(shares)), size_(size), coordinates_(this->count(), place(size, 0)) {}
+  // A set of zeros, or one that is `Unset`.
+  template <class... Contents>
+  CoordinateSet(Index size, Scalars<T> shares, Contents... contents)
+      : Set<T>(std::move(shares)),
+        size_(size),
+        coordinates_(this->count(), place(size, 0), contents...) {}
 
   Index size() const override { return size_; }
   // Each row is a matrix: its lower triangle, row by row.
   View<R> coordinates() { return coordinates_; }
 
+  // Reads the upper triangle.
   void set_member(Index k, Input<T> matrix) {
     const View<R> all = coordinates_;
     for (Index i = 0; i < size_; ++i) {
       for (Index j = 0; j < i; ++j) {
-        all.set(k, place(i, j), real(matrix.at(i, j)));
-        if (kIsComplex<T>) all.set(k, place(i, j) + 1, imag(matrix.at(i, j)));
+        all.set(k, place(i, j), real(matrix.at(j, i)));
+        if (kIsComplex<T>) all.set(k, place(i, j) + 1, -imag(matrix.at(j, i)));
       }
       all.set(k, place(i, i), real(matrix.at(i, i)));
     }
@@ -41,20 +45,22 @@ class CoordinateSet final : public Set<T> {
   void project(Team& /*team*/, Loss loss, Input<T> columns, bool /*at_origin*/, View<R> diagonals,
                View<T> contraction) override {
     if (total_.rows() == 0) prepare();
-    const View<R> outer = outer_, sums = sums_;
+    // Where one round of products will do, their results can share their place in the cache.
+    const View<R> outer = outer_, sums = this->count() > kCached ? sums_ : outer_;
     write_outer_squares(columns, outer);
     for (Index first = 0; first < this->count(); first += kCached) {
       const Index taken = std::min(kCached, this->count() - first);
       const View<R> some = coordinates_.band(first, taken), own = diagonals.band(first, taken),
                     slopes = slopes_.band(0, taken);
       multiply<R>(some, Left::kPlain, outer, own);
-      slopes.assign([&](Index k, Index n) {
-        return local_slopes(loss, this->weights[first + k], own.load(k, n), 1);
+      slopes.assign([&, weights = &this->weights[first]](Index k, Index n) {
+        return local_slopes(loss, weights[k], own.load(k, n), 1);
       });
       multiply<R>(some, Left::kAdjoint, slopes, sums, first == 0 ? Into::kReplace : Into::kAdd);
     }
     // Column n of `sums` is the matrix `sum_k slopes[k, n] C_k`, which multiplies filter n.
     Index n = 0;
+    for (; !kIsComplex<T> && n + 8 <= size_; n += 8) apply_sums<8>(sums, columns, n, total_);
     for (; n + 4 <= size_; n += 4) apply_sums<4>(sums, columns, n, total_);
     for (; n + 2 <= size_; n += 2) apply_sums<2>(sums, columns, n, total_);
     if (n < size_) apply_sums<1>(sums, columns, n, total_);
@@ -80,6 +86,7 @@ class CoordinateSet final : public Set<T> {
   static void write_outer_squares(const ConstView<T> columns, const View<R> outer) {
     for (Index i = 0; i < columns.rows; ++i) {
       for (Index j = 0; j < i; ++j) {
+#pragma GCC unroll 4
         for (Index n = 0, at = place(i, j); n < columns.cols; ++n) {
           const T product = (columns.at(i, n) + columns.at(i, n)) * conj(columns.at(j, n));
           outer.set(at, n, real(product));
@@ -95,14 +102,19 @@ class CoordinateSet final : public Set<T> {
                          const View<T> total) {
     for (Index i = 0; i < columns.rows; ++i) {
       T images[Count] = {};
-      for (Index j = 0; j < columns.rows; ++j) {
-#pragma GCC unroll 4
+      const auto add_column = [&](Index j, Index at, double sign) {
+#pragma GCC unroll 8
         for (Index n = 0; n < Count; ++n) {
-          const T sum = entry(i, j, [&](Index at) { return sums.at(at, left + n); });
-          images[n] = images[n] + sum * columns.at(j, left + n);
+          const T sum =
+              number<T>(sums.at(at, left + n),
+                        kIsComplex<T> && sign != 0 ? sums.at(at + 1, left + n) * sign : 0);
+          add_product(sum, columns.at(j, left + n), images[n]);
         }
-      }
-#pragma GCC unroll 4
+      };
+      for (Index j = 0; j < i; ++j) add_column(j, place(i, j), 1);
+      add_column(i, place(i, i), 0);
+      for (Index j = i + 1; j < columns.rows; ++j) add_column(j, place(j, i), -1);
+#pragma GCC unroll 8
       for (Index n = 0; n < Count; ++n) total.set(i, left + n, images[n]);
     }
   }

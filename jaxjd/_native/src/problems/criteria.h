@@ -1,7 +1,7 @@
 // The four criteria, as in problems/criteria.py.
 //
 // In double precision the sums by matmuls resolve all but the closest pairs of components. So the
-// costlier sums by pairs are made only at a point that has such a pair.
+// costlier sums by pairs are made only for those.
 #pragma once
 
 #include "linalg/linalg.h"
@@ -34,6 +34,26 @@ Scalar<T> nondiagonality(View<T> matrix) {
   return where(definite, 0.5 * (total + log_of_one_plus(excess)), kNaN);
 }
 
+// Returns a pack whose lanes add up to the sum of the logarithms of a row. For wide numbers that is
+// the logarithm of their product, unless this leaves the range.
+template <class R>
+inline Pack<R> sum_of_logarithms(const ConstView<R>& row) {
+  const auto one_by_one = [&] {
+    Pack<R> total{};
+    row.each(
+        [&](Index, Index j) { total += logarithm(first_lanes(row.cols - j, row.load(0, j), 1)); });
+    return total;
+  };
+  if constexpr (kIsWide<R>) {
+    R product = 1;
+    for (Index j = 0; j < row.cols; ++j) product = product * larger(row.at(0, j), R(0));
+    const R together = logarithm(product);
+    return any(is_nan(together)) ? where(is_nan(together), one_by_one(), together) : together;
+  } else {
+    return one_by_one();
+  }
+}
+
 template <class T>
 struct Evaluation {
   Scalar<T> value = kNaN;
@@ -64,37 +84,43 @@ class DiagonalTerms {
   // Of the point that was evaluated last, both (K, N).
   Matrix<R> diagonals, slopes;
 
-  DiagonalTerms(Team& helpers, const Method& method, const Scalars<T>& shares, Index components)
+  DiagonalTerms(Team& helpers, Loss kind, bool unitary, const Scalars<T>& shares, Index components)
       : team(helpers),
         weights(shares),
-        loss(method.loss),
-        orthogonal(method.orthogonal),
+        loss(kind),
+        orthogonal(unitary),
         size(components),
         diagonals(static_cast<Index>(shares.size()), size),
         slopes(diagonals.rows(), size),
         factors_(1, size),
         powers_(1, size),
         moments_(size, size),
-        mirrored_(size, size) {}
+        mirrored_(kIsWide<T> ? 0 : size, size) {}
+
+  // Whether the solution is a saddle of the objective, and no minimum.
+  bool is_saddle() const { return loss == Loss::kLeastSquares && !orthogonal; }
 
   // Derives the slopes, the curvature and any value that is wanted from `diagonals`.
   void read_diagonals(Evaluation<T>& point, bool with_value = true) {
     Vector total{};
     powers_.assign([](Index, Index) { return Vector{}; });
-    diagonals.each([&](Index k, Index j) {
-      const Vector entries = diagonals.load(k, j);
-      const Vector local = local_slopes(loss, weights[k], entries, size - j);
-      slopes.store(k, j, local);
-      if (loss == Loss::kLogDet && !with_value) return;
-      const Vector term = loss == Loss::kLeastSquares
-                              ? local * entries
-                              : logarithm(first_lanes(size - j, entries, 1)) * R(weights[k]);
-      powers_.store(0, j, powers_.load(0, j) + term);
-    });
+    const ConstView<R> entries = diagonals;
+    const View<R> locals = slopes, powers = powers_;
+    for (Index k = 0; k < entries.rows; ++k) {
+      const Scalar<T> weight = weights[k];
+      for (Index j = 0; j < entries.cols; j += kLanes<T>) {
+        const Vector local = local_slopes(loss, weight, entries.load(k, j), entries.cols - j);
+        locals.store(k, j, local);
+        if (loss == Loss::kLeastSquares)
+          powers.store(0, j, powers.load(0, j) + local * entries.load(k, j));
+      }
+      if (loss == Loss::kLogDet && with_value)
+        total += sum_of_logarithms<R>(entries.band(k, 1)) * R(weight);
+    }
     multiply<R>(team, diagonals, Left::kAdjoint, slopes, moments_);
-    adjoint<R>(moments_, mirrored_);
-    const bool saddle = loss == Loss::kLeastSquares && !orthogonal;
-    for (Index j = 0; j < size; j += kLanes<T>) {
+    prepare_mirror<R>(moments_, mirrored_);
+    const bool saddle = is_saddle();
+    for (Index j = 0; j < size && loss == Loss::kLeastSquares; j += kLanes<T>) {
       const Vector power = powers_.load(0, j), safe = first_lanes(size - j, power, 1);
       total += saddle ? logarithm(safe) : power;
       factors_.store(0, j, saddle ? R(1) / safe : splat<Vector>(-1));
@@ -134,12 +160,21 @@ class DiagonalTerms {
 
  private:
   void logdet_curvature(Curvature<T>& curvature) const {
-    moments_.each([&](Index i, Index j) {
-      const Vector ratios = moments_.load(i, j), mirrored = mirrored_.load(i, j);
-      const Vector coupling = orthogonal ? (ratios + mirrored) * R(0.5) : root(ratios * mirrored);
-      store(curvature.skew, i, j, coupling - R(1));
-      store(curvature.weight, i, j, orthogonal ? splat<Vector>(1) : ratios / coupling);
-      if (!orthogonal) store(curvature.hermitian, i, j, coupling + R(1));
+    const ConstView<R> moments = moments_, all_mirrored = mirrored_;
+    const View<R> skew = curvature.skew, hermitian = curvature.hermitian, weight = curvature.weight;
+    const auto put = [&](const View<R>& field, Index i, Index j, Vector own, Vector other) {
+      field.store(i, j, first_lanes(field.cols - j, own, 1));
+      if constexpr (kIsWide<T>) field.set(j, i, other);
+    };
+    each_pair(moments, true, [&, oblique = !orthogonal](Index i, Index j) {
+      const Vector ratios = moments.load(i, j),
+                   mirrored = mirror_of<R>(moments, all_mirrored, i, j);
+      const Vector coupling = oblique ? root(ratios * mirrored) : (ratios + mirrored) * R(0.5),
+                   one = splat<Vector>(1);
+      put(skew, i, j, coupling - one, coupling - one);
+      if (!oblique) return put(weight, i, j, one, one);
+      put(weight, i, j, ratios / coupling, mirrored / coupling);
+      put(hermitian, i, j, coupling + one, coupling + one);
     });
   }
 
@@ -147,7 +182,7 @@ class DiagonalTerms {
     const Scalar<T> strongest = magnitude<R>(powers_);
     if (orthogonal) curvature.strongest = strongest;
     moments_.each([&](Index i, Index j) {
-      const Vector gram = (moments_.load(i, j) + mirrored_.load(i, j)) * R(0.5);
+      const Vector gram = (moments_.load(i, j) + mirror_of<R>(moments_, mirrored_, i, j)) * R(0.5);
       const Vector own = powers_.load(0, j), other = splat<Vector>(powers_.at(0, i));
       if (orthogonal) {
         const Vector mean = (own + other) * R(0.5),
@@ -163,7 +198,7 @@ class DiagonalTerms {
     });
   }
 
-  // `powers_` has each component's term of the objective.
+  // Both are for least squares. `powers_` has each component's term of the objective.
   Matrix<R> factors_, powers_;
   Matrix<R> moments_, mirrored_;
 };
@@ -176,15 +211,15 @@ class Criterion : public DiagonalTerms<T> {
 
  public:
   using Terms::team, Terms::loss, Terms::orthogonal, Terms::size, Terms::diagonals, Terms::slopes;
+  static constexpr double kClosestByMatmuls = 1e-8;
   Set<T>& set;
 
   Criterion(Team& helpers, const Method& method, Set<T>& matrices)
-      : Terms(helpers, method, matrices.weights, matrices.size()),
+      : Terms(helpers, method.loss, method.orthogonal, matrices.weights, matrices.size()),
         set(matrices),
         spare_(size, size) {}
 
   void evaluate(Input<T> columns, Evaluation<T>& point, bool at_origin = false) {
-    constexpr double kClosestByMatmuls = 1e-8;
     const View<T> gradient = point.gradient;
     set.project(team, loss, columns, at_origin, diagonals, gradient);
     this->read_diagonals(point);
@@ -197,38 +232,64 @@ class Criterion : public DiagonalTerms<T> {
           [&](Index i, Index j) { return (gradient.load(i, j) - spare_.load(i, j)) * R(0.5); });
     }
     if constexpr (!kIsRough<T>) {
-      const Mask<T> close = point.curvature.least_eigenvalue() < kClosestByMatmuls;
-      if (any(close)) sum_by_pairs(close, columns, point);
+      if (any(point.curvature.least_eigenvalue() < kClosestByMatmuls))
+        sum_close_pairs(columns, point);
     }
     for (Index i = 0; i < size; ++i) gradient.set(i, i, T{});
   }
 
  private:
-  // Subtracts the profiles of each pair before it sums over k, where a pair is `close`.
-  void sum_by_pairs(Mask<T> close, Input<T> columns, Evaluation<T>& point) const {
-    const Matrix<T> stack = set.stack_at(team, columns);
-    Curvature<T>& curvature = point.curvature;
-    point.gradient.assign([&](Index i, Index j) {
-      const Vector balance = orthogonal ? splat<Vector>(1) : curvature.weight.load(i, j);
-      Pack<T> gradient{};
-      for (int side = 0; side < (orthogonal ? 1 : 2); ++side) {
-        const Vector signed_balance = side == 0 ? -balance : balance,
-                     reciprocal = R(1) / signed_balance;
-        Pack<T> part{};
-        Vector values{};
-        for (Index k = 0; k < set.count(); ++k) {
-          const Vector pulls = slopes.load(k, j) + signed_balance * slopes.at(k, i);
-          part = part + stack.load(k * size + i, j) * pulls;
-          values += pulls * (diagonals.load(k, j) + reciprocal * diagonals.at(k, i));
-        }
-        values = absolute(values) *
-                 (orthogonal ? curvature.weight.load(i, j) * R(0.5) : splat<Vector>(0.5));
-        Matrix<R>& field = side == 0 ? curvature.skew : curvature.hermitian;
-        this->store(field, i, j, where(close, values, field.load(i, j)));
-        gradient = gradient + part * R(0.5);
+  void sum_close_pairs(Input<T> columns, Evaluation<T>& point) const {
+    const auto is_close = [&](Index i, Index j) {
+      return point.curvature.least_eigenvalue(std::max(i, j), std::min(i, j)) < kClosestByMatmuls;
+    };
+    std::vector<Index> involved;
+    for (Index i = 0; i < size; ++i) {
+      Index j = 0;
+      while (j < size && (j == i || !any(is_close(i, j)))) ++j;
+      if (j < size) involved.push_back(i);
+    }
+    const auto count = static_cast<Index>(involved.size());
+    Matrix<T> some(columns.rows, count);
+    for (Index i = 0; i < columns.rows; ++i) {
+      for (Index n = 0; n < count; ++n) some.set(i, n, columns.at(i, involved[n]));
+    }
+    const Matrix<T> stack = set.stack_at(team, some);
+    std::vector<T> couplings(set.count());
+    for (Index m = 0; m < count; ++m) {
+      stop_if_asked();
+      for (Index n = 0; n < m; ++n) {
+        const Mask<T> close = is_close(involved[m], involved[n]);
+        if (!any(close)) continue;
+        for (Index k = 0; k < set.count(); ++k) couplings[k] = stack.at(k * count + m, n);
+        sum_pair(close, involved[m], involved[n], couplings, point);
       }
-      return where(close, gradient, point.gradient.load(i, j));
-    });
+    }
+  }
+
+  // Subtracts the profiles of a pair before it sums over k, where it is `close`.
+  void sum_pair(Mask<T> close, Index i, Index j, const std::vector<T>& couplings,
+                Evaluation<T>& point) const {
+    Curvature<T>& curvature = point.curvature;
+    const R weight = curvature.weight.at(i, j), balance = orthogonal ? R(1) : weight;
+    T parts[2] = {};
+    for (int side = 0; side < (orthogonal ? 1 : 2); ++side) {
+      const R signed_balance = side == 0 ? -balance : balance, reciprocal = 1 / signed_balance;
+      R value = 0;
+      for (Index k = 0; k < set.count(); ++k) {
+        const R pull = slopes.at(k, j) + signed_balance * slopes.at(k, i);
+        parts[side] = parts[side] + couplings[k] * pull;
+        value += pull * (diagonals.at(k, j) + reciprocal * diagonals.at(k, i));
+      }
+      value = absolute(value) * (orthogonal ? weight * 0.5 : R(0.5));
+      Matrix<R>& field = side == 0 ? curvature.skew : curvature.hermitian;
+      field.set(i, j, where(close, value, field.at(i, j)));
+      field.set(j, i, where(close, value, field.at(j, i)));
+    }
+    const View<T> gradient = point.gradient;
+    gradient.set(i, j, where(close, (parts[1] + parts[0]) * R(0.5), gradient.at(i, j)));
+    gradient.set(j, i,
+                 where(close, conj(parts[1] - parts[0]) * (0.5 / balance), gradient.at(j, i)));
   }
 
   Matrix<T> spare_;

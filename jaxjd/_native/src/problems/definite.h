@@ -21,21 +21,18 @@ class Definite final : public DenseKind<T> {
       for (Index k = 0; k < problem_.count(); ++k) remove_common_level<T>(level_free_.member(k));
       this->stack_ = level_free_;
     }
-    this->reference_ = weighted_sum<T>(problem_.weights, problem_.used());
+    this->reference_ = weighted_sum<T>(this->team_, problem_.weights, problem_.used());
     return definite;
   }
 
   Scalar<T> measure(Input<T> columns, View<T> diagonals) override {
     Scalars<T> losses(problem_.count());
-    this->measured_ = Matrix<T>(this->stack_.rows, columns.cols);
-    each_congruence<T>(this->team_, problem_.stack, columns, Symmetry::kHermitian,
-                       [&](Index k, View<T> member) {
-                         for (Index i = 0; i < member.rows; ++i)
-                           diagonals.set(k, i, number<T>(real(member.at(i, i))));
-                         if (k >= problem_.count()) return;
-                         copy<T, T>(member, this->measured_.member(k));
-                         losses[k] = problem_.weights[k] * nondiagonality(member);
-                       });
+    this->each_to_measure(columns, Symmetry::kHermitian, [&](Index k, View<T> member) {
+      for (Index i = 0; i < member.rows; ++i) diagonals.set(k, i, number<T>(real(member.at(i, i))));
+      if (k >= problem_.count()) return;
+      copy<T, T>(member, this->measured_.member(k));
+      losses[k] = problem_.weights[k] * nondiagonality(member);
+    });
     return std::accumulate(losses.begin(), losses.end(), Scalar<T>{});
   }
 

@@ -40,6 +40,12 @@ class DenseKind : public Kind<T> {
     return transformed<T>(columns);
   }
 
+  ConstView<T> whole_set() const override { return stack_; }
+  void anticipate(Matrix<T> stack) override {
+    anticipated_ = stack_.re == problem_.stack.view().re && stack_.rows == problem_.stack.rows();
+    if (anticipated_) measured_ = std::move(stack);
+  }
+
   Matrix<T> take_measured_set(Input<T> /*columns*/) override { return std::move(measured_); }
   const Scalars<T>& weights_of_set() const override { return weights_; }
 
@@ -55,7 +61,7 @@ class DenseKind : public Kind<T> {
     const Index size = stack.cols;
     const double work = work_of<T>(stack.rows, size, size);
     return in_all_parts<T>(team_, stack.members(), work, [&](Index first, Index last) {
-      Matrix<T> shifted(size, size);
+      Matrix<T> shifted(size, size, Unset{});
       Team alone;
       Mask<T> definite = true;
       for (Index k = first; k < last; ++k) {
@@ -75,6 +81,25 @@ class DenseKind : public Kind<T> {
     });
   }
 
+  // Calls `visit(k, D_k)` for each matrix of the problem, with `measured_` ready to be written.
+  template <class Visit>
+  void each_to_measure(Input<T> columns, Symmetry symmetry, Visit visit) {
+    if constexpr (!kIsWide<T>) {
+      if (std::exchange(anticipated_, false)) {
+        const double work = work_of<T>(stack_.rows, stack_.cols, stack_.cols);
+        return in_parts(team_, stack_.members(), work, [&](Index first, Index last) {
+          Matrix<T> member(stack_.cols, stack_.cols);
+          for (Index k = first; k < last; ++k) {
+            copy<T, T>(measured_.member(k), member);
+            visit(k, member.view());
+          }
+        });
+      }
+    }
+    measured_ = Matrix<T>(stack_.rows, stack_.cols, Unset{});
+    each_congruence<T>(team_, problem_.stack, columns, symmetry, visit);
+  }
+
   // `examine` sets these: the Hermitian matrices to search on, and what to whiten them by.
   ConstView<T> stack_;
   Scalars<T> weights_;
@@ -83,17 +108,20 @@ class DenseKind : public Kind<T> {
   Matrix<T> measured_;
 
  private:
+  bool anticipated_ = false;
+
   template <class To>
   std::unique_ptr<Set<To>> transformed(Input<T> columns) const {
     const auto each_member = [&](auto keep) {
-      each_congruence<T>(team_, stack_, columns, Symmetry::kHermitian,
+      each_congruence<T>(team_, stack_, columns,
+                         kIsWide<T> ? Symmetry::kUpper : Symmetry::kHermitian,
                          [&](Index k, View<T> member) {
                            if (is_level_free()) remove_common_level<T>(member);
                            keep(k, member);
                          });
     };
     if constexpr (kIsWide<T>) {
-      auto set = std::make_unique<CoordinateSet<T>>(columns.cols, weights_);
+      auto set = std::make_unique<CoordinateSet<T>>(columns.cols, weights_, Unset{});
       each_member([&](Index k, View<T> member) { set->set_member(k, member); });
       return set;
     } else {

@@ -1,6 +1,8 @@
 // The contract of a kind of input.
 #pragma once
 
+#include <optional>
+
 #include "linalg/eigenspace.h"
 #include "problems/outcome.h"
 #include "problems/sets.h"
@@ -46,8 +48,11 @@ Matrix<Real<T>> input_errors(Team& team, const Problem<T>& problem, Input<T> col
 }
 
 inline Symmetry symmetry_of(const Method& method) {
-  return method.kind == KindCode::kSquare ? Symmetry::kNone : Symmetry::kHermitian;
+  return method.is_hermitian() ? Symmetry::kHermitian : Symmetry::kNone;
 }
+
+// From this size on, it pays to look for what can save a product of the whole set.
+constexpr Index kLeastLarge = 48;
 
 // A search goes as far as it can in single precision, and on in double (driver/stages.py).
 enum class Stage : std::uint8_t { kRough, kPrecise };
@@ -66,14 +71,22 @@ class Kind {
 
   // Returns the orthonormal (N, M) basis of the leading subspace of the set.
   virtual Matrix<T> subspace() const {
-    return leading_basis<T>(weighted_sum<T>(problem_.weights, problem_.used()),
+    return leading_basis<T>(team_, weighted_sum<T>(team_, problem_.weights, problem_.used()),
                             method_.n_components);
   }
 
   // Restricts the problem to `basis`, and returns whether the criterion is defined on it.
   virtual Mask<T> examine(Input<T> basis) = 0;
+  virtual Status refusal() const { return Status::kNotDefinite; }
 
   virtual Matrix<T> default_start() const = 0;
+
+  // Returns the start from the user's `init`, after the `turn` of one of several starts. Either may
+  // be empty.
+  virtual Matrix<T> start_with(Matrix<T> init, Input<T> turn) const {
+    Matrix<T> start = init.rows() > 0 ? std::move(init) : default_start();
+    return turn.rows > 0 ? product<T>(team_, start, adjoint_of<T>(turn)) : std::move(start);
+  }
 
   // Gives a user's start the scale of the set.
   virtual void adopt(View<T> /*start*/) const {}
@@ -88,9 +101,20 @@ class Kind {
   // The value of the objective at a loss of zero, for a stopping rule with a slack.
   virtual double zero_of_loss() const { return 0; }
 
-  // The set of `X* C_k X`, for each stage.
-  virtual std::unique_ptr<Set<Single<T>>> rough_set(Input<T> columns) const = 0;
-  virtual std::unique_ptr<Set<T>> precise_set(Input<T> columns) const = 0;
+  // The set of `X* C_k X`, for each stage that is taken.
+  virtual std::unique_ptr<Set<Single<T>>> rough_set(Input<T> /*columns*/) const { return {}; }
+  virtual std::unique_ptr<Set<T>> precise_set(Input<T> /*columns*/) const { return {}; }
+
+  // The whole search of a kind that takes no stage, since its criterion is not one of congruence.
+  virtual std::optional<Outcome<T>> own_search(Input<T> /*columns*/,
+                                               const Limits<T>& /*limits*/) const {
+    return {};
+  }
+
+  // The Hermitian matrices that the search is on, if they are kept whole.
+  virtual ConstView<T> whole_set() const { return {}; }
+  // Takes that set at the columns that are measured next.
+  virtual void anticipate(Matrix<T> /*stack*/) {}
 
   virtual bool has_no_solution() const { return false; }
 
@@ -100,6 +124,10 @@ class Kind {
   // Returns the Hermitian `D_k` that the criterion sees at the columns that were measured last.
   virtual Matrix<T> take_measured_set(Input<T> columns) = 0;
   virtual const Scalars<T>& weights_of_set() const { return problem_.weights; }
+  // The rounding errors of their diagonals.
+  virtual Matrix<Real<T>> diagonal_errors(Input<T> columns) const {
+    return input_errors<T>(team_, problem_, columns, kEpsilon<T>);
+  }
 
   // The power of the unit of the input that the loss carries.
   virtual int loss_degree() const { return 0; }

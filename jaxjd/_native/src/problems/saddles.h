@@ -17,8 +17,9 @@ class PairTest {
 
   // `stack` holds the Hermitian `D_k` at a stationary point.
   PairTest(Team& team, const Method& method, Input<T> stack, const Scalars<T>& weights)
-      : terms_(team, method, weights, stack.cols),
-        point_(stack.cols, method.orthogonal),
+      : similar_(method.kind == KindCode::kSimilar),
+        terms_(team, method.loss, method.orthogonal || similar_, weights, stack.cols),
+        point_(stack.cols, terms_.orthogonal),
         pulls_(stack.cols, stack.cols) {
     for (Index k = 0; k < stack.members(); ++k) {
       const ConstView<T> member = stack.member(k);
@@ -29,7 +30,7 @@ class PairTest {
   }
 
   // Whether the solver minimizes the criterion, so that a failing pair shows a saddle.
-  bool is_minimized() const { return terms_.orthogonal || terms_.loss == Loss::kLogDet; }
+  bool is_minimized() const { return !terms_.is_saddle() && !similar_; }
 
   // Whether a pair would fail if there were no errors. That is rare, and quick to see.
   Mask<T> has_weak_pair() const {
@@ -64,6 +65,7 @@ class PairTest {
 
   // `errors` are those of the diagonals, and relative couplings are known up to `blur`.
   void judge(Input<R> errors, S blur) {
+    if (all(largest_entry<R>(pulls_) <= blur * blur)) return;
     Matrix<R> scaled(terms_.diagonals.rows(), size());
     scaled.assign([&](Index k, Index j) {
       return errors.load(k % errors.rows, j) * root(terms_.weighted_squared_scales(k, j));
@@ -119,17 +121,19 @@ class PairTest {
   void find_pulls(Input<T> stack) {
     Matrix<R> moments(size(), size());
     Matrix<T> squares(kIsComplex<T> ? size() : 0, size());
-    for (Index k = 0; k < stack.members(); ++k) {
-      const ConstView<T> member = stack.member(k);
-      for (Index j = 0; j < size(); j += kLanes<T>) {
-        const RealPack<T> share = terms_.weighted_squared_scales(k, j);
-        for (Index i = 0; i < size(); ++i) {
-          const Pack<T> coupling = member.load(i, j);
-          moments.store(i, j, moments.load(i, j) + squared(coupling) * share);
-          if (kIsComplex<T>) squares.store(i, j, squares.load(i, j) + coupling * coupling * share);
-        }
+    Matrix<R> shares(stack.members(), size(), Unset{});
+    shares.assign([&](Index k, Index j) { return terms_.weighted_squared_scales(k, j); });
+    moments.assign([&](Index i, Index j) {
+      RealPack<T> moment{};
+      Pack<T> square{};
+      for (Index k = 0; k < shares.rows(); ++k) {
+        const Pack<T> coupling = stack.load(k * size() + i, j);
+        moment += squared(coupling) * shares.load(k, j);
+        if (kIsComplex<T>) square = square + coupling * coupling * shares.load(k, j);
       }
-    }
+      if (kIsComplex<T>) squares.store(i, j, square);
+      return moment;
+    });
     const auto factor = [&](Index i, Index j) {
       const RealPack<T> weight = point_.curvature.weight.load(i, j);
       return terms_.orthogonal ? weight : R(1) / weight;
@@ -155,6 +159,8 @@ class PairTest {
     for (Index i = 0; i < size(); ++i) pulls_.set(i, i, 0);
   }
 
+  // A similarity is tested by orthogonal least squares, whose pairs give a hint.
+  bool similar_;
   DiagonalTerms<T> terms_;
   Evaluation<T> point_;
   // `unstable_` has ones for the pairs that fail.

@@ -8,6 +8,28 @@
 
 namespace jaxjd {
 
+// The λ of equation 6, and its derivatives in the regularization, and in the weighted trace and
+// dropped eigenvalues of a matrix.
+struct Ridge {
+  double value = 0, per_regularization = 0, per_trace = 0, per_dropped = 0;
+
+  Ridge() = default;
+
+  template <class T>
+  Ridge(const Problem<T>& problem, const std::vector<double>& traces,
+        const std::vector<double>& dropped)
+      : per_dropped(1 / static_cast<double>(problem.size())) {
+    const auto mean = [&](const std::vector<double>& sums) {
+      return std::inner_product(problem.weights.begin(), problem.weights.end(), sums.begin(), 0.0);
+    };
+    // A set of zeros has no scale of its own.
+    const double total = mean(traces);
+    per_regularization = (total > 0 ? total : 1) * per_dropped;
+    per_trace = total > 0 ? problem.regularization * per_dropped : 0;
+    value = problem.regularization * per_regularization + mean(dropped) * per_dropped;
+  }
+};
+
 template <class T>
 class Semidefinite final : public Kind<T> {
  public:
@@ -116,7 +138,9 @@ class Semidefinite final : public Kind<T> {
   // Both cuts return whether the matrix is semidefinite. `largest` starts as its largest variance.
   bool cut(Index k, double& largest, double& least) {
     std::vector<double> values;
-    const Matrix<T> columns = eigenvectors<T>(problem_.stack.member(k), method_.rank, values);
+    Team alone;
+    const Matrix<T> columns =
+        eigenvectors<T>(alone, problem_.stack.member(k), method_.rank, values);
     keep<T>(k, columns, values);
     largest = std::max(largest, values.front());
     least = values.back();
@@ -127,7 +151,8 @@ class Semidefinite final : public Kind<T> {
     using S = Single<T>;
     Matrix<S> matrix = copy_as<S, T>(problem_.stack.member(k));
     std::vector<double> values;
-    const Matrix<S> columns = eigenvectors<S>(matrix, method_.rank, values);
+    Team alone;
+    const Matrix<S> columns = eigenvectors<S>(alone, matrix, method_.rank, values);
     keep<S>(k, columns, values);
     largest = std::max(largest, values.front());
     add_to_diagonal<S>(matrix, number<S>(negative_level(kEpsilon<S>) * largest));
@@ -135,17 +160,14 @@ class Semidefinite final : public Kind<T> {
   }
 
   void find_ridge() {
-    double total = 0, dropped = 0;
+    std::vector<double> traces(problem_.count()), dropped(problem_.count());
     for (Index k = 0; k < problem_.count(); ++k) {
-      double trace = 0;
-      for (Index i = 0; i < problem_.size(); ++i) trace += real(problem_.stack.member(k).at(i, i));
-      total += problem_.weights[k] * trace;
-      dropped +=
-          problem_.weights[k] * (trace - std::accumulate(kept_[k].begin(), kept_[k].end(), 0.0));
+      for (Index i = 0; i < problem_.size(); ++i)
+        traces[k] += real(problem_.stack.member(k).at(i, i));
+      if (method_.rank < problem_.size())
+        dropped[k] = traces[k] - std::accumulate(kept_[k].begin(), kept_[k].end(), 0.0);
     }
-    if (method_.rank == problem_.size()) dropped = 0;
-    ridge_ = (problem_.regularization * (total > 0 ? total : 1) + dropped) /
-             static_cast<double>(problem_.size());
+    ridge_ = Ridge(problem_, traces, dropped).value;
   }
 
   double mean_logdet() const {

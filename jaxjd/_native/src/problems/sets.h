@@ -64,12 +64,14 @@ class DenseSet final : public Set<T> {
   void read_member(Index k, View<T> matrix) const override { copy<T, T>(stack_.member(k), matrix); }
   ConstView<T> stack() const { return stack_; }
   View<T> entries() { return stack_; }
+  Matrix<T> release() { return std::move(stack_); }
 
   // Each `C_k X` is used up while it is still in the cache, so a step reads the set only once.
   void project(Team& team, Loss loss, Input<T> columns, bool at_origin, View<Real<T>> diagonals,
                View<T> contraction) override {
     const Index size = stack_.cols(), count = this->count();
     const double work = work_of<T>(stack_.rows(), size, size);
+    if (at_origin) return read_off(team, loss, diagonals, contraction);
     if (parts_.empty()) prepare(work);
     const auto number = static_cast<Index>(parts_.size());
     const Index strips = (size + kWidestStrip - 1) / kWidestStrip;
@@ -80,9 +82,8 @@ class DenseSet final : public Set<T> {
       const auto strip = [&](auto matrix) {
         return matrix.block(0, matrix.rows, left, std::min(width, size - left));
       };
-      sweep_part(loss, at_origin ? strip(stack()) : ConstView<T>{}, count * part / number,
-                 count * (part + 1) / number, strip(ConstView<T>(columns)),
-                 strip(parts_[part].images.view()), strip(diagonals),
+      sweep_part(loss, count * part / number, count * (part + 1) / number,
+                 strip(ConstView<T>(columns)), strip(parts_[part].images.view()), strip(diagonals),
                  strip(parts_[part].total.view()));
     });
     for (Index part = 1; part < number; ++part) add<T>(parts_[part].total, 1, parts_[0].total);
@@ -116,17 +117,36 @@ class DenseSet final : public Set<T> {
     }
   }
 
-  // `known` holds the products of all matrices, if they are known.
-  void sweep_part(Loss loss, Input<T> known, Index first, Index last, Input<T> columns,
-                  View<T> images, View<Real<T>> diagonals, View<T> total) const {
+  // `project` at the origin.
+  void read_off(Team& team, Loss loss, View<Real<T>> diagonals, View<T> total) const {
+    const Index size = stack_.cols();
+    Matrix<Real<T>> slopes(this->count(), size);
+    slopes.assign([&](Index k, Index j) {
+      for (Index i = j; i < std::min(j + kLanes<T>, size); ++i)
+        diagonals.set(k, i, real(stack_.at(k * size + i, i)));
+      return local_slopes(loss, this->weights[k], diagonals.load(k, j), size - j);
+    });
+    in_parts(team, size, kPassWork * work_of<T>(stack_.rows(), size, 1),
+             [&](Index first, Index last) {
+               const ConstView<T> stack = stack_;
+               const ConstView<Real<T>> factors = slopes;
+               total.band(first, last - first).assign([&, first, size](Index i, Index j) {
+                 Pack<T> sum{};
+                 for (Index k = 0; k < factors.rows; ++k)
+                   sum = sum + stack.load(k * size + first + i, j) * factors.load(k, j);
+                 return sum;
+               });
+             });
+  }
+
+  void sweep_part(Loss loss, Index first, Index last, Input<T> columns, View<T> images,
+                  View<Real<T>> diagonals, View<T> total) const {
     const Index size = stack_.cols(), group = images.rows / size;
     total.assign([](Index, Index) { return Pack<T>{}; });
     for (Index start = first; start < last; start += group) {
       const Index taken = std::min(group, last - start);
-      const View<T> fresh = images.band(0, taken * size);
-      if (known.rows == 0)
-        multiply<T>(stack_.band(start * size, taken * size), Left::kPlain, columns, fresh);
-      const ConstView<T> products = known.rows > 0 ? known.band(start * size, taken * size) : fresh;
+      const View<T> products = images.band(0, taken * size);
+      multiply<T>(stack_.band(start * size, taken * size), Left::kPlain, columns, products);
       for (Index k = 0; k < taken; k += 2) {
         const Index together = std::min<Index>(2, taken - k);
         const ConstView<T> some = products.band(k * size, together * size);
@@ -173,6 +193,22 @@ class DenseSet final : public Set<T> {
   std::vector<Part> parts_;
 };
 
+// Writes the stack of `F_k* F_k + ridge I`, for a stack of factors.
+template <class T>
+void expand_factors(Team& team, Input<T> factors, double ridge, View<T> stack) {
+  const Index size = stack.cols, rank = factors.rows / stack.members();
+  in_parts(team, stack.members(), work_of<T>(factors.rows, size, size),
+           [&](Index first, Index last) {
+             Matrix<T> spare(size, size);
+             for (Index k = first; k < last; ++k) {
+               const ConstView<T> factor = factors.band(k * rank, rank);
+               multiply<T>(factor, Left::kAdjoint, factor, stack.member(k));
+               make_hermitian<T>(stack.member(k), spare);
+               add_to_diagonal<T>(stack.member(k), number<T>(ridge));
+             }
+           });
+}
+
 // The matrices `F_k* F_k + ridge I`, with the (S, N) factors stacked. `X` must be unitary.
 template <class T>
 class FactoredSet final : public Set<T> {
@@ -204,16 +240,9 @@ class FactoredSet final : public Set<T> {
   }
 
   Matrix<T> stack_at(Team& team, Input<T> columns) const override {
-    const Matrix<T> images = product<T>(team, factors_, columns);
-    Matrix<T> spare(size(), size()), result(checked_product(this->count(), size()), size());
-    for (Index k = 0; k < this->count(); ++k) {
-      const ConstView<T> image = images.band(k * rank_, rank_);
-      const View<T> member = result.member(k);
-      multiply<T>(team, image, Left::kAdjoint, image, member);
-      make_hermitian<T>(member, spare);
-      add_to_diagonal<T>(member, number<T>(ridge_));
-    }
-    return result;
+    Matrix<T> stack(checked_product(this->count(), columns.cols), columns.cols);
+    expand_factors<T>(team, product<T>(team, factors_, columns), ridge_, stack);
+    return stack;
   }
 
  private:

@@ -27,20 +27,17 @@ class Square : public DenseKind<T> {
       this->restrict_to(basis);
       split_into_hermitian_parts();
     }
-    for (Index k = 0; k < stack_.members() && method_.orthogonal; ++k)
+    if (hermitian_) take_out_levels();
+    for (Index k = 0; !hermitian_ && k < stack_.members() && method_.orthogonal; ++k)
       remove_common_level<T>(parts_.member(k));
     return true;
   }
 
   Scalar<T> measure(Input<T> columns, View<T> diagonals) override {
-    const View<T> stack = problem_.stack;
-    // A level is taken out of the problem for good, so a later call finds none left.
-    levels_.resize(stack.members());
-    for (Index k = 0; k < stack.members() && method_.orthogonal; ++k)
-      levels_[k] = levels_[k] + remove_common_level<T>(stack.member(k));
+    take_out_levels();
     Scalars<T> losses(problem_.count());
-    this->measured_ = Matrix<T>(stack_.rows, stack_.cols);
-    each_congruence<T>(team_, stack, columns, symmetry_of(method_), [&](Index k, View<T> member) {
+    const Symmetry symmetry = hermitian_ ? Symmetry::kHermitian : Symmetry::kNone;
+    this->each_to_measure(columns, symmetry, [&](Index k, View<T> member) {
       if (k < problem_.count()) write_parts(member, k, this->measured_);
       for (Index i = 0; i < member.rows; ++i) {
         diagonals.set(k, i, member.at(i, i) + levels_[k]);
@@ -58,31 +55,76 @@ class Square : public DenseKind<T> {
   using DenseKind<T>::stack_, DenseKind<T>::weights_, DenseKind<T>::reference_;
 
  private:
-  Index sides() const { return kIsComplex<T> && method_.kind == KindCode::kSquare ? 2 : 1; }
+  Index sides() const { return kIsComplex<T> && !hermitian_ ? 2 : 1; }
 
-  // A complex `C` is `H + iS` with Hermitian `H` and `S`. All `H` come first in `parts`.
-  void write_parts(Input<T> whole, Index k, View<T> parts) const {
-    const View<T> first = parts.member(k);
-    adjoint<T>(whole, first);
-    if (sides() == 2) {
-      parts.member(problem_.count() + k).assign([&](Index i, Index j) {
-        return (whole.load(i, j) - first.load(i, j)) * number<T>(0, -0.5);
-      });
+  void take_out_levels() {
+    if (!levels_.empty()) return;
+    levels_.resize(problem_.stack.members());
+    for (Index k = 0; k < problem_.stack.members() && method_.orthogonal; ++k)
+      levels_[k] = remove_common_level<T>(problem_.stack.member(k));
+  }
+
+  // Makes each matrix Hermitian that is so up to rounding, and returns whether all are. An entry is
+  // rounded at the size of its two channels, in all matrices together.
+  bool round_to_hermitian() {
+    constexpr double kRoundingEpsilons = 16;
+    const Index size = problem_.size();
+    Matrix<double> powers(1, size);
+    for (Index k = 0; k < problem_.count(); ++k) {
+      for (Index i = 0; i < size; ++i) {
+        const double own = problem_.weights[k] * squared(problem_.stack.member(k).at(i, i));
+        powers.set(0, i, powers.at(0, i) + own);
+      }
     }
-    first.assign(
-        [&](Index i, Index j) { return (whole.load(i, j) + first.load(i, j)) * Real<T>(0.5); });
+    powers.assign([&](Index, Index j) {
+      return root(powers.load(0, j)) * (kRoundingEpsilons * problem_.eps);
+    });
+    const double work = work_of<T>(problem_.stack.rows(), size, size);
+    return in_all_parts<T>(team_, problem_.count(), work, [&](Index first, Index last) {
+      Matrix<T> mean(size, size);
+      bool hermitian = true;
+      for (Index k = first; k < last; ++k) {
+        const View<T> member = problem_.stack.member(k);
+        DoubleVector excess{};
+        adjoint<T>(member, mean);
+        mean.assign([&](Index i, Index j) {
+          const Pack<T> own = member.load(i, j), both = (own + mean.load(i, j)) * 0.5;
+          excess = larger(excess, squared(own - both) * problem_.weights[k] -
+                                      powers.load(0, j) * powers.at(0, i));
+          return both;
+        });
+        if (largest_lane(excess) > 0) hermitian = false;
+        else copy<T, T>(mean, member);
+      }
+      return hermitian;
+    });
+  }
+
+  // All `H` of `split_hermitian` come first in `parts`.
+  void write_parts(Input<T> whole, Index k, View<T> parts) const {
+    if (hermitian_) return copy<T, T>(whole, parts.member(k));
+    split_hermitian<T>(whole, parts.member(k),
+                       sides() == 2 ? parts.member(problem_.count() + k) : View<T>{});
   }
 
   void split_into_hermitian_parts() {
     const Index count = problem_.count(), size = problem_.size();
-    parts_ = Matrix<T>(sides() * count * size, size);
-    for (Index k = 0; k < count; ++k) write_parts(problem_.stack.member(k), k, parts_);
+    hermitian_ = method_.kind != KindCode::kSquare;
+    if constexpr (!kIsWide<T>) {
+      if (!hermitian_ && size >= kLeastLarge && count == problem_.stack.members())
+        hermitian_ = round_to_hermitian();
+    }
+    parts_ = Matrix<T>(hermitian_ ? 0 : sides() * count * size, size);
+    for (Index k = 0; k < count && !hermitian_; ++k)
+      write_parts(problem_.stack.member(k), k, parts_);
     weights_.resize(sides() * count);
     for (Index k = 0; k < sides() * count; ++k)
       weights_[k] = problem_.weights[k % count] / static_cast<double>(sides());
-    stack_ = parts_;
+    stack_ = hermitian_ ? problem_.used() : parts_.view();
   }
 
+  // A Hermitian set is searched as it is, and any other by its `parts_`.
+  bool hermitian_ = false;
   Matrix<T> parts_;
   std::vector<T> levels_;
 };

@@ -10,8 +10,18 @@ constexpr double kTieBreak = 1e-3;
 
 // The entries of `generic_matrix` in _numerics/linalg.py.
 inline double generic_entry(Index index) {
-  const auto position = static_cast<double>(index + 1);
-  return std::sin(position * std::sqrt(position));
+  const auto entry = [](Index place) {
+    const auto position = static_cast<double>(place + 1);
+    return std::sin(position * std::sqrt(position));
+  };
+  // A small solve would spend a few percent of its time on these.
+  constexpr Index kKept = 4096;
+  static const auto kept = [&] {
+    std::array<double, kKept> entries{};
+    for (Index place = 0; place < kKept; ++place) entries[place] = entry(place);
+    return entries;
+  }();
+  return index < kKept ? kept[index] : entry(index);
 }
 
 // A unit column that lines up with no symmetry that a set is likely to have.
@@ -26,10 +36,8 @@ Matrix<T> probe(Index size) {
 
 // Returns the inner product of `dual` with each matrix of a stack.
 template <class T>
-Scalars<T> responses_to(Input<T> dual, Input<T> stack) {
-  Scalars<T> responses(stack.members());
-  for (Index k = 0; k < stack.members(); ++k) responses[k] = inner<T>(stack.member(k), dual);
-  return responses;
+Scalars<T> responses_to(Team& team, Input<T> dual, Input<T> stack) {
+  return of_each<T>(team, stack, [&](Input<T> member) { return inner<T>(member, dual); });
 }
 
 template <class T>
@@ -39,20 +47,24 @@ Matrix<T> outer_square(Team& team, Input<T> columns) {
 
 // Returns the eigenvectors from the least eigenvalue up.
 template <class T>
-Matrix<T> rising_eigenvectors(Matrix<T> matrix, bool roughly = false) {
+Matrix<T> rising_eigenvectors(Team& team, Matrix<T> matrix, bool roughly = false) {
   scale<T>(matrix, -1);
-  return leading_basis<T>(matrix, matrix.rows(), roughly);
+  return leading_basis<T>(team, matrix, matrix.rows(), roughly);
 }
 
 template <class T>
 Matrix<T> orthogonal_start(Team& team, Input<T> stack, const Scalars<T>& weights) {
-  Scalars<T> shares = responses_to<T>(outer_square<T>(team, probe<T>(stack.cols)), stack);
+  Scalars<T> shares = responses_to<T>(team, outer_square<T>(team, probe<T>(stack.cols)), stack);
   for (Index k = 0; k < stack.members(); ++k) shares[k] = shares[k] * weights[k];
-  Matrix<T> blend = weighted_sum<T>(weights, stack);
-  const Matrix<T> arbitrary = weighted_sum<T>(shares, stack);
-  scale<T>(blend, 1 / magnitude<T>(blend));
+  Matrix<T> blend = weighted_sum<T>(team, weights, stack);
+  const Matrix<T> arbitrary = weighted_sum<T>(team, shares, stack);
+  const Scalars<T> sizes = of_each<T>(team, stack, largest_entry<T>);
+  const Scalar<T> size =
+      std::inner_product(sizes.begin(), sizes.end(), weights.begin(), Scalar<T>{});
+  const Scalar<T> largest = magnitude<T>(blend);
+  scale<T>(blend, 1 / where(largest < kTieBreak * size, size, largest));
   add<T>(arbitrary, kTieBreak / magnitude<T>(arbitrary), blend);
-  return rising_eigenvectors<T>(std::move(blend));
+  return rising_eigenvectors<T>(team, std::move(blend));
 }
 
 // An arbitrary combination of the whitened matrices, with their mean cancelled and a faint ramp.
@@ -63,11 +75,11 @@ Matrix<T> contrast_of(Team& team, Input<T> stack, const Scalars<T>& weights, Inp
   Matrix<T> traceless = outer_square<T>(team, probe<T>(size));
   add_to_diagonal<T>(traceless, number<T>(-1 / static_cast<double>(size)));
   Scalars<T> shares =
-      responses_to<T>(congruence<T>(team, traceless, adjoint_of<T>(whitener)), stack);
+      responses_to<T>(team, congruence<T>(team, traceless, adjoint_of<T>(whitener)), stack);
   Scalar<T> largest = std::sqrt(eps);
   for (const Scalar<T>& share : shares) largest = larger(absolute(share), largest);
   for (Index k = 0; k < stack.members(); ++k) shares[k] = shares[k] * (weights[k] / largest);
-  Matrix<T> contrast = congruence<T>(team, weighted_sum<T>(shares, stack), whitener);
+  Matrix<T> contrast = congruence<T>(team, weighted_sum<T>(team, shares, stack), whitener);
   const Scalar<T> rise = larger(magnitude<T>(contrast), kTieBreak) * std::sqrt(eps) /
                          static_cast<double>(std::max<Index>(size - 1, 1));
   for (Index i = 0; i < size; ++i)
@@ -89,7 +101,9 @@ Matrix<T> whitened_start(Team& team, Input<T> stack, const Scalars<T>& weights, 
   } else {
     contrast = contrast_of<T>(team, stack, weights, whitener, eps);
   }
-  return product<T>(team, whitener, leading_basis<T>(contrast, stack.cols));
+  // That saves the lanes a sweep. Only a pair is solved by its start.
+  const bool roughly = kIsWide<T> && stack.members() > 2;
+  return product<T>(team, whitener, leading_basis<T>(team, contrast, stack.cols, roughly));
 }
 
 template <class T>
@@ -107,7 +121,7 @@ Matrix<T> factored_start(Team& team, Input<T> factors, const std::vector<double>
   for (Index k = 0; k < count; ++k) {
     scale<T>(weighted.band(k * rank, rank), weights[k] * (1 + kTieBreak * responses[k] / largest));
   }
-  return rising_eigenvectors<T>(product<T>(team, factors, weighted, Left::kAdjoint), roughly);
+  return rising_eigenvectors<T>(team, product<T>(team, factors, weighted, Left::kAdjoint), roughly);
 }
 
 }  // namespace jaxjd::starts

@@ -21,11 +21,13 @@ enum class Status : std::uint8_t {
   kBadOption = 8,
   kBreakdown = 9,
   kNoSolution = 10,
+  kDefective = 11,
   kSaddle = 13,
+  kNoMinimum = 14,
 };
 
 inline bool has_result(Status status) {
-  return status <= Status::kStalled || status == Status::kNoSolution || status == Status::kSaddle;
+  return status <= Status::kStalled || status == Status::kNoSolution || status >= Status::kSaddle;
 }
 
 enum class KindCode : std::uint8_t {
@@ -33,7 +35,8 @@ enum class KindCode : std::uint8_t {
   kSquare,
   kSymmetric,
   kSemidefinite,
-  kRoughSemidefinite
+  kRoughSemidefinite,
+  kSimilar
 };
 enum class Loss : std::uint8_t { kLogDet, kLeastSquares };
 enum class Iteration : std::uint8_t { kLbfgs, kWedge, kFfdiag, kUwedge, kPham, kJacobi };
@@ -57,6 +60,12 @@ struct Method {
   Index count, size, n_components, rank;
   bool follows_init;
   StoppingRule rule;
+
+  bool is_factored() const {
+    return kind == KindCode::kSemidefinite || kind == KindCode::kRoughSemidefinite;
+  }
+  // Whether the matrices must be so.
+  bool is_hermitian() const { return kind != KindCode::kSquare && kind != KindCode::kSimilar; }
 };
 
 // Dense row-major numbers in one of the four floating dtypes. `data` is null for none.
@@ -94,7 +103,7 @@ struct Batch {
 
 // Those that are not wanted are missing.
 struct InputCotangents {
-  Numbers matrices, weights;
+  Numbers matrices, weights, regularization;
 };
 
 // Whatever the dtype of the input, this checks and finishes in double precision.
@@ -107,7 +116,7 @@ constexpr Index kLargestInLanes = 12;
 bool is_for_lanes(const Method& method, const Batch& batch);
 void solve_in_lanes(Team& team, const Method& method, const Batch& batch, double work);
 
-// The gradient through a solution of all N components of whole matrices, in double precision.
+// The gradient through a solution of all N components by congruence, in double precision.
 void pull_back(Team& team, const Method& method, const Inputs& inputs, const Fields& solution,
                Status status, const Fields& cotangents, const InputCotangents& results);
 
