@@ -7,6 +7,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxjd._blocks import BlockSolution, block_diagonalize
 from jaxjd._config import show_config
 from jaxjd._failures import fill_failed
 from jaxjd._jackknife import Jackknife, jackknife
@@ -36,12 +37,14 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "BlockSolution",
     "ConvergenceWarning",
     "Jackknife",
     "Solution",
     "Status",
     "acdc",
     "bayes",
+    "block_diagonalize",
     "compat",
     "diagonalize",
     "ffdiag",

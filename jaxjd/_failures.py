@@ -29,12 +29,12 @@ def fill_failed(result: _Result) -> _Result:
 
     Parameters
     ----------
-    result : Solution, Separation, SpatialPatterns or CommonComponents
+    result : Solution, BlockSolution, Separation, SpatialPatterns or CommonComponents
         Of one problem or of a batch.
 
     Returns
     -------
-    Solution, Separation, SpatialPatterns or CommonComponents
+    Solution, BlockSolution, Separation, SpatialPatterns or CommonComponents
         A failed batch element has ones for its `diagonals` or `variances`, a part of the identity
         for any other matrix, and zeros for the rest. Its `status` stays, and other elements are
         unchanged.

@@ -17,11 +17,14 @@ from jaxjd._recordings.alignment import purities
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxjd import Jackknife
+    from jaxjd import BlockSolution, Jackknife
     from jaxjd.bayes import Posterior, Selection
     from jaxjd.separation import Bootstrap
 
-__all__ = ["bic", "intervals", "matrices", "sources", "stability", "traces"]
+__all__ = ["bic", "couplings", "intervals", "matrices", "sources", "stability", "traces"]
+
+#: Matplotlib's usual colours, without the grey one.
+_BLOCK_COLOURS = [f"C{place}" for place in range(10) if place != 7]
 
 
 def _axes(ax: "Axes | None", width: float, height: float) -> "Axes":
@@ -85,6 +88,49 @@ def matrices(
     ax.set(xlim=(-0.5, count - 0.5), ylim=(len(stages) - 0.5, -0.5), xlabel="matrix")
     ax.set(xticks=range(count), yticks=range(len(stages)), yticklabels=list(stages), frame_on=False)
     ax.figure.colorbar(image, ax=ax, label="entry / largest entry", shrink=0.9)
+    return ax
+
+
+def couplings(blocks: "BlockSolution", *, ax: "Axes | None" = None) -> "Axes":
+    """Show the tree of the couplings between filters, with a colour for each block.
+
+    Parameters
+    ----------
+    blocks : BlockSolution
+        The result of `jaxjd.block_diagonalize`, without batch axes.
+    ax : Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        A bracket for each merge, at its coupling. Grey ones join different blocks. Clear blocks
+        have a wide empty band above them.
+
+    See Also
+    --------
+    jaxjd.block_diagonalize : Find the blocks and the tree.
+    """
+    labels, linkage = np.asarray(blocks.labels), np.asarray(blocks.linkage, float)
+    if labels.ndim > 1:
+        raise ValueError("the result has batch axes; pick one element with jax.tree.map")
+    checks.require_finite("blocks.linkage", linkage)
+    merges, groups = linkage[:, :2].astype(int), [[row] for row in range(len(labels))]
+    for first, second in merges:
+        groups.append(groups[first] + groups[second])
+    places = np.argsort(groups[-1])
+    # The rows stand on a base line a little below the strongest merge.
+    heights = linkage[:, 2] if len(linkage) else np.zeros(1)
+    base = heights[0] - 0.1 * (1 + np.ptp(heights))
+    levels = 10 ** -np.append(np.full(len(labels), base), linkage[:, 2])
+    ax = _axes(ax, min(0.22 * len(labels) + 3, 12), 3.5)
+    for joint, (first, second) in enumerate(merges, len(labels)):
+        members = set(labels[groups[joint]])
+        colour = _BLOCK_COLOURS[min(members) % len(_BLOCK_COLOURS)] if len(members) == 1 else "0.6"
+        centres = [places[groups[part]].mean() for part in (first, first, second, second)]
+        ax.plot(centres, levels[[first, joint, joint, second]], color=colour)
+    ax.set(yscale="log", ylim=(levels[0], levels[-1] / 1.5), xlabel="row", ylabel="coupling")
+    ax.set_xticks(range(len(labels)), map(str, groups[-1]), fontsize="small")
     return ax
 
 

@@ -60,7 +60,7 @@ LAYERS = [
     ["_solvers.pipeline"],
     ["_native"],
     ["_solvers", "kernels", "metrics", "simulate", "_config"],
-    ["_recordings", "_jackknife"],
+    ["_recordings", "_jackknife", "_blocks"],
     ["separation", "subspace", "optim", "compat"],
     ["bayes"],
     ["estimators", "plot", "numpyro"],
@@ -102,7 +102,7 @@ def test_imports_run_one_way():
 
 
 #: A file of C++ may include from its own folder and from earlier ones.
-FOLDERS = ["base", "runtime", "linalg", "problems", "iterations", "pipeline", "ffi"]
+FOLDERS = ["base", "runtime", "linalg", "problems", "iterations", "joint_eig", "pipeline", "ffi"]
 
 
 def test_includes_run_one_way():

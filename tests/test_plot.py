@@ -5,9 +5,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.cluster.hierarchy import leaves_list
 
 import jaxjd
 from jaxjd import bayes, plot, separation
+from tests.block_sets import rotated_blocks
 from tests.sets import exact_set, noisy_set
 from tests.signals import mixture
 
@@ -65,3 +67,17 @@ def test_a_jackknife_has_intervals_unless_it_is_a_batch(ax):
     assert_allclose(segments[1], [[1, ends["lower"][0, 1]], [1, ends["upper"][0, 1]]])
     with pytest.raises(ValueError, match="batch axes"):
         plot.intervals(jax.tree.map(lambda leaf: leaf[None], result), "mixing", ax=ax)
+
+
+def test_couplings_draws_each_merge_at_its_height_and_colours_the_blocks(ax):
+    matrices = rotated_blocks(np.random.default_rng(0), (3, 2, 1), 5, 0.01)[0]
+    blocks = jaxjd.block_diagonalize(matrices, orthogonal=True)
+    assert plot.couplings(blocks, ax=ax) is ax
+    assert_allclose([line.get_ydata()[1] for line in ax.lines], 10 ** -blocks.linkage[:, 2])
+    assert [int(tick.get_text()) for tick in ax.get_xticklabels()] == list(
+        leaves_list(blocks.linkage)
+    )
+    assert sorted(line.get_color() for line in ax.lines) == ["0.6", "0.6", "C0", "C0", "C1"]
+    assert not plot.couplings(jaxjd.block_diagonalize([[[1]]])).lines
+    with pytest.raises(ValueError, match="batch axes"):
+        plot.couplings(jax.tree.map(lambda field: np.asarray(field)[None], blocks))

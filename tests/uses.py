@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxjd import (
     bayes,
+    block_diagonalize,
     jackknife,
     jacobi,
     kernels,
@@ -79,6 +80,10 @@ USES = {
     "spectral": lambda x: separation.spectral(x, window=16),
     "bootstrap": lambda x: separation.bootstrap(KEY, x, num_draws=3, lags=2),
     "jackknife": lambda x: jackknife(x[:9].reshape(5, 3, 3), jacobi, weights=1 + x[0] ** 2),
+    "blocks": lambda x: block_diagonalize(covariances(x), n_samples=50),
+    "blocks of given sizes": jax.grad(
+        lambda x: block_diagonalize(covariances(x), sizes=(2, 3), orthogonal=True).mixing[0, 0]
+    ),
     "common_components": lambda x: bayes.common_components(KEY, covariances(x), 50),
     "csp": lambda x: separation.csp(x.reshape(4, 5, 50), [0, 1, 0, 1], shrinkage=0.1),
     "select_n_sources": lambda x: separation.select_n_sources(KEY, x, lags=2, num_draws=4),

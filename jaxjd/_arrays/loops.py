@@ -30,9 +30,9 @@ def _compiled_each(
     function: Callable, choices: Any, own_axes: tuple[int, ...], arguments: Any
 ) -> Any:
     axes = jax.tree.unflatten(jax.tree.structure(arguments), own_axes)
-    return over_batch(
-        functools.partial(shielded, functools.partial(function, choices)), arguments, axes
-    )
+    # In a `shard_map`, `shielded` makes the change of each argument vary as the results do.
+    of_one = functools.partial(shielded, functools.partial(function, choices))
+    return over_batch(of_one, loops.vary_together(arguments), axes)
 
 
 def for_each(
