@@ -50,6 +50,8 @@ def test_a_notebook_draws_its_pictures_without_a_warning(path, monkeypatch):
 @pytest.mark.thorough
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda path: path.stem)
 def test_the_examples_of_a_page_run_in_order(page):
+    if page.stem == "orbitals":
+        pytest.importorskip("pyscf")
     namespace = {}
     with jax.enable_x64(False):
         for example in examples(page):
