@@ -8,6 +8,7 @@ namespace jaxjd {
 
 // What a congruence in double precision is trusted to, as `_FINEST_GAP` in problems/sets.py.
 constexpr double kFinestTerm = 2e-14;
+
 // Adds `A B` to `C`. Its entries are at most `excess` times the error that is allowed.
 template <class T>
 void add_small_product(Team& team, Input<T> a, Input<T> b, double excess, View<T> c) {

@@ -134,8 +134,11 @@ class Curvature {
 
   // The least difference of two profiles, relative to the strongest component.
   Scalar<T> least_gap() const {
-    return root(larger(least_eigenvalue(), 0.0) /
-                (strongest ? *strongest * largest_entry<R>(weight) : 1));
+    Scalar<T> range = 1;
+    // The weakest component has the largest weight.
+    for (Index i = 0; strongest && i < weight.rows(); ++i)
+      range = larger(range, *strongest * weight.at(i, i));
+    return root(larger(least_eigenvalue(), 0.0) / range);
   }
 
   void copy_where(Mask<T> holds, const Curvature& other) {

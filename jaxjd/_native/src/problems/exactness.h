@@ -30,14 +30,13 @@ bool seems_nearly_exact(Team& team, Input<T> stack, const std::vector<double>& w
       }
     }
   }
-
   return static_cast<double>(columns.cols) * couplings < squared(kMostCoupling) * gaps;
 }
 
 // Returns the eigenvectors of a pencil of two combinations, in the order of their eigenvalues, or
-// nothing. No whitening makes indefinite matrices commute, so this needs a
-// general eigenproblem. `scales` is a row with the sizes of the channels. A result also shows that
-// the matrices share no null space, down to the level `singular`.
+// nothing. No whitening makes indefinite matrices commute, so this needs a general eigenproblem.
+// `scales` is a row with the sizes of the channels. A result also shows that the matrices share no
+// null space, down to the level `singular`.
 template <class T>
 Matrix<T> pencil_start(Team& team, Input<T> stack, const std::vector<double>& weights,
                        Input<double> scales, double singular) {
