@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 from pathlib import Path
@@ -30,6 +31,22 @@ def pytest_configure(config):
     # Workers inherit the environment of the controller, which collects nothing itself.
     if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
         home.move_in()
+
+
+def _call_in_large_frame(function):
+    """Keep CPython from mapping and unmapping memory all the time while JAX traces.
+
+    CPython keeps frames in chunks of 16 KB, and frees a chunk as soon as it is empty. Deep calls
+    cross the end of one again and again. A frame of 1 MB gets a chunk of 2 MB, where they all fit.
+    """
+    return function()
+
+
+_call_in_large_frame.__code__ = _call_in_large_frame.__code__.replace(co_stacksize=2**17)
+
+
+def pytest_itemcollected(item):
+    item.runtest = functools.partial(_call_in_large_frame, item.runtest)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -29,7 +29,8 @@ def run(*arguments, **settings):
 @linux_only
 def test_the_sanitizers_find_nothing(tmp_path):
     instruction_set = loader.load().detail
-    flags = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    # With -O1 the longer compile costs more time than the quicker run saves.
+    flags = ["-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     target = build.Target.here()
     build.build(
         tmp_path, target, [instruction_set], [*flags, "-D_GLIBCXX_ASSERTIONS", "-DJAXJD_CHECKED"]
@@ -53,11 +54,7 @@ def test_the_sanitizers_find_nothing(tmp_path):
 
 BASELINE = """
 import jax, numpy as np, jaxjd
-from jaxjd._native.engine import rule_attribute
-from jaxjd._solvers.stopping_rule import StoppingRule
 from tests.engine.cases import NAMES
-from jaxjd._native.engine import rule_attribute
-from jaxjd._solvers.stopping_rule import StoppingRule
 from tests.sets import ORTHOGONAL, SOLVERS, exact_set, off_rms, transformed
 jax.config.update("jax_enable_x64", True)
 jaxjd.show_config()

@@ -229,4 +229,9 @@ if __name__ == "__main__":
     check = {each.__name__: each for each in checks}[sys.argv[1]]
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if check is hosts else 4)
-    check(*sys.argv[2:])
+    if check is hosts:
+        hosts(*sys.argv[2:])
+    else:
+        # In one process, both kinds of mesh share what was compiled for a single device.
+        check("Auto")
+        check("Explicit")

@@ -24,13 +24,12 @@ def run_together(*commands):
             process.kill()
 
 
-@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 @pytest.mark.parametrize(
     "axis",
     ["batch", "matrices", "chains", "other_chains", "recordings", "other_arguments", "whole"],
 )
-def test_four_devices(axis, kind):
-    assert run_together([axis, kind]) == [0]
+def test_four_devices(axis):
+    assert run_together([axis]) == [0]
 
 
 def test_two_processes_on_loopback():
