@@ -347,7 +347,8 @@ def _principal_angles(basis: Array, other: Array) -> Array:
     wide, narrow = linalg.gram_schmidt(wide), linalg.gram_schmidt(narrow)
     overlap = adjoint(wide) @ narrow
     # Cosines alone would lose the small angles, and sines alone those near a right angle.
-    sines, cosines = (jnp.linalg.svdvals(part) for part in (narrow - wide @ overlap, overlap))
+    sines = linalg.svd(narrow - wide @ overlap, compute_uv=False)
+    cosines = linalg.svd(overlap, compute_uv=False)
     return jnp.arctan2(sines[..., ::-1], cosines)
 
 

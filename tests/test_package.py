@@ -101,6 +101,17 @@ def test_imports_run_one_way():
             assert not any(other.startswith("jaxjd.separation._") for other in imported), name
 
 
+def test_only_one_function_asks_jax_for_an_svd():
+    """Each of these calls can hang jaxlib 0.9.2 in a batch, which `linalg.svd` avoids."""
+    call = re.compile(r"\b(?:xp|jnp|lax|scipy)\.linalg\.(?:svd|pinv|lstsq|matrix_rank|cond)")
+    found = [
+        (path.name, name)
+        for path in PACKAGE.rglob("*.py")
+        for name in call.findall(path.read_text(encoding="utf-8"))
+    ]
+    assert found == [("linalg.py", "lax.linalg.svd")]
+
+
 #: A file of C++ may include from its own folder and from earlier ones.
 FOLDERS = ["base", "runtime", "linalg", "problems", "iterations", "joint_eig", "pipeline", "ffi"]
 

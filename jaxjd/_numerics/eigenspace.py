@@ -24,6 +24,7 @@ from jaxjd._numerics.linalg import (
     identity_like,
     magnitude,
     row_basis,
+    svd,
 )
 from jaxjd._numerics.settings import own_settings
 
@@ -82,7 +83,7 @@ class Spectrum(NamedTuple):
 
         A wide `F` gives only one eigenvalue for each row. The others are zero.
         """
-        _, singular, right = jnp.linalg.svd(lax.stop_gradient(factor), full_matrices=False)
+        _, singular, right = svd(lax.stop_gradient(factor))
         resolution = (8 * epsilon(singular.dtype) * singular[..., 0]) ** 2
         return cls(singular**2, adjoint(right), resolution)
 

@@ -1,5 +1,6 @@
 """Small dense linear algebra shared by the solvers and the samplers."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -305,11 +306,35 @@ def nearest_orthonormal(rows: Array) -> Array:
     return vectors @ row_basis(adjoint(vectors) @ rows)
 
 
+def svd(matrix: Any, *, full_matrices: bool = False, compute_uv: bool = True) -> Any:
+    """Return the singular value decomposition in NumPy or in JAX, by default the thin one.
+
+    On a CPU, jaxlib 0.9.2 hands a batch to XLA's threads, and waits for them on one of those same
+    threads. If all of them do so at once, the process hangs. Its QR algorithm uses no threads.
+    """
+    options: dict[str, Any] = {"full_matrices": full_matrices, "compute_uv": compute_uv}
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.svd(matrix, **options)
+    default = functools.partial(lax.linalg.svd, **options)
+    if jax.__version_info__ >= (0, 11):
+        return default(matrix)
+    by_qr = functools.partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
+    return lax.platform_dependent(matrix, cpu=by_qr, default=default)
+
+
+def pseudo_inverse(matrix: Any) -> Any:
+    """Return `pinv` by way of `svd`. Singular values at the level of its rounding count as zero."""
+    xp, (left, singular, right) = matrix.__array_namespace__(), svd(matrix)
+    rounding = max(matrix.shape[-2:]) * epsilon(matrix.dtype) * singular[..., :1]
+    singular = xp.where(singular > rounding, singular, np.inf)
+    return adjoint(right) / singular[..., None, :] @ adjoint(left)
+
+
 def polar_factor(matrix: Array) -> Array:
     """Return the matrix with orthonormal rows or columns that is nearest to `matrix`."""
     xp = matrix.__array_namespace__()
     # NumPy raises an error for NaN.
-    left, _, right = xp.linalg.svd(xp.nan_to_num(matrix), full_matrices=False)
+    left, _, right = svd(xp.nan_to_num(matrix))
     return left @ right + 0 * matrix
 
 

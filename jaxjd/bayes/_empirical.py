@@ -19,7 +19,7 @@ from jaxjd._arrays import (
     stop_gradient,
     widen,
 )
-from jaxjd._numerics.linalg import epsilon, hermitian_part
+from jaxjd._numerics.linalg import epsilon, hermitian_part, pseudo_inverse
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._recordings.channels import examine
 from jaxjd._recordings.recording import Recording
@@ -135,7 +135,7 @@ def _for_later(choices: _Choices, arguments: Any) -> DerivedPrior:
     if errors.variants.source is None:
         xp = namespace(errors.mixing)
         gains = (errors.scales / xp.sqrt(xp.diagonal(prior.noise_scale)))[:, None]
-        changes = xp.linalg.pinv(gains * errors.mixing) @ (gains * errors.variants.mixing)
+        changes = pseudo_inverse(gains * errors.mixing) @ (gains * errors.variants.mixing)
         identity = xp.eye(choices.n_sources, dtype=changes.dtype)
         prior = prior._replace(source_transforms=stop_gradient(identity + changes))
     return DerivedPrior.of(prior, stop_gradient(errors))

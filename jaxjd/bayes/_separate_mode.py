@@ -12,7 +12,7 @@ import jax
 
 from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arrays import Secants, inverse_cholesky, namespace, repeat_while, stop_gradient, widen
-from jaxjd._numerics.linalg import epsilon, hermitian_part
+from jaxjd._numerics.linalg import epsilon, hermitian_part, svd
 from jaxjd.mcmc._source_separation import Position, SeparationTarget
 
 #: A derived prior takes about ten steps, a vague one hundreds, and one that the data refute more.
@@ -97,7 +97,7 @@ class _Density(NamedTuple):
         noise_power, source_power = (power + damping for power in self.powers())
         channels, sources = xp.linalg.cholesky(noise), xp.linalg.cholesky(source)
         seen = xp.linalg.solve(channels, (target.prior.mixing + change[:, 1:]) @ sources)
-        left, _, right = xp.linalg.svd(seen)
+        left, _, right = svd(seen, full_matrices=True)
         gains = left.T @ seen @ right.T
         channels, sources = channels @ left, sources @ right.T
         unit = xp.eye(change.shape[1], dtype=vector.dtype)

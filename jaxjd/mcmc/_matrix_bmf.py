@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxjd._arguments import arrays, checks
 from jaxjd._arguments.arrays import AnyArray
-from jaxjd._numerics.linalg import hermitian_part
+from jaxjd._numerics.linalg import hermitian_part, svd
 from jaxjd._numerics.settings import own_settings
 from jaxjd.mcmc import _blackjax, _columnwise
 from jaxjd.mcmc._algorithm import Scheme
@@ -43,7 +43,7 @@ class StiefelTarget(NamedTuple):
         linear = potential.linear
         if linear is None or len(linear) < linear.shape[1]:
             return StiefelTarget(potential, axes)
-        return StiefelTarget(potential, axes, jnp.linalg.svd(linear)[0][:, -1])
+        return StiefelTarget(potential, axes, svd(linear, full_matrices=True)[0][:, -1])
 
     def logdensity(self, position: Array) -> Array:
         return self.potential.with_rows(position.shape[1])(position.T)

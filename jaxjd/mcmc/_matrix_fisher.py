@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxjd._numerics import loops
-from jaxjd._numerics.linalg import epsilon, reorthonormalize
+from jaxjd._numerics.linalg import epsilon, reorthonormalize, svd
 from jaxjd.mcmc._potential import flip_signs
 from jaxjd.mcmc._rotations import turn_pairs
 from jaxjd.mcmc._uniform_pool import UniformPool
@@ -80,7 +80,7 @@ def draw_rows(
 
 def sweep(pool: UniformPool, linear: Array, rows: Array, tries: int) -> Array:
     """Return the next rows (p, N) under the log density `Σ linear * rows`, which is finite."""
-    turn, strengths, directions = jnp.linalg.svd(linear, full_matrices=False)
+    turn, strengths, directions = svd(linear)
     linear = jnp.minimum(strengths, greatest_pull(rows))[:, None] * directions
     rows = turn_pairs(pool, linear, reorthonormalize(turn.T @ rows), tries)
     if len(rows) == rows.shape[1]:

@@ -17,6 +17,7 @@ from jaxjd._numerics.linalg import (
     magnitude,
     nan_unless,
     off_diagonal,
+    svd,
     unit_rows,
 )
 from jaxjd._numerics.long_sums import cross_products
@@ -133,7 +134,7 @@ def most_likely_matrix(points: AnyArray, weights: AnyArray) -> tuple[Array, Arra
     xp, (units, shares) = namespace(points), sample_or_nan(points, weights)
     # The eigenvectors of the scatter itself would resolve its small eigenvalues half as well.
     rows = xp.nan_to_num(xp.sqrt(stop_gradient(shares)) * stop_gradient(units))
-    axes = xp.linalg.svd(rows, full_matrices=False)[2].mT
+    axes = svd(rows)[2].mT
     coordinates = units @ axes
     scatter = cross_products(shares * coordinates, coordinates)
     return _matching_matrix(*deliver((axes, scatter), points))  # type: ignore[no-any-return]

@@ -35,6 +35,28 @@ def test_independent_solves_finish_on_two_threads(engine):
     assert subprocess.run([sys.executable, "-c", SIDE_BY_SIDE], env=environment).returncode == 0
 
 
+ON_TWO_DEVICES = """
+import faulthandler
+import jax, numpy as np, jaxjd
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+mesh = jax.make_mesh((2,), ("devices",), (jax.sharding.AxisType.Auto,))
+points = np.random.default_rng(0).normal(size=(64, 400, 3))
+points /= np.linalg.norm(points, axis=-1, keepdims=True)
+points = jax.device_put(points, jax.NamedSharding(mesh, jax.P("devices")))
+for _ in range(200):
+    faulthandler.dump_traceback_later(60, exit=True)
+    assert np.isfinite(jaxjd.stats.bingham.fit(points)).all()
+"""
+
+
+def test_batches_of_svds_finish_when_every_thread_has_one():
+    """In jaxlib 0.9.2 the default SVD blocks a thread of the pool in the same way."""
+    environment = os.environ | {"PJRT_NPROC": "2"}
+    assert subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], env=environment).returncode == 0
+
+
 def test_the_number_of_threads_changes_no_bit():
     def digest(count):
         # The inputs come from NumPy's BLAS, whose own rounding may depend on its threads.

@@ -10,6 +10,7 @@ from jaxjd._arguments.arrays import AnyArray
 from jaxjd._arguments.precision import is_eager_call
 from jaxjd._arguments.warning import warn_caller
 from jaxjd._arrays import gram_schmidt, inverse_cholesky, map_items, namespace, reciprocal
+from jaxjd._numerics.linalg import svd
 from jaxjd._numerics.long_sums import cross_products
 from jaxjd._recordings.signals import cut
 from jaxjd.separation._shared.span import is_small, shared_span
@@ -88,7 +89,7 @@ def _refitted(channels: AnyArray, filters: AnyArray, ranks: tuple[int, ...]) -> 
     components = (white @ basis).T
     scaling = whitener(components)
     # The match is a rotation, so a source that is not shared cannot borrow from one that is.
-    left, _, right = xp.linalg.svd(xp.nan_to_num(scaling @ components @ (channels.T @ filters)))
+    left, _, right = svd(xp.nan_to_num(scaling @ components @ (channels.T @ filters)))
     parts = cut(basis @ scaling.T @ left @ right, ranks)
     return xp.concatenate([rows.T @ part for rows, part in zip(whiteners, parts, strict=True)])
 
