@@ -101,7 +101,7 @@ def test_imports_run_one_way():
             assert not any(other.startswith("jaxjd.separation._") for other in imported), name
 
 
-def test_only_one_function_asks_jax_for_an_svd():
+def test_only_one_module_asks_jax_for_an_svd():
     """Each of these calls can hang jaxlib 0.9.2 in a batch, which `linalg.svd` avoids."""
     call = re.compile(r"\b(?:xp|jnp|lax|scipy)\.linalg\.(?:svd|pinv|lstsq|matrix_rank|cond)")
     found = [
@@ -109,7 +109,7 @@ def test_only_one_function_asks_jax_for_an_svd():
         for path in PACKAGE.rglob("*.py")
         for name in call.findall(path.read_text(encoding="utf-8"))
     ]
-    assert found == [("linalg.py", "lax.linalg.svd")]
+    assert set(found) == {("linalg.py", "lax.linalg.svd")}
 
 
 #: A file of C++ may include from its own folder and from earlier ones.

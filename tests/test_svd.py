@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
-from jaxjd._numerics.linalg import pseudo_inverse
+from jaxjd._numerics.linalg import pseudo_inverse, svd
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
@@ -20,3 +20,17 @@ def test_the_pseudo_inverse_of_a_batch_of_low_rank(shape, dtype):
     for actual in (pseudo_inverse(matrices), jax.jit(pseudo_inverse)(matrices)):
         assert actual.dtype == dtype
         assert_allclose(actual, expected, atol=50 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("shape", [(1, 1), (40, 3)])
+def test_a_matrix_that_is_not_finite_gives_nan_and_spoils_no_other(shape, bad, capfd):
+    matrices = np.random.default_rng(0).normal(size=(2, *shape))
+    matrices[0, -1, 0] = bad
+    left, singular, right = jax.jit(svd)(matrices)
+    assert all(np.isnan(part[0]).all() for part in (left, singular, right))
+    assert_allclose(left[1] * singular[1] @ right[1], matrices[1], atol=1e-13)
+    slope = jax.jit(jax.grad(lambda given: svd(given, compute_uv=False).sum()))(matrices)
+    assert np.isnan(slope[0]).all()
+    assert_allclose(slope[1], scipy.linalg.polar(matrices[1])[0], atol=1e-13)
+    assert capfd.readouterr() == ("", "")

@@ -306,20 +306,36 @@ def nearest_orthonormal(rows: Array) -> Array:
     return vectors @ row_basis(adjoint(vectors) @ rows)
 
 
-def svd(matrix: Any, *, full_matrices: bool = False, compute_uv: bool = True) -> Any:
-    """Return the singular value decomposition in NumPy or in JAX, by default the thin one.
+def _svd_on_cpu(matrix: Array, **options: Any) -> Any:
+    """Call LAPACK in a way that cannot hang. A matrix that is not finite gives NaN.
 
-    On a CPU, jaxlib 0.9.2 hands a batch to XLA's threads, and waits for them on one of those same
-    threads. If all of them do so at once, the process hangs. Its QR algorithm uses no threads.
+    jaxlib 0.9.2 hands a batch to XLA's threads, and waits for them on one of those same threads, so
+    all of them can end up waiting. Its QR algorithm uses no threads. With either algorithm, LAPACK
+    can loop for ever on an infinite entry.
     """
+    algorithm = lax.linalg.SvdAlgorithm.QR if jax.__version_info__ < (0, 11) else None
+    finite = jnp.isfinite(matrix).all((-2, -1), keepdims=True)
+    parts = lax.linalg.svd(jnp.where(finite, matrix, 0), algorithm=algorithm, **options)
+    # Unlike a second `where`, this term makes the derivatives NaN too.
+    zero_or_nan = (nan_unless(finite, jnp.zeros_like(matrix)) * matrix).real.sum((-2, -1))
+
+    def marked(part: Array) -> Array:
+        own_axes = range(zero_or_nan.ndim, part.ndim)
+        return part + lax.expand_dims(zero_or_nan, own_axes).astype(part.dtype)
+
+    return jax.tree.map(marked, parts)
+
+
+def svd(matrix: Any, *, full_matrices: bool = False, compute_uv: bool = True) -> Any:
+    """Return the singular value decomposition in NumPy or in JAX, by default the thin one."""
     options: dict[str, Any] = {"full_matrices": full_matrices, "compute_uv": compute_uv}
     if isinstance(matrix, np.ndarray):
         return np.linalg.svd(matrix, **options)
-    default = functools.partial(lax.linalg.svd, **options)
-    if jax.__version_info__ >= (0, 11):
-        return default(matrix)
-    by_qr = functools.partial(default, algorithm=lax.linalg.SvdAlgorithm.QR)
-    return lax.platform_dependent(matrix, cpu=by_qr, default=default)
+    return lax.platform_dependent(
+        matrix,
+        cpu=functools.partial(_svd_on_cpu, **options),
+        default=functools.partial(lax.linalg.svd, **options),
+    )
 
 
 def pseudo_inverse(matrix: Any) -> Any:
